@@ -1,0 +1,80 @@
+import { ProtocolError } from './errors.js';
+import { escapeBytes, utf8OrUndefined } from './text.js';
+
+const TWO_32 = 2 ** 32;
+const CACHE_SLOTS = 128;
+
+/** Reads AMQP's primitive types from a window of a buffer, and never past it. */
+export class ByteReader {
+  buffer: Buffer = Buffer.alloc(0);
+  offset = 0;
+  end = 0;
+  private readonly recentNames = new Array<string>(CACHE_SLOTS).fill('');
+
+  reset(buffer: Buffer, start = 0, end = buffer.length): this {
+    this.buffer = buffer;
+    this.offset = start;
+    this.end = end;
+    return this;
+  }
+
+  /** Steps over `size` bytes and returns where they start. */
+  skip(size: number): number {
+    const start = this.offset;
+    if (size > this.end - start) throw new ProtocolError('A field runs past the end of its frame.', 502);
+    this.offset = start + size;
+    return start;
+  }
+
+  octet(): number {
+    return this.buffer[this.skip(1)]!;
+  }
+
+  short(): number {
+    const at = this.skip(2);
+    return (this.buffer[at]! << 8) | this.buffer[at + 1]!;
+  }
+
+  long(): number {
+    return this.buffer.readUInt32BE(this.skip(4));
+  }
+
+  /** Exact up to 2^53, which no delivery tag or body size reaches. */
+  longlong(): number {
+    return this.long() * TWO_32 + this.long();
+  }
+
+  shortstr(): string {
+    const start = this.skip(this.octet());
+    return (
+      utf8OrUndefined(this.buffer, start, this.offset) ??
+      escapeBytes(this.buffer.subarray(start, this.offset))
+    );
+  }
+
+  /** A short string that tends to repeat, such as a routing key: comparing is cheaper than decoding. */
+  name(): string {
+    const { buffer, offset } = this;
+    const length = buffer[offset]!;
+    if (!(length < this.end - offset)) return this.shortstr();
+    const slot = (length * 31 + buffer[offset + length]! * 7 + buffer[offset + (length >> 1)]!) % CACHE_SLOTS;
+    const recent = this.recentNames[slot]!;
+    if (recent.length === length) {
+      let same = 0;
+      while (same < length && buffer[offset + 1 + same] === recent.charCodeAt(same)) same++;
+      if (same === length) {
+        this.offset += length + 1;
+        return recent;
+      }
+    }
+    const text = this.shortstr();
+    // Equal lengths and no escapes mean ASCII, where a byte and a character are the same thing.
+    if (text.length === length && text.isWellFormed()) this.recentNames[slot] = text;
+    return text;
+  }
+
+  longstr(): Buffer {
+    const start = this.skip(this.long());
+    return this.buffer.subarray(start, this.offset);
+  }
+}

@@ -1,0 +1,150 @@
+import { ProtocolError } from './errors.js';
+import {
+  DEFAULT_FRAME_MAX,
+  FRAME_BODY,
+  FRAME_END,
+  FRAME_HEADER,
+  FRAME_HEARTBEAT,
+  FRAME_METHOD,
+  FRAME_OVERHEAD,
+  FRAME_PREFIX,
+  PROTOCOL_HEADER,
+  ReplyCode,
+  type Frame,
+  type MethodFrame,
+} from './frames.js';
+import { METHOD_BY_ID, type WireType } from './methods.js';
+import { readProperties } from './properties.js';
+import { TableReader } from './table-reader.js';
+
+export interface ParserOptions {
+  /** A server's parser expects the client's protocol header before the first frame. */
+  onProtocolHeader?: () => void;
+  tableDepth?: number;
+  /** RabbitMQ does not split or check the header frames it sends, so a client takes them up to this size. */
+  headerFrameMax?: number;
+}
+
+/**
+ * Bytes in, frames out, split anywhere. Bodies and byte fields are views of the pushed chunks.
+ * Throws only `ProtocolError`, after which the parser must not be used again.
+ */
+export class FrameParser {
+  /** The largest frame accepted, overhead included. */
+  frameMax = DEFAULT_FRAME_MAX;
+  private readonly reader: TableReader;
+  private readonly headerFrameMax: number;
+  private onProtocolHeader: (() => void) | undefined;
+  /** The unit that the last chunk ended in, sized for what is known to be missing. */
+  private partial: Buffer | undefined;
+  private partialLength = 0;
+
+  constructor(
+    private readonly onFrame: (frame: Frame) => void,
+    options: ParserOptions = {},
+  ) {
+    this.reader = new TableReader(options.tableDepth);
+    this.headerFrameMax = options.headerFrameMax ?? 0;
+    this.onProtocolHeader = options.onProtocolHeader;
+  }
+
+  push(chunk: Buffer): void {
+    let offset = 0;
+    while (this.partial) {
+      const { partial } = this;
+      const copied = chunk.copy(partial, this.partialLength, offset);
+      offset += copied;
+      this.partialLength += copied;
+      if (this.partialLength < partial.length) return;
+      this.partial = undefined;
+      this.consume(partial, 0);
+    }
+    this.consume(chunk, offset);
+  }
+
+  private consume(bytes: Buffer, offset: number): void {
+    while (offset < bytes.length) {
+      const size = this.sizeOfUnit(bytes, offset);
+      if (offset + size > bytes.length) {
+        this.partial = Buffer.allocUnsafe(size);
+        this.partialLength = bytes.copy(this.partial, 0, offset);
+        return;
+      }
+      if (this.onProtocolHeader) this.acceptProtocolHeader(bytes.toString('latin1', offset, offset + size));
+      else this.onFrame(this.decode(bytes, offset, offset + size - 1));
+      offset += size;
+    }
+  }
+
+  /** How many bytes the next unit needs, as far as can be told yet. */
+  private sizeOfUnit(bytes: Buffer, offset: number): number {
+    if (this.onProtocolHeader || bytes.length - offset < FRAME_PREFIX) return FRAME_OVERHEAD;
+    const type = bytes[offset]!;
+    if ((type < FRAME_METHOD || type > FRAME_BODY) && type !== FRAME_HEARTBEAT) {
+      throw new ProtocolError(
+        bytes.toString('latin1', offset, offset + 4) === 'AMQP'
+          ? 'The peer wants another AMQP version than 0-9-1.'
+          : `The peer sent the unknown frame type ${type}. Check the port, and whether it needs amqps://.`,
+      );
+    }
+    const size = bytes.readUInt32BE(offset + 3) + FRAME_OVERHEAD;
+    const limit = type === FRAME_HEADER ? Math.max(this.frameMax, this.headerFrameMax) : this.frameMax;
+    if (size > limit) throw new ProtocolError(`A frame of ${size} bytes is over the limit of ${limit}.`);
+    return size;
+  }
+
+  private acceptProtocolHeader(header: string): void {
+    if (header !== PROTOCOL_HEADER) throw new ProtocolError('The peer does not speak AMQP 0-9-1.');
+    const notify = this.onProtocolHeader!;
+    this.onProtocolHeader = undefined;
+    notify();
+  }
+
+  private decode(bytes: Buffer, start: number, end: number): Frame {
+    if (bytes[end] !== FRAME_END) throw new ProtocolError('A frame does not end where its size says.');
+    const reader = this.reader.reset(bytes, start + FRAME_PREFIX, end);
+    const channel = (bytes[start + 1]! << 8) | bytes[start + 2]!;
+    switch (bytes[start]) {
+      case FRAME_METHOD:
+        return this.method(channel);
+      case FRAME_HEADER: {
+        reader.tooDeep = false;
+        reader.skip(4);
+        const bodySize = reader.longlong();
+        const properties = readProperties(reader);
+        return { type: 'header', channel, bodySize, properties, tooDeep: reader.tooDeep };
+      }
+      case FRAME_BODY:
+        return { type: 'body', channel, payload: bytes.subarray(reader.offset, end) };
+      default:
+        return { type: 'heartbeat', channel };
+    }
+  }
+
+  private method(channel: number): MethodFrame {
+    const { reader } = this;
+    const id = reader.long();
+    const spec = METHOD_BY_ID.get(id);
+    if (!spec)
+      throw new ProtocolError(`Unknown method ${id >>> 16}.${id & 0xffff}.`, ReplyCode.commandInvalid);
+    const fields: Record<string, unknown> = {};
+    let bits = 0;
+    let bitsRead = 0;
+    for (const { key, type } of spec.fields) {
+      if (type === 'bit') {
+        if (bitsRead === 0) bits = reader.octet();
+        fields[key] = (bits & (1 << bitsRead++)) !== 0;
+      } else {
+        bitsRead = 0;
+        fields[key] = readField(reader, type);
+      }
+    }
+    return { type: 'method', channel, name: spec.name, fields } as MethodFrame;
+  }
+}
+
+function readField(reader: TableReader, type: Exclude<WireType, 'bit'>): unknown {
+  if (type === 'shortstr') return reader.name();
+  if (type === 'longlong') return reader.longlong();
+  return reader[type]();
+}
