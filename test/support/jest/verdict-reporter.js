@@ -1,0 +1,55 @@
+import { relative } from 'node:path';
+
+const RULE = '='.repeat(100);
+const HOW_TO_RUN = [
+  'To run the tests that need RabbitMQ, do one of these, then `npm test` again:',
+  '  - install it (`apt-get install rabbitmq-server`); the tests start private nodes of their own',
+  '  - set TEST_AMQP_URL to a broker that may be written to; tests that control a node stay skipped',
+];
+
+/** Ends the run with what was skipped and a plain count. With REQUIRE_RABBITMQ=1, a skip fails the run. */
+export default class VerdictReporter {
+  #config;
+  #error;
+
+  constructor(globalConfig) {
+    this.#config = globalConfig;
+  }
+
+  onRunComplete(_contexts, results) {
+    // Jest reports the tests that `-t` leaves out as skipped, too.
+    const skipped = this.#config.testNamePattern ? [] : results.testResults.flatMap(skippedSuites);
+    const forbidden = skipped.length > 0 && process.env.REQUIRE_RABBITMQ === '1';
+    this.#error = forbidden ? new Error('REQUIRE_RABBITMQ=1 allows no skipped test') : undefined;
+
+    const skips = skipped.reduce((sum, suite) => sum + suite.count, 0);
+    if (skips > 0) {
+      const list = skipped.map(
+        ({ file, title, count }) => `  ${relative(this.#config.rootDir, file)}: ${title} (${count})`,
+      );
+      const verdict = forbidden ? [`FAILED: ${this.#error.message}.`] : [];
+      console.error(
+        ['', RULE, `SKIPPED TESTS: ${skips}`, ...list, '', ...HOW_TO_RUN, ...verdict, RULE].join('\n'),
+      );
+    }
+
+    // A file that does not load has no failed test, but must not read as "0 failed".
+    const failed = results.numFailedTests + results.numRuntimeErrorTestSuites + (forbidden ? skips : 0);
+    const output = this.#config.json ? process.stderr : process.stdout;
+    output.write(`${results.numPassedTests} passed, ${failed} failed\n`);
+  }
+
+  getLastError() {
+    return this.#error;
+  }
+}
+
+function skippedSuites({ testFilePath, testResults }) {
+  const counts = new Map();
+  for (const test of testResults) {
+    if (test.status === 'passed' || test.status === 'failed') continue;
+    const title = test.ancestorTitles.join(' > ') || test.title;
+    counts.set(title, (counts.get(title) ?? 0) + 1);
+  }
+  return [...counts].map(([title, count]) => ({ file: testFilePath, title, count }));
+}
