@@ -1,0 +1,123 @@
+import { dirname, join, relative, resolve, sep } from 'node:path';
+import js from '@eslint/js';
+import { defineConfig, globalIgnores } from 'eslint/config';
+import tseslint from 'typescript-eslint';
+
+const LIB = join(import.meta.dirname, 'lib');
+
+/** The folders of lib/. Each may import only from those before it. */
+const LAYERS = [
+  'protocol',
+  'memory',
+  'client',
+  'pool',
+  'topology',
+  'pipeline',
+  'broker',
+  'observability',
+  'nest',
+  'testing',
+  'cli',
+];
+
+/** The folder of lib/ that holds a path, or the file's name if it lies in lib/ itself. */
+const layerOf = (path) => relative(LIB, path).split(sep)[0];
+const isEntryPoint = (layer) => /^index\.[jt]s$/.test(layer);
+const isFolder = (layer) => !/\.[jt]s$/.test(layer);
+
+/** Why `file` may not import `specifier`, if it may not. */
+function importProblem(file, specifier) {
+  const from = layerOf(file);
+  if (/^(amqplib|amqp-connection-manager)(\/|$)/.test(specifier)) return 'lib/ has its own codec';
+  if (/^nestjs-amqp-broker(\/|$)/.test(specifier)) return 'import the file by its relative path';
+  if (specifier.startsWith('@nestjs/') && from !== 'nest' && from !== 'testing') {
+    return 'only nest/ and testing/ know of Nest';
+  }
+  if (from === 'protocol' && /^(node:)?(net|tls|timers)(\/|$)/.test(specifier)) {
+    return 'protocol/ knows nothing of sockets and timers';
+  }
+  if (!specifier.startsWith('.') || isEntryPoint(from)) return undefined;
+
+  const to = layerOf(resolve(dirname(file), specifier));
+  if (isEntryPoint(to)) return 'the entry point is for users';
+  const unlisted = [from, to].find((layer) => isFolder(layer) && !LAYERS.includes(layer));
+  if (unlisted) return `${unlisted}/ is not among the LAYERS in eslint.config.js`;
+  if (from === 'client' && to === 'memory') return 'the client knows nothing of the in-memory broker';
+  // A loose file in lib/ has index -1: every folder may import it, and it may import no folder.
+  if (LAYERS.indexOf(to) > LAYERS.indexOf(from)) return `${to} comes after ${from} in ${LAYERS.join(', ')}`;
+  return undefined;
+}
+
+const layers = {
+  meta: { type: 'problem', schema: [] },
+  create: (context) => ({
+    'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration, TSImportType'({
+      source,
+    }) {
+      if (typeof source?.value !== 'string') return;
+      const problem = importProblem(context.filename, source.value);
+      if (problem) context.report({ node: source, message: `Do not import '${source.value}': ${problem}.` });
+    },
+  }),
+};
+
+export default defineConfig(
+  globalIgnores(['**/dist', 'coverage']),
+  js.configs.recommended,
+  tseslint.configs.recommended,
+  {
+    rules: {
+      eqeqeq: ['error', 'always', { null: 'ignore' }],
+      'prefer-const': ['error', { ignoreReadBeforeAssign: true }],
+      '@typescript-eslint/no-explicit-any': 'off',
+      '@typescript-eslint/no-unused-vars': [
+        'error',
+        { argsIgnorePattern: '^_', varsIgnorePattern: '^_', ignoreRestSiblings: true },
+      ],
+    },
+  },
+  {
+    files: ['**/*.{js,mjs,cjs}'],
+    languageOptions: {
+      // The globals of the Node.js that runs the linter.
+      globals: Object.fromEntries(Object.getOwnPropertyNames(globalThis).map((name) => [name, 'readonly'])),
+    },
+  },
+  { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  {
+    files: ['**/*.test.ts'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'MemberExpression[object.name=/^(describe.*|it|test)$/][property.name="only"]',
+          message: '`.only` skips the other tests of the file.',
+        },
+      ],
+    },
+  },
+  {
+    files: ['lib/**/*.ts'],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    plugins: { local: { rules: { layers } } },
+    rules: {
+      'local/layers': 'error',
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'ExportAllDeclaration', message: 'List exports by name.' },
+      ],
+      '@typescript-eslint/await-thenable': 'error',
+      '@typescript-eslint/no-explicit-any': 'error',
+      '@typescript-eslint/no-floating-promises': 'error',
+      '@typescript-eslint/no-for-in-array': 'error',
+      '@typescript-eslint/no-implied-eval': 'error',
+      '@typescript-eslint/no-misused-promises': 'error',
+      '@typescript-eslint/only-throw-error': 'error',
+      '@typescript-eslint/return-await': ['error', 'error-handling-correctness-only'],
+    },
+  },
+  {
+    files: ['lib/protocol/**/*.ts'],
+    rules: { 'no-restricted-globals': ['error', 'setTimeout', 'setInterval', 'setImmediate'] },
+  },
+);
