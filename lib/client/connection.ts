@@ -1,0 +1,242 @@
+import { AmqpError, LimitError, ProtocolError } from '../protocol/errors.js';
+import type { FieldTable } from '../protocol/field.js';
+import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
+import { DEFAULT_TABLE_DEPTH } from '../protocol/table-reader.js';
+import { CallQueue } from './call-queue.js';
+import { ChannelSession } from './channel-session.js';
+import { Channel } from './channel.js';
+import { debugListener } from './debug.js';
+import { Emitter } from './emitter.js';
+import { ClosedError, ConnectError, ConnectionLostError } from './errors.js';
+import { Handshake, type Agreement, type Tuning } from './handshake.js';
+import { addressOf, DEFAULT_INCOMING_BODY, type ConnectOptions } from './options.js';
+import { openStream } from './socket.js';
+import { ignore, reasonOf } from './thrown.js';
+import { resolveTarget } from './url.js';
+import { deferred, within } from './waiting.js';
+import { Wire, type WireEvents } from './wire.js';
+
+/** What a connection emits. */
+export interface ConnectionEvents extends WireEvents {
+  /** The broker is short of memory or disk, and has stopped reading from this connection. */
+  blocked: [reason: string];
+  unblocked: [];
+  /** Emitted once, after all channels have closed. There is no error when `close()` was the cause. */
+  close: [error: AmqpError | undefined];
+}
+
+/**
+ * Opens one connection. It does not reconnect by itself.
+ *
+ * @throws `ConnectError`, `LoginRefusedError`, `VhostError` or `ConfigError`
+ */
+export async function connect(
+  target: string | ConnectOptions = 'amqp://localhost',
+  options?: ConnectOptions,
+): Promise<Connection> {
+  const connection = new Connection(resolveTarget(target, options));
+  await connection.establish();
+  return connection;
+}
+
+/** One AMQP connection. Made by `connect`. */
+export class Connection extends Emitter<ConnectionEvents> {
+  /** Where it goes, without credentials. */
+  readonly address: string;
+  /** Resolves when the connection has ended, with the error unless `close()` was the cause. Never rejects. */
+  readonly closed: Promise<AmqpError | undefined>;
+  // Truly private, so that logging a connection cannot print the password.
+  readonly #options: ConnectOptions;
+  private readonly ended = deferred<AmqpError | undefined>();
+  private readonly sessions = new Map<number, ChannelSession>();
+  private wire!: Wire;
+  private calls!: CallQueue;
+  private agreement!: Agreement;
+  private state: 'opening' | 'open' | 'closing' | 'closed' = 'opening';
+  private endReason: AmqpError = new ClosedError('The connection was closed.');
+  private blockReason: string | undefined;
+  private lastChannelId = 0;
+
+  /** @internal */
+  constructor(options: ConnectOptions) {
+    super();
+    this.#options = options;
+    this.address = addressOf(options);
+    this.closed = this.ended.promise;
+    for (const listener of [options.onFrame, debugListener()]) if (listener) this.on('frame', listener);
+    if (options.onBytes) this.on('bytes', options.onBytes);
+  }
+
+  /** False from the moment it starts closing. */
+  get isOpen(): boolean {
+    return this.state === 'open';
+  }
+
+  /** Why the broker has blocked this connection, while it has. */
+  get blocked(): string | undefined {
+    return this.blockReason;
+  }
+
+  /** Whether writes are piling up in this process. `drain` is emitted when they have left. */
+  get congested(): boolean {
+    return this.wire.congested;
+  }
+
+  /** What the broker says about itself: `product`, `version` and so on. */
+  get serverProperties(): FieldTable {
+    return this.agreement.serverProperties;
+  }
+
+  /** The extensions the broker announces, such as `publisher_confirms`. */
+  get capabilities(): FieldTable {
+    return (this.serverProperties.capabilities ?? {}) as FieldTable;
+  }
+
+  /** The agreed frame size, channel count and heartbeat. */
+  get tuning(): Tuning {
+    return this.agreement.tuning;
+  }
+
+  /** Opens a channel, in confirm mode if asked. */
+  async openChannel(options: { confirm?: boolean } = {}): Promise<Channel> {
+    if (!this.isOpen) throw this.endReason;
+    const id = this.freeChannelId();
+    const maxBody = this.#options.limits?.incomingBody ?? DEFAULT_INCOMING_BODY;
+    const session = new ChannelSession(id, this.wire, maxBody, () => this.sessions.delete(id));
+    this.sessions.set(id, session);
+    const channel = new Channel(this, session);
+    await session.call('channel.open');
+    if (options.confirm) await channel.enableConfirms();
+    return channel;
+  }
+
+  /** Replaces an expiring secret, such as an OAuth 2 token. A refusal closes the connection. */
+  async updateSecret(secret: string | Uint8Array, reason = 'refresh'): Promise<void> {
+    if (!this.isOpen) throw this.endReason;
+    await this.calls.call('connection.update-secret', { newSecret: secret, reason });
+  }
+
+  /**
+   * Closes the channels, so that the broker takes in all that was sent on them, and then the connection.
+   * After `timeout` it drops the socket. Never rejects.
+   */
+  async close(timeout = 5000): Promise<void> {
+    if (this.isOpen) {
+      this.state = 'closing';
+      await within(timeout, this.sayGoodbye().catch(ignore), ignore);
+      this.end(undefined);
+    }
+    await this.closed;
+  }
+
+  /** Drops the socket now. The broker requeues what was not acknowledged. */
+  destroy(): void {
+    this.end(undefined);
+  }
+
+  /** @internal */
+  async establish(): Promise<void> {
+    const { connectTimeout = 10_000, signal } = this.#options;
+    const attempt = new AbortController();
+    const cancelled = deferred<never>();
+    const cancel = (): void => cancelled.reject(new Error('the attempt was aborted'));
+    signal?.addEventListener('abort', cancel);
+    try {
+      signal?.throwIfAborted();
+      await within(connectTimeout, Promise.race([this.shakeHands(attempt.signal), cancelled.promise]), () => {
+        throw new Error(`no handshake within ${connectTimeout} ms (connectTimeout)`);
+      });
+    } catch (error) {
+      attempt.abort();
+      this.end(undefined);
+      if (error instanceof AmqpError && !(error instanceof ProtocolError)) throw error;
+      throw new ConnectError(this.address, reasonOf(error), { cause: error });
+    } finally {
+      signal?.removeEventListener('abort', cancel);
+    }
+  }
+
+  private async shakeHands(signal: AbortSignal): Promise<void> {
+    const stream = await openStream(this.#options, signal);
+    if (signal.aborted) return void stream.destroy();
+    this.wire = new Wire(stream, this, this.#options.limits?.tableDepth ?? DEFAULT_TABLE_DEPTH);
+    await new Handshake(this.wire, this.#options, (agreement) => this.opened(agreement)).run();
+  }
+
+  private opened(agreement: Agreement): void {
+    const { wire } = this;
+    this.agreement = agreement;
+    this.state = 'open';
+    this.calls = new CallQueue((name, fields) => wire.send(0, name, fields));
+    wire.receiver = { onFrame: (frame) => this.receive(frame), onEnd: (error) => this.broken(error) };
+    const { heartbeat } = agreement.tuning;
+    if (heartbeat === 0) return;
+    wire.startHeartbeat(heartbeat, () => {
+      const why = `the broker was silent for two heartbeats of ${heartbeat} ms`;
+      this.end(new ConnectionLostError(this.address, why, { silent: true }));
+    });
+  }
+
+  private async sayGoodbye(): Promise<void> {
+    await Promise.all(Array.from(this.sessions.values(), (session) => session.close()));
+    await this.calls.call('connection.close', { replyCode: ReplyCode.success, replyText: 'Goodbye' });
+  }
+
+  // Ids go round, so a late frame for a closed channel does not meet a new one.
+  private freeChannelId(): number {
+    const { channelMax } = this.tuning;
+    if (this.sessions.size >= channelMax) {
+      throw new LimitError(
+        `All ${channelMax} channels of this connection are open. Close some, or open another.`,
+      );
+    }
+    do this.lastChannelId = (this.lastChannelId % channelMax) + 1;
+    while (this.sessions.has(this.lastChannelId));
+    return this.lastChannelId;
+  }
+
+  private receive(frame: Frame): void {
+    if (frame.type === 'heartbeat') return;
+    if (frame.channel !== 0) return this.sessions.get(frame.channel)?.receive(frame);
+    if (frame.type === 'method') return this.control(frame);
+    throw new ProtocolError(`Unexpected ${frame.type} frame on channel 0.`, ReplyCode.unexpectedFrame);
+  }
+
+  private control(frame: MethodFrame): void {
+    switch (frame.name) {
+      case 'connection.close': {
+        const { replyCode, replyText } = frame.fields;
+        this.wire.send(0, 'connection.close-ok');
+        const why = `the broker closed it with ${replyCode} ${replyText}`;
+        return this.end(new ConnectionLostError(this.address, why, { replyCode }));
+      }
+      case 'connection.blocked':
+        this.blockReason = frame.fields.reason;
+        return this.emit('blocked', frame.fields.reason);
+      case 'connection.unblocked':
+        this.blockReason = undefined;
+        return this.emit('unblocked');
+      default:
+        return this.calls.answer(frame);
+    }
+  }
+
+  private broken(error: unknown): void {
+    if (error instanceof ProtocolError) {
+      this.wire.send(0, 'connection.close', { replyCode: error.replyCode, replyText: 'Protocol violation' });
+    }
+    this.end(new ConnectionLostError(this.address, reasonOf(error), { cause: error }));
+  }
+
+  private end(cause: AmqpError | undefined): void {
+    if (this.state === 'closed') return;
+    const error = this.state === 'closing' ? undefined : cause;
+    this.state = 'closed';
+    this.endReason = error ?? this.endReason;
+    (this.wire as Wire | undefined)?.destroy();
+    (this.calls as CallQueue | undefined)?.fail(this.endReason);
+    for (const session of [...this.sessions.values()]) session.end(error);
+    this.ended.resolve(error);
+    this.emit('close', error);
+  }
+}

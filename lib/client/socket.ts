@@ -1,0 +1,32 @@
+import { once } from 'node:events';
+import { connect as connectTcp, isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { connect as connectTls } from 'node:tls';
+import { targetOf, type ConnectOptions } from './options.js';
+import { ignore } from './thrown.js';
+
+/** Opens the stream for a connection. When `signal` aborts, nothing stays open. */
+export async function openStream(options: ConnectOptions, signal: AbortSignal): Promise<Duplex> {
+  const target = targetOf(options);
+  if (options.transport) {
+    const supplied = options.transport(target);
+    const stream = 'then' in supplied ? await supplied : supplied;
+    if (signal.aborted) stream.destroy();
+    return stream.on('error', ignore);
+  }
+  const socket = options.tls
+    ? connectTls({
+        ...target,
+        servername: isIP(target.host) ? undefined : target.host,
+        ...(options.tls === true ? {} : options.tls),
+      })
+    : connectTcp(target);
+  socket.on('error', ignore);
+  try {
+    await once(socket, options.tls ? 'secureConnect' : 'connect', { signal });
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  }
+  return socket.setNoDelay(true).setKeepAlive(true, 60_000);
+}

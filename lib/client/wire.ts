@@ -1,0 +1,171 @@
+import type { Duplex } from 'node:stream';
+import { clearInterval, setImmediate, setInterval } from 'node:timers';
+import { FrameParser } from '../protocol/frame-parser.js';
+import { FrameWriter } from '../protocol/frame-writer.js';
+import { PROTOCOL_HEADER, type Frame } from '../protocol/frames.js';
+import type { MethodInput, MethodName } from '../protocol/methods.js';
+import type { Emitter } from './emitter.js';
+import type { Direction } from './options.js';
+
+/** Past this, writing at once lets the broker work while more is encoded. */
+const EAGER_FLUSH_BYTES = 64 * 1024;
+const CONGESTION_BYTES = 1024 * 1024;
+const LARGEST_HEADER_FRAME = 16 * 1024 * 1024;
+const HEARTBEAT_TICKS_OF_SILENCE = 4;
+
+export interface WireEvents {
+  /** Every decoded frame. Outgoing frames are decoded only while someone listens. */
+  frame: [direction: Direction, frame: Frame];
+  /** The raw bytes. */
+  bytes: [direction: Direction, bytes: Buffer];
+  /** The write buffer has emptied after being congested. */
+  drain: [];
+}
+
+export interface WireReceiver {
+  onFrame(frame: Frame): void;
+  /** The stream ended, or cannot be read any further. */
+  onEnd(error: unknown): void;
+}
+
+/** Frames over a stream. What is written in one turn of the event loop leaves in one write. */
+export class Wire {
+  readonly writer: FrameWriter;
+  receiver!: WireReceiver;
+  private readonly parser: FrameParser;
+  private beforeFlush: (() => void)[] = [];
+  private flushScheduled = false;
+  private heartbeatTimer: NodeJS.Timeout | undefined;
+  private silentTicks = 0;
+  private wroteSinceTick = false;
+  private readable = true;
+
+  constructor(
+    private readonly stream: Duplex,
+    private readonly events: Pick<Emitter<WireEvents>, 'emit' | 'hasListeners'>,
+    readonly tableDepth: number,
+  ) {
+    this.writer = new FrameWriter(tableDepth);
+    this.parser = new FrameParser(
+      (frame) => {
+        if (events.hasListeners('frame')) events.emit('frame', 'in', frame);
+        if (this.readable) this.receiver.onFrame(frame);
+      },
+      { tableDepth, headerFrameMax: LARGEST_HEADER_FRAME },
+    );
+  }
+
+  start(receiver: WireReceiver): void {
+    this.receiver = receiver;
+    const { stream } = this;
+    const ended = (): void => this.fail(stream.errored ?? new Error('the peer closed the socket'));
+    if (stream.destroyed) return ended();
+    stream.on('data', (chunk: Buffer) => this.read(chunk));
+    stream.on('drain', () => this.events.emit('drain'));
+    stream.on('error', (error) => this.fail(error));
+    stream.on('end', ended).on('close', ended);
+    const header = Buffer.from(PROTOCOL_HEADER, 'latin1');
+    this.events.emit('bytes', 'out', header);
+    stream.write(header);
+  }
+
+  set frameMax(size: number) {
+    this.writer.frameMax = this.parser.frameMax = size;
+  }
+
+  /** Whether the peer has fallen behind. `drain` follows when it has caught up. */
+  get congested(): boolean {
+    return this.stream.writableLength > CONGESTION_BYTES && this.stream.writableNeedDrain;
+  }
+
+  send<Name extends MethodName>(channel: number, name: Name, fields?: MethodInput<Name>): void {
+    this.writer.method(channel, name, fields);
+    this.written();
+  }
+
+  /** To be called after using `writer`. */
+  written(): void {
+    if (this.writer.length >= EAGER_FLUSH_BYTES) this.writeOut();
+    else this.scheduleFlush();
+  }
+
+  /** Runs `task` just before the next flush, so that it can write one frame for all that has piled up. */
+  defer(task: () => void): void {
+    this.beforeFlush.push(task);
+    this.scheduleFlush();
+  }
+
+  readonly flush = (): void => {
+    if (this.beforeFlush.length > 0) {
+      const tasks = this.beforeFlush;
+      this.beforeFlush = [];
+      for (const task of tasks) task();
+    }
+    this.flushScheduled = false;
+    this.writeOut();
+  };
+
+  /** Silence is counted in ticks, not by the clock, so a stalled event loop is not taken for a dead peer. */
+  startHeartbeat(interval: number, onSilence: () => void): void {
+    this.heartbeatTimer = setInterval(() => {
+      if (++this.silentTicks > HEARTBEAT_TICKS_OF_SILENCE) return onSilence();
+      if (!this.wroteSinceTick) {
+        this.writer.heartbeat();
+        this.writeOut();
+      }
+      this.wroteSinceTick = false;
+    }, interval / 2).unref();
+  }
+
+  /** Stops reading, hands what is written to the stream, and closes it without waiting for the peer. */
+  destroy(): void {
+    this.readable = false;
+    clearInterval(this.heartbeatTimer);
+    this.writeOut();
+    this.stream.destroy();
+  }
+
+  private scheduleFlush(): void {
+    if (this.flushScheduled) return;
+    this.flushScheduled = true;
+    setImmediate(this.flush);
+  }
+
+  private writeOut(): void {
+    const chunks = this.writer.take();
+    const { stream } = this;
+    if (chunks.length === 0 || !stream.writable) return;
+    this.wroteSinceTick = true;
+    if (this.events.hasListeners('bytes') || this.events.hasListeners('frame')) this.observe(chunks);
+    if (chunks.length === 1) return void stream.write(chunks[0]);
+    stream.cork();
+    for (const chunk of chunks) stream.write(chunk);
+    stream.uncork();
+  }
+
+  private observe(chunks: Buffer[]): void {
+    const parser = new FrameParser((frame) => this.events.emit('frame', 'out', frame));
+    parser.frameMax = this.writer.frameMax;
+    for (const chunk of chunks) {
+      this.events.emit('bytes', 'out', chunk);
+      if (this.events.hasListeners('frame')) parser.push(chunk);
+    }
+  }
+
+  private read(chunk: Buffer): void {
+    if (!this.readable) return;
+    this.silentTicks = 0;
+    if (this.events.hasListeners('bytes')) this.events.emit('bytes', 'in', chunk);
+    try {
+      this.parser.push(chunk);
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  private fail(error: unknown): void {
+    if (!this.readable) return;
+    this.readable = false;
+    this.receiver.onEnd(error);
+  }
+}
