@@ -1,0 +1,95 @@
+import { Fifo } from '../protocol/fifo.js';
+import type { StoredMessage } from './message.js';
+
+/** A message's place and state in one queue. */
+export interface Entry {
+  readonly message: StoredMessage;
+  readonly expiresAt: number;
+  /** A higher lane is served first. */
+  lane: number;
+  /** Within a lane, a lower rank is served first. */
+  rank: number;
+  /** How often it came back from a consumer. */
+  returns: number;
+  /** How many of those count towards a delivery limit. */
+  failures: number;
+}
+
+/** Entries by rank. One that comes in order costs the same at any length; the others go to a heap. */
+class Lane {
+  private readonly inOrder = new Fifo<Entry>();
+  private readonly heap: Entry[] = [];
+
+  constructor(readonly level: number) {}
+
+  get first(): Entry | undefined {
+    const [listed, heaped] = [this.inOrder.at(0), this.heap[0]];
+    return listed && (!heaped || listed.rank < heaped.rank) ? listed : heaped;
+  }
+
+  add(entry: Entry): void {
+    const { inOrder, heap } = this;
+    if (inOrder.length === 0 || inOrder.at(inOrder.length - 1)!.rank < entry.rank) return inOrder.push(entry);
+    let at = heap.length;
+    for (let parent; at > 0 && heap[(parent = (at - 1) >> 1)]!.rank > entry.rank; at = parent) {
+      heap[at] = heap[parent]!;
+    }
+    heap[at] = entry;
+  }
+
+  removeFirst(): void {
+    const { heap } = this;
+    if (this.first !== heap[0]) return void this.inOrder.shift();
+    const last = heap.pop()!;
+    let at = 0;
+    for (let child = 1; child < heap.length; at = child, child = 2 * at + 1) {
+      if (child + 1 < heap.length && heap[child + 1]!.rank < heap[child]!.rank) child++;
+      if (last.rank < heap[child]!.rank) break;
+      heap[at] = heap[child]!;
+    }
+    if (heap.length > 0) heap[at] = last;
+  }
+
+  list(): Entry[] {
+    const listed = Array.from({ length: this.inOrder.length }, (_, index) => this.inOrder.at(index)!);
+    return listed.concat(this.heap).sort((a, b) => a.rank - b.rank);
+  }
+}
+
+/** The messages of a queue that are ready for delivery. */
+export class Backlog {
+  length = 0;
+  bytes = 0;
+  /** Highest first, and none of them empty. */
+  private readonly lanes: Lane[] = [];
+
+  get first(): Entry | undefined {
+    return this.lanes[0]?.first;
+  }
+
+  add(entry: Entry): void {
+    let lane = this.lanes.find(({ level }) => level === entry.lane);
+    if (!lane) {
+      this.lanes.push((lane = new Lane(entry.lane)));
+      this.lanes.sort((a, b) => b.level - a.level);
+    }
+    lane.add(entry);
+    this.length++;
+    this.bytes += entry.message.body.length;
+  }
+
+  shift(): Entry | undefined {
+    const entry = this.first;
+    if (!entry) return undefined;
+    this.lanes[0]!.removeFirst();
+    if (!this.first) this.lanes.shift();
+    this.length--;
+    this.bytes -= entry.message.body.length;
+    return entry;
+  }
+
+  /** In the order of delivery. */
+  list(): Entry[] {
+    return this.lanes.flatMap((lane) => lane.list());
+  }
+}

@@ -1,0 +1,155 @@
+import type { MethodFields } from '../protocol/methods.js';
+import type { Entry } from './backlog.js';
+import type { Outlet, Session } from './context.js';
+import type { Declarations } from './declarations.js';
+import { consumerPriority } from './queue-arguments.js';
+import type { Outcome, Queue, Subscriber } from './queue.js';
+import { precondition, Refusal } from './refusal.js';
+import { Unacked, type Delivery } from './unacked.js';
+import { generateName, REPLY_QUEUE } from './virtual-host.js';
+
+interface Consumer extends Subscriber {
+  readonly queue: Queue;
+  unacked: number;
+}
+
+/** The consumers and deliveries of one channel. */
+export class Consuming {
+  readonly unacked = new Unacked();
+  /** This channel's consumer of direct replies. */
+  replies: { tag: string; address: string } | undefined;
+  private readonly consumers = new Map<string, Consumer>();
+  private lastTag = 0;
+  private consumerPrefetch = Infinity;
+  private channelPrefetch = Infinity;
+  /** Unsettled deliveries to consumers, which is what the channel's prefetch limits. */
+  private prefetched = 0;
+
+  constructor(
+    private readonly session: Session,
+    private readonly outlet: Outlet,
+    private readonly declarations: Declarations,
+  ) {}
+
+  qos({ prefetchSize, prefetchCount, global }: MethodFields<'basic.qos'>): void {
+    if (prefetchSize !== 0) throw new Refusal('notImplemented', `prefetch_size!=0 (${prefetchSize})`);
+    const channelWide = global && !this.session.broker.settings.v4;
+    if (!channelWide) this.consumerPrefetch = prefetchCount || Infinity;
+    // In RabbitMQ, a limit for each consumer also lifts the channel's.
+    this.channelPrefetch = (channelWide && prefetchCount) || Infinity;
+    this.wake();
+  }
+
+  /** Returns the consumer's tag. */
+  consume(fields: MethodFields<'basic.consume'>): string {
+    const tag = fields.consumerTag || generateName('amq.ctag-');
+    if (this.consumers.has(tag) || this.replies?.tag === tag) {
+      throw new Refusal('notAllowed', `attempt to reuse consumer tag '${tag}'`);
+    }
+    if (fields.queue === REPLY_QUEUE) this.consumeReplies(tag, fields.noAck);
+    else this.consumeQueue(tag, this.declarations.queue(fields.queue), fields);
+    return tag;
+  }
+
+  cancel(tag: string): void {
+    if (this.replies?.tag === tag) {
+      this.session.host.replyConsumers.delete(this.replies.address);
+      this.replies = undefined;
+    }
+    const consumer = this.consumers.get(tag);
+    this.consumers.delete(tag);
+    consumer?.queue.unsubscribe(consumer);
+  }
+
+  get({ queue: name, noAck }: MethodFields<'basic.get'>): void {
+    const queue = this.declarations.queue(name);
+    const entry = queue.take();
+    if (entry) this.handOver(queue, entry, noAck, undefined);
+    else this.outlet.send('basic.get-empty');
+  }
+
+  settle(deliveries: readonly Delivery[], outcome: Outcome): void {
+    for (const { queue, entry, consumer } of deliveries) {
+      if (consumer) {
+        consumer.unacked--;
+        this.prefetched--;
+      }
+      queue.settle(entry, outcome);
+    }
+    if (this.channelPrefetch !== Infinity) this.wake();
+  }
+
+  /** Tells the queues that the consumers may have room again. */
+  wake(): void {
+    for (const { queue } of this.consumers.values()) queue.wake();
+  }
+
+  close(): void {
+    if (this.replies) this.cancel(this.replies.tag);
+    for (const tag of this.consumers.keys()) this.cancel(tag);
+    this.settle(this.unacked.takeAll(), 'abandon');
+  }
+
+  private consumeQueue(tag: string, queue: Queue, fields: MethodFields<'basic.consume'>): void {
+    const { noAck, exclusive } = fields;
+    const { v4 } = this.session.broker.settings;
+    const priority = consumerPriority(queue.label, queue.rules.type, fields.arguments, v4);
+    if (queue.quorum && this.channelPrefetch !== Infinity) {
+      throw new Refusal('notImplemented', `${queue.label} does not support global qos`);
+    }
+    const prefetch = this.consumerPrefetch === Infinity && queue.quorum && v4 ? 2000 : this.consumerPrefetch;
+    const hasRoom = (): boolean =>
+      !this.outlet.congested &&
+      (noAck || (consumer.unacked < prefetch && this.prefetched < this.channelPrefetch));
+    const consumer: Consumer = {
+      tag,
+      queue,
+      priority,
+      exclusive,
+      unacked: 0,
+      get ready() {
+        return hasRoom();
+      },
+      deliver: (entry) => this.handOver(queue, entry, noAck, consumer),
+      onQueueDeleted: () => {
+        this.consumers.delete(tag);
+        if (this.session.wantsCancel) this.outlet.send('basic.cancel', { consumerTag: tag, nowait: true });
+      },
+    };
+    queue.subscribe(consumer);
+    this.consumers.set(tag, consumer);
+  }
+
+  private consumeReplies(tag: string, noAck: boolean): void {
+    if (this.replies) throw precondition('reply consumer already set');
+    if (!noAck) throw precondition('reply consumer cannot acknowledge');
+    this.replies = { tag, address: generateName(`${REPLY_QUEUE}.`) };
+    this.session.host.replyConsumers.set(
+      this.replies.address,
+      ({ exchange, routingKey, properties, body }) => {
+        const fields = { consumerTag: tag, deliveryTag: ++this.lastTag, exchange, routingKey };
+        this.outlet.sendContent('basic.deliver', fields, properties, body);
+      },
+    );
+  }
+
+  private handOver(queue: Queue, entry: Entry, noAck: boolean, consumer: Consumer | undefined): void {
+    const { exchange, routingKey, body } = entry.message;
+    const tag = ++this.lastTag;
+    const fields = {
+      consumerTag: consumer?.tag,
+      deliveryTag: tag,
+      redelivered: entry.returns > 0,
+      exchange,
+      routingKey,
+      messageCount: queue.backlog.length,
+    };
+    const properties = queue.propertiesOf(entry, !consumer);
+    this.outlet.sendContent(consumer ? 'basic.deliver' : 'basic.get-ok', fields, properties, body);
+    if (noAck) return queue.settle(entry, 'ack');
+    this.unacked.add({ tag, queue, entry, consumer });
+    if (!consumer) return;
+    consumer.unacked++;
+    this.prefetched++;
+  }
+}

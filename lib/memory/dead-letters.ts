@@ -1,0 +1,66 @@
+import { deadLetterOf, wouldCycle, type DeathReason, type StoredMessage } from './message.js';
+import type { Queue } from './queue.js';
+import type { VirtualHost } from './virtual-host.js';
+
+/** RabbitMQ's `dead_letter_worker_publisher_confirm_timeout`. */
+const RETRY_UNROUTED = 180_000;
+/** RabbitMQ offers a letter to a full queue again without a pause, which here would never let the clock move. */
+const RETRY_REFUSED = 1000;
+
+interface Letter {
+  readonly message: StoredMessage;
+  readonly takenBy: Set<Queue>;
+}
+
+/** Sends one queue's dead letters on. With at-least-once dead-lettering, keeps those that no queue took. */
+export class DeadLetters {
+  keptBytes = 0;
+  private kept: Letter[] = [];
+  private retryAt = Infinity;
+
+  constructor(
+    private readonly host: VirtualHost,
+    private readonly source: Queue,
+  ) {}
+
+  get keptCount(): number {
+    return this.kept.length;
+  }
+
+  send(message: StoredMessage, reason: DeathReason): void {
+    const { host, source } = this;
+    const { deadLetterExchange: exchange, deadLetterKey: routingKey } = source.rules;
+    if (exchange === undefined) return;
+    const death = { queue: source.name, reason, time: host.scheduler.now(), exchange, routingKey };
+    this.offer({ message: deadLetterOf(message, death, host.settings.v4), takenBy: new Set() });
+  }
+
+  /** Empties what is kept, and returns it. */
+  clear(): Letter[] {
+    const { kept } = this;
+    this.kept = [];
+    this.keptBytes = 0;
+    this.host.scheduler.at((this.retryAt = Infinity), this.retry);
+    return kept;
+  }
+
+  private readonly retry = (): void => {
+    for (const letter of this.clear()) this.offer(letter);
+  };
+
+  private offer(letter: Letter): void {
+    const { message, takenBy } = letter;
+    const { scheduler } = this.host;
+    const targets = this.host.route(message).filter((queue) => !wouldCycle(message, queue.name));
+    for (const queue of targets) if (!takenBy.has(queue) && queue.enqueue(message)) takenBy.add(queue);
+    const done = targets.length > 0 && targets.every((queue) => takenBy.has(queue));
+    if (done || !this.source.rules.atLeastOnce) return;
+    this.kept.push(letter);
+    this.keptBytes += message.body.length;
+    this.retryAt = Math.min(
+      this.retryAt,
+      scheduler.now() + (targets.length > 0 ? RETRY_REFUSED : RETRY_UNROUTED),
+    );
+    scheduler.at(this.retryAt, this.retry);
+  }
+}

@@ -1,0 +1,71 @@
+import * as v from 'valibot';
+import { ConfigError } from '../protocol/errors.js';
+import { printable } from '../protocol/text.js';
+
+/** Options of a `MemoryBroker`. */
+export interface MemoryBrokerOptions {
+  /**
+   * The RabbitMQ release to act as.
+   * @default '3.10'
+   */
+  version?: '3.10' | '4.3';
+  /**
+   * Passwords by user name.
+   * @default any login is accepted
+   */
+  users?: Record<string, string>;
+  /**
+   * The virtual hosts that exist.
+   * @default any name is accepted, and each is a host of its own
+   */
+  vhosts?: string[];
+  /**
+   * The largest message body, in bytes.
+   * @default 128 MiB, or 16 MiB as 4.3
+   */
+  maxMessageSize?: number;
+}
+
+/** The options, and the sizes that follow from them. */
+export interface Settings {
+  /** Whether to act as RabbitMQ 4.3 instead of 3.10. */
+  readonly v4: boolean;
+  readonly minFrameMax: number;
+  readonly maxMessageSize: number;
+  readonly users: ReadonlyMap<string, string> | undefined;
+  readonly vhosts: readonly string[] | undefined;
+}
+
+const MIB = 1024 * 1024;
+const USERS = 'must map user names to passwords, as text';
+const VHOSTS = 'must be a list of names';
+const SIZE = 'must be a whole number of bytes, at least 1';
+
+// Each has a message of its own, since the default one would repeat the value, which may be a password.
+const Options = v.strictObject(
+  {
+    version: v.optional(v.picklist(['3.10', '4.3'], "must be '3.10' or '4.3', as text")),
+    users: v.optional(v.record(v.string(), v.string(USERS), USERS)),
+    vhosts: v.optional(v.array(v.string(VHOSTS), VHOSTS)),
+    maxMessageSize: v.optional(v.pipe(v.number(SIZE), v.safeInteger(SIZE), v.minValue(1, SIZE))),
+  },
+  'is not known; give an object with any of version, users, vhosts and maxMessageSize',
+);
+
+export function toSettings(options: MemoryBrokerOptions): Settings {
+  const result = v.safeParse(Options, options);
+  if (!result.success) {
+    const [issue] = result.issues;
+    throw new ConfigError(
+      `MemoryBroker: ${printable(v.getDotPath(issue) ?? 'the argument')} ${issue.message}.`,
+    );
+  }
+  const v4 = options.version === '4.3';
+  return {
+    v4,
+    minFrameMax: v4 ? 8192 : 4096,
+    maxMessageSize: options.maxMessageSize ?? (v4 ? 16 : 128) * MIB,
+    users: options.users && new Map(Object.entries(options.users)),
+    vhosts: result.output.vhosts,
+  };
+}

@@ -1,0 +1,105 @@
+import { ReplyCode, type HeaderFrame } from '../protocol/frames.js';
+import type { MethodFields } from '../protocol/methods.js';
+import type { Outlet, Session } from './context.js';
+import { headerKeys, withHeaders, type StoredMessage } from './message.js';
+import { TEN_YEARS } from './queue-arguments.js';
+import { precondition, Refusal } from './refusal.js';
+import { typeName } from './tables.js';
+import { REPLY_QUEUE } from './virtual-host.js';
+
+/** The publishes of one channel, and their returns and confirms. */
+export class Publishing {
+  confirming = false;
+  private published = 0;
+  private confirmed = 0;
+
+  constructor(
+    private readonly session: Session,
+    private readonly outlet: Outlet,
+  ) {}
+
+  /** Turns a publish into a message, or refuses it. */
+  accept(
+    { exchange, routingKey, immediate }: MethodFields<'basic.publish'>,
+    { properties, bodySize }: HeaderFrame,
+    body: Buffer | undefined,
+    replyAddress: string | undefined,
+  ): StoredMessage {
+    const { host, user, broker } = this.session;
+    if (immediate) throw new Refusal('notImplemented', 'immediate=true');
+    if (!body) {
+      const max = broker.settings.maxMessageSize;
+      throw precondition(`message size ${bodySize} is larger than configured max size ${max}`);
+    }
+    if (exchange !== '' && host.exchange(exchange).declaration.internal) {
+      throw new Refusal('accessRefused', `cannot publish to internal ${host.label('exchange', exchange)}`);
+    }
+    const { userId = user, expiration, headers = {} } = properties;
+    if (userId !== user) {
+      throw precondition(`user_id property set to '${userId}' but authenticated user was '${user}'`);
+    }
+    if (expiration !== undefined) checkExpiration(expiration);
+    if (properties.replyTo === REPLY_QUEUE) {
+      if (!replyAddress) throw precondition('fast reply consumer does not exist');
+      properties.replyTo = replyAddress;
+    }
+    let keys = [routingKey];
+    for (const name of ['CC', 'BCC']) {
+      if (headers[name] === undefined) continue;
+      if (!Array.isArray(headers[name])) {
+        throw precondition(
+          `invalid message: {unacceptable_type_in_header,"${name}",${typeName(headers, name)}}`,
+        );
+      }
+      keys = keys.concat(headerKeys(headers[name]));
+    }
+    if (headers.BCC) properties = withHeaders(properties, { BCC: undefined });
+    return { exchange, routingKey, keys, properties, body, deadLettered: false };
+  }
+
+  /** Routes a message. Returns false if it was refused. */
+  publish(message: StoredMessage, mandatory: boolean): boolean {
+    const { host, broker } = this.session;
+    const { exchange, routingKey, properties, body } = message;
+    const { nackPublishes } = broker.faults;
+    const targets = host.route(message);
+    const takers = nackPublishes ? [] : targets.filter((queue) => queue.enqueue(message));
+    const nacked = nackPublishes || takers.length < targets.length;
+    const isReply = exchange === '' && routingKey.startsWith(`${REPLY_QUEUE}.`);
+    if (isReply && !nacked) host.replyConsumers.get(routingKey)?.(message);
+    // A direct reply counts as unrouted on 3.10, even when delivered, and as routed on 4.3, even when not.
+    if (mandatory && !nacked && targets.length === 0 && !(isReply && broker.settings.v4)) {
+      const fields = { replyCode: ReplyCode.noRoute, replyText: 'NO_ROUTE', exchange, routingKey };
+      this.outlet.sendContent('basic.return', fields, properties, body);
+    }
+    if (this.confirming) this.confirm(nacked);
+    for (const tap of broker.taps) {
+      const queues = takers.map(({ name }) => name);
+      tap({ vhost: host.name, exchange, routingKey, properties, body, queues, nacked });
+    }
+    return !nacked;
+  }
+
+  /** Acks are held back and sent as one, as RabbitMQ does under load. */
+  sendConfirms(): void {
+    const waiting = this.published - this.confirmed;
+    if (waiting > 0) this.outlet.send('basic.ack', { deliveryTag: this.published, multiple: waiting > 1 });
+    this.confirmed = this.published;
+  }
+
+  private confirm(nacked: boolean): void {
+    if (!nacked) return void this.published++;
+    this.sendConfirms();
+    this.confirmed = ++this.published;
+    this.outlet.send('basic.nack', { deliveryTag: this.published });
+  }
+}
+
+function checkExpiration(text: string): void {
+  const [digits] = /^[+-]?\d+/.exec(text) ?? [];
+  const value = Number(digits);
+  if (digits === text && value >= 0 && value <= TEN_YEARS) return;
+  let problem = `{${value < 0 ? 'value_negative' : 'value_too_large'},${digits}}`;
+  if (digits !== text) problem = digits ? `{leftover_string,"${text.slice(digits.length)}"}` : 'no_integer';
+  throw precondition(`invalid expiration '${text}': ${problem}`);
+}

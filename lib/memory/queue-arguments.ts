@@ -1,0 +1,191 @@
+import type { FieldTable } from '../protocol/field.js';
+import { notModelled, precondition } from './refusal.js';
+import { assertEquivalent, assertName, isInteger, show, typeName } from './tables.js';
+
+export type QueueType = 'classic' | 'quorum';
+
+export interface QueueDeclaration {
+  readonly durable: boolean;
+  readonly exclusive: boolean;
+  readonly autoDelete: boolean;
+  readonly arguments: FieldTable;
+}
+
+/** What a queue's arguments mean. A limit that is not set is `Infinity`. */
+export interface QueueRules {
+  readonly type: QueueType;
+  readonly messageTtl: number;
+  readonly expires: number;
+  readonly maxLength: number;
+  readonly maxBytes: number;
+  readonly deliveryLimit: number;
+  readonly maxPriority: number;
+  readonly overflow: string;
+  readonly singleActive: boolean;
+  readonly deadLetterExchange: string | undefined;
+  readonly deadLetterKey: string | undefined;
+  readonly atLeastOnce: boolean;
+}
+
+/** Says what is wrong with an argument, in RabbitMQ's words. */
+type Check = (args: FieldTable, key: string) => string | undefined;
+
+export const TEN_YEARS = 315_360_000_000;
+const DEFAULT_DELIVERY_LIMIT = 20;
+const QUORUM_MAX_PRIORITY = 31;
+
+const integer: Check = (args, key) =>
+  isInteger(args, key) ? undefined : `"expected integer, got ${typeName(args, key)}"`;
+
+function range(min: 0 | 1, max = Infinity, tooLarge = 'value_too_large'): Check {
+  return (args, key) => {
+    if (!isInteger(args, key)) return integer(args, key);
+    const value = Number(args[key]);
+    if (value >= min && value <= max) return undefined;
+    return `{${value < 0 ? 'value_negative' : value === 0 ? 'value_zero' : tooLarge},${value}}`;
+  };
+}
+
+function ofType(type: string, check?: Check): Check {
+  return (args, key) =>
+    typeName(args, key) === type ? check?.(args, key) : `{unacceptable_type,${typeName(args, key)}}`;
+}
+
+function oneOf(values: string[], problem: string): Check {
+  return (args, key) =>
+    values.includes(show(args[key])) ? undefined : problem.replace('%', () => show(args[key]));
+}
+
+const CHECKS: Record<string, Check> = {
+  'x-expires': range(1, TEN_YEARS),
+  'x-message-ttl': range(0, TEN_YEARS),
+  'x-dead-letter-routing-key': ofType('longstr', (args) =>
+    args['x-dead-letter-exchange'] === undefined ? 'routing_key_but_no_dlx_defined' : undefined,
+  ),
+  'x-dead-letter-strategy': ofType(
+    'longstr',
+    oneOf(['at-most-once', 'at-least-once'], 'invalid_dlx_strategy'),
+  ),
+  'x-max-length': range(0),
+  'x-max-length-bytes': range(0),
+  'x-max-in-memory-length': range(0),
+  'x-max-in-memory-bytes': range(0),
+  'x-max-priority': range(0, 255, 'max_value_exceeded'),
+  'x-overflow': ofType(
+    'longstr',
+    oneOf(['drop-head', 'reject-publish', 'reject-publish-dlx'], 'invalid_overflow'),
+  ),
+  'x-queue-mode': ofType('longstr', oneOf(['default', 'lazy'], `"unsupported queue mode '%'"`)),
+  'x-queue-version': oneOf(['1', '2'], `"unsupported queue version '%'"`),
+  'x-single-active-consumer': ofType('bool'),
+  'x-queue-type': ofType('longstr', oneOf(['classic', 'quorum', 'stream'], `"unsupported queue type '%'"`)),
+  'x-quorum-initial-group-size': range(1),
+};
+
+const prefixed = (names: string): string[] => names.split(/\s+/).map((name) => `x-${name}`);
+
+/** The arguments of each type, in the order in which RabbitMQ compares them when a queue is declared again. */
+const ARGUMENTS = {
+  classic:
+    prefixed(`expires message-ttl dead-letter-exchange dead-letter-routing-key max-length max-length-bytes
+    max-priority overflow queue-mode queue-version single-active-consumer queue-type queue-master-locator`),
+  quorum: prefixed(`dead-letter-exchange dead-letter-routing-key dead-letter-strategy expires max-length
+    max-length-bytes max-in-memory-length max-in-memory-bytes overflow single-active-consumer queue-type
+    quorum-initial-group-size delivery-limit message-ttl queue-leader-locator`),
+  stream: prefixed('max-age stream-max-segment-size-bytes initial-cluster-size'),
+};
+const QUORUM_V4_ARGUMENTS = prefixed(
+  'consumer-timeout delayed-retry-type delayed-retry-min delayed-retry-max',
+);
+
+function assertValid(resource: string, args: FieldTable, key: string, check: Check): void {
+  const problem = args[key] === undefined ? undefined : check(args, key);
+  if (problem) throw precondition(`invalid arg '${key}' for ${resource}: ${problem}`);
+}
+
+function assertAbsent(resource: string, type: QueueType, args: FieldTable, keys: string[]): void {
+  const key = keys.find((name) => args[name] !== undefined);
+  if (key) throw precondition(`invalid arg '${key}' for ${resource} of queue type rabbit_${type}_queue`);
+}
+
+/** Checks the declaration of a queue that does not exist yet. */
+export function toRules(resource: string, declaration: QueueDeclaration, v4: boolean): QueueRules {
+  const args = declaration.arguments;
+  assertName(resource, args, 'x-dead-letter-exchange');
+  for (const [key, check] of Object.entries(CHECKS)) assertValid(resource, args, key, check);
+  if (args['x-queue-type'] === 'stream') throw notModelled('streams (x-queue-type: stream)');
+  const quorum = args['x-queue-type'] === 'quorum';
+  const type = quorum ? 'quorum' : 'classic';
+  const own = v4 ? [...ARGUMENTS[type], 'x-queue-leader-locator'] : ARGUMENTS[type];
+  const known = Object.values(ARGUMENTS).flat();
+  assertAbsent(
+    resource,
+    type,
+    args,
+    known.filter((key) => !own.includes(key)),
+  );
+  if (v4) checkAsV4(resource, type, args);
+  if (quorum) checkQuorumFlags(resource, declaration);
+
+  const limit = (key: string, unset = Infinity): number => (isInteger(args, key) ? Number(args[key]) : unset);
+  const deliveryLimit = limit('x-delivery-limit', v4 && quorum ? DEFAULT_DELIVERY_LIMIT : Infinity);
+  const overflow = (args['x-overflow'] as string | undefined) ?? 'drop-head';
+  return {
+    type,
+    messageTtl: limit('x-message-ttl'),
+    expires: limit('x-expires'),
+    maxLength: limit('x-max-length'),
+    maxBytes: limit('x-max-length-bytes'),
+    deliveryLimit: v4 && deliveryLimit < 0 ? Infinity : deliveryLimit,
+    maxPriority: limit('x-max-priority', v4 && quorum ? QUORUM_MAX_PRIORITY : 0),
+    overflow: quorum && overflow === 'reject-publish-dlx' ? 'drop-head' : overflow,
+    singleActive: args['x-single-active-consumer'] === true,
+    deadLetterExchange: args['x-dead-letter-exchange'] as string | undefined,
+    deadLetterKey: args['x-dead-letter-routing-key'] as string | undefined,
+    atLeastOnce: args['x-dead-letter-strategy'] === 'at-least-once' && overflow === 'reject-publish',
+  };
+}
+
+function checkAsV4(resource: string, type: QueueType, args: FieldTable): void {
+  assertValid(resource, args, 'x-queue-version', oneOf(['2'], `"unsupported queue version '%'"`));
+  assertValid(resource, args, 'x-delivery-limit', integer);
+  if (type === 'classic') return assertAbsent(resource, type, args, QUORUM_V4_ARGUMENTS);
+  const unmodelled = QUORUM_V4_ARGUMENTS.find((key) => args[key] !== undefined);
+  if (unmodelled) throw notModelled(`the queue argument ${unmodelled}`);
+}
+
+function checkQuorumFlags(resource: string, { autoDelete, exclusive, durable }: QueueDeclaration): void {
+  const flag = autoDelete
+    ? 'auto-delete'
+    : exclusive
+      ? 'exclusive-owner'
+      : durable
+        ? undefined
+        : 'non-durable';
+  if (flag) throw precondition(`invalid property '${flag}' for ${resource}`);
+}
+
+export function assertSameQueue(
+  resource: string,
+  type: QueueType,
+  received: QueueDeclaration,
+  current: QueueDeclaration,
+): void {
+  const flags = ({ durable, autoDelete, exclusive }: QueueDeclaration): FieldTable => ({
+    durable: durable && !exclusive,
+    auto_delete: autoDelete,
+  });
+  assertEquivalent(resource, flags(received), flags(current));
+  // A classic queue is the same whether its type is named or left out.
+  const bothClassic = type === 'classic' && (received.arguments['x-queue-type'] ?? type) === type;
+  const keys = ARGUMENTS[type].filter((key) => key !== 'x-queue-type' || !bothClassic);
+  assertEquivalent(resource, received.arguments, current.arguments, keys);
+}
+
+/** Checks the arguments of `basic.consume`, and returns the consumer's priority. */
+export function consumerPriority(resource: string, type: QueueType, args: FieldTable, v4: boolean): number {
+  assertValid(resource, args, 'x-priority', integer);
+  assertAbsent(resource, type, args, ['x-stream-offset']);
+  if (v4 && args['x-consumer-timeout'] !== undefined) throw notModelled('the argument x-consumer-timeout');
+  return Number(args['x-priority'] ?? 0);
+}

@@ -1,0 +1,106 @@
+import { performance } from 'node:perf_hooks';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { Fifo } from '../protocol/fifo.js';
+
+export type Task = () => void;
+
+const LONGEST_TIMER = 2 ** 31 - 1;
+
+/** The broker's clock, and everything that it has yet to do. */
+export class Scheduler {
+  private offset = 0;
+  private readonly deadlines = new Map<Task, number>();
+  private timer: NodeJS.Timeout | undefined;
+  private timerDeadline = Infinity;
+  private readonly deferred = new Fifo<Task>();
+  private turnsPending = 0;
+
+  now(): number {
+    return Math.floor(performance.timeOrigin + performance.now()) + this.offset;
+  }
+
+  get quiet(): boolean {
+    return this.turnsPending === 0 && this.deferred.length === 0;
+  }
+
+  /** Runs a task at the next `settle`. Queues feed each other through this, so a long chain cannot overflow the stack. */
+  defer(task: Task): void {
+    this.deferred.push(task);
+  }
+
+  settle(): void {
+    for (let task; (task = this.deferred.shift());) task();
+  }
+
+  /** Runs a task on the next turn of the event loop. */
+  nextTurn(task: Task): void {
+    this.turnsPending++;
+    setImmediate(() => {
+      this.turnsPending--;
+      task();
+      this.settle();
+    });
+  }
+
+  /** Sets or moves the one deadline of a task. `Infinity` cancels it. */
+  at(deadline: number, task: Task): void {
+    if (deadline === Infinity) this.deadlines.delete(task);
+    else this.deadlines.set(task, deadline);
+    if (deadline < this.timerDeadline) this.arm(deadline);
+  }
+
+  nextDeadline(): number | undefined {
+    return this.earliest()?.[1];
+  }
+
+  /** Stops at each deadline on the way, so that what one sets off is timed from there. */
+  async advance(ms: number): Promise<void> {
+    let remaining = ms;
+    do {
+      await this.drained();
+      const step = Math.min(remaining, Math.max(0, (this.nextDeadline() ?? Infinity) - this.now()));
+      this.offset += step;
+      remaining -= step;
+      this.fireDue();
+    } while (remaining > 0);
+    await this.drained();
+  }
+
+  stop(): void {
+    this.deadlines.clear();
+    this.arm(Infinity);
+  }
+
+  /** Waits for the bytes in flight, but not for ever: two clients may keep each other busy. */
+  private async drained(): Promise<void> {
+    for (let turns = 0; turns < 200; turns++) {
+      await new Promise((resolve) => setImmediate(resolve));
+      if (this.quiet) return;
+    }
+  }
+
+  private earliest(): [Task, number] | undefined {
+    let first: [Task, number] | undefined;
+    for (const entry of this.deadlines) if (!first || entry[1] < first[1]) first = entry;
+    return first;
+  }
+
+  private fireDue(): void {
+    const now = this.now();
+    let next;
+    while ((next = this.earliest()) && next[1] <= now) {
+      this.deadlines.delete(next[0]);
+      next[0]();
+      this.settle();
+    }
+    this.arm(next?.[1] ?? Infinity);
+  }
+
+  private arm(deadline: number): void {
+    clearTimeout(this.timer);
+    this.timerDeadline = deadline;
+    if (deadline === Infinity) return;
+    const delay = Math.min(Math.max(deadline - this.now(), 0), LONGEST_TIMER);
+    this.timer = setTimeout(() => this.fireDue(), delay).unref();
+  }
+}

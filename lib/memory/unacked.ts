@@ -1,0 +1,43 @@
+import type { Entry } from './backlog.js';
+import type { Queue } from './queue.js';
+import { precondition } from './refusal.js';
+
+export interface Delivery {
+  readonly tag: number;
+  readonly queue: Queue;
+  readonly entry: Entry;
+  /** The consumer whose prefetch it uses up; none after `basic.get`. */
+  readonly consumer: { unacked: number } | undefined;
+}
+
+/** The deliveries of one channel that wait to be settled. */
+export class Unacked {
+  private readonly byTag = new Map<number, Delivery>();
+  /** No smaller tag is held. Scanning from here visits each tag once, however many are held. */
+  private lowest = 1;
+
+  add(delivery: Delivery): void {
+    if (this.byTag.size === 0 || delivery.tag < this.lowest) this.lowest = delivery.tag;
+    this.byTag.set(delivery.tag, delivery);
+  }
+
+  /** Removes what an ack, nack or reject refers to, and returns it oldest first. */
+  take(tag: number, multiple: boolean): Delivery[] {
+    if (tag === 0 && multiple) return this.takeAll();
+    if (!this.byTag.has(tag)) throw precondition(`unknown delivery tag ${tag}`);
+    const taken: Delivery[] = [];
+    for (let next = multiple ? this.lowest : tag; next <= tag; next++) {
+      const delivery = this.byTag.get(next);
+      if (delivery) taken.push(delivery);
+      this.byTag.delete(next);
+    }
+    if (multiple) this.lowest = tag + 1;
+    return taken;
+  }
+
+  takeAll(): Delivery[] {
+    const taken = [...this.byTag.values()].sort((a, b) => a.tag - b.tag);
+    this.byTag.clear();
+    return taken;
+  }
+}
