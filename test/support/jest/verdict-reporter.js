@@ -22,6 +22,13 @@ export default class VerdictReporter {
     const forbidden = skipped.length > 0 && process.env.REQUIRE_RABBITMQ === '1';
     this.#error = forbidden ? new Error('REQUIRE_RABBITMQ=1 allows no skipped test') : undefined;
 
+    // Jest prints its own summary after every other reporter has finished.
+    const print = () => this.#print(results, skipped, forbidden);
+    if (this.#config.watch || this.#config.watchAll) setImmediate(print);
+    else process.once('exit', print);
+  }
+
+  #print(results, skipped, forbidden) {
     const skips = skipped.reduce((sum, suite) => sum + suite.count, 0);
     if (skips > 0) {
       const list = skipped.map(
