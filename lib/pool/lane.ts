@@ -1,0 +1,206 @@
+import type { Channel } from '../client/channel.js';
+import { describeTarget } from '../client/confirms.js';
+import { ChannelError, ConnectionLostError, hasReplyCode, PublishError } from '../client/errors.js';
+import { reasonOf } from '../client/thrown.js';
+import type { AmqpError } from '../protocol/errors.js';
+import { Fifo } from '../protocol/fifo.js';
+import { ReplyCode } from '../protocol/frames.js';
+import type { Link } from './link.js';
+import { Outbound, publishFailure, type OutboundOwner, type Parcel, type Patience } from './outbound.js';
+import type { Outbox } from './outbox.js';
+import { Probation } from './probation.js';
+
+export interface LaneOptions {
+  confirm: boolean;
+  /** Runs on each new channel before anything is published on it. */
+  setUp?: (channel: Channel) => unknown;
+}
+
+/** A publishing channel that comes back. It keeps publishes in order, and sends unconfirmed ones again. */
+export class Lane implements OutboundOwner {
+  private channel: Channel | undefined;
+  private opening = false;
+  private closed = false;
+  private readonly waiting = new Fifo<Outbound>();
+  private interrupted: Outbound[] = [];
+  private inFlight = 0;
+  /** The one publish in flight, when it had to go alone. */
+  private alone: Outbound | undefined;
+  private probation = new Probation();
+
+  constructor(
+    private readonly link: Link,
+    private readonly outbox: Outbox,
+    private readonly options: LaneOptions,
+  ) {
+    link.on('change', () => this.linkChanged());
+  }
+
+  get obstacle(): string | undefined {
+    return this.link.obstacle;
+  }
+
+  /** Returns no promise if it is finished already, as an unconfirmed publish usually is. Throws `PublishError`. */
+  publish(parcel: Parcel, patience: Patience): Promise<void> | undefined {
+    this.admit(parcel, patience);
+    const outbound = new Outbound(this, parcel, patience);
+    const direct = this.waiting.length === 0 && this.canSend(outbound);
+    if (direct) this.send(outbound);
+    if (direct && !this.options.confirm) return undefined;
+    this.outbox.add(outbound.size);
+    this.outbox.watchdog.watch(outbound, patience.timeout, patience.signal);
+    return new Promise((resolve, reject) => {
+      outbound.resolve = resolve;
+      outbound.reject = reject;
+      if (direct) return;
+      this.waiting.push(outbound);
+      this.pump();
+    });
+  }
+
+  answered(outbound: Outbound, error: PublishError | undefined): void {
+    this.inFlight--;
+    if (error?.code === 'PUBLISH_INTERRUPTED') return void this.interrupted.push(outbound);
+    if (outbound === this.alone) {
+      this.probation.accepted(outbound);
+      this.alone = undefined;
+    }
+    this.finish(outbound, error && outbound.mayHaveArrived ? inDoubt(error) : error);
+    if (this.waiting.length > 0) this.pump();
+  }
+
+  finish(outbound: Outbound, error?: PublishError): void {
+    if (outbound.done) return;
+    outbound.done = true;
+    outbound.body = '';
+    this.outbox.watchdog.release(outbound);
+    this.outbox.remove(outbound.size);
+    if (!error) return outbound.resolve();
+    outbound.reject(error);
+    while (this.waiting.at(0)?.done) this.waiting.shift();
+  }
+
+  /** To be called once the link has closed, when nothing is in flight any more. */
+  close(): void {
+    this.closed = true;
+    const why = 'the broker was shut down before it could be confirmed';
+    for (const outbound of this.waiting.drain()) outbound.giveUp('CLOSED', why);
+  }
+
+  private admit(parcel: Parcel, { signal, failFast }: Patience): void {
+    if (this.closed) throw publishFailure(parcel, 'CLOSED', 'the broker has been shut down');
+    if (signal?.aborted)
+      throw publishFailure(parcel, 'PUBLISH_ABORTED', 'its signal aborted', false, signal.reason);
+    if (failFast && this.obstacle) throw publishFailure(parcel, 'BROKER_UNAVAILABLE', this.obstacle);
+    if (this.outbox.hasRoomFor(parcel.size)) return;
+    const why = `unconfirmed messages fill the ${this.outbox.limit} bytes of limits.unconfirmedBytes`;
+    throw publishFailure(
+      parcel,
+      'PUBLISH_BUFFER_FULL',
+      `${why}; ${this.obstacle ?? 'await publishes to slow down'}`,
+    );
+  }
+
+  private canSend(outbound: Outbound): boolean {
+    const { channel } = this;
+    if (!channel?.isOpen || channel.connection.blocked !== undefined || channel.connection.congested)
+      return false;
+    return this.inFlight === 0 || (!this.alone && !this.probation.mustGoAlone(outbound));
+  }
+
+  private send(outbound: Outbound): void {
+    try {
+      this.channel!.write(outbound, outbound.body, outbound.mandatory);
+    } catch (error) {
+      throw publishFailure(outbound, 'PUBLISH_INVALID', reasonOf(error), outbound.sent, error);
+    }
+    outbound.sent = true;
+    if (!this.options.confirm) return;
+    if (this.inFlight++ === 0 && this.probation.mustGoAlone(outbound)) this.alone = outbound;
+  }
+
+  private pump(): void {
+    for (let next = this.waiting.at(0); next; next = this.waiting.at(0)) {
+      if (!next.done && !this.canSend(next)) return this.channel ? undefined : void this.open();
+      this.waiting.shift();
+      if (next.done) continue;
+      try {
+        this.send(next);
+        if (!this.options.confirm) this.finish(next);
+      } catch (error) {
+        this.finish(next, error as PublishError);
+      }
+    }
+  }
+
+  private linkChanged(): void {
+    const { obstacle } = this;
+    if (!obstacle) return this.pump();
+    for (const outbound of this.waiting.drain()) {
+      if (outbound.patience.failFast) outbound.giveUp('BROKER_UNAVAILABLE', obstacle);
+      else this.waiting.push(outbound);
+    }
+  }
+
+  private async open(): Promise<void> {
+    const { connection } = this.link;
+    if (this.opening || !connection?.isOpen) return;
+    this.opening = true;
+    try {
+      const channel = await connection.openChannel({ confirm: this.options.confirm });
+      await this.options.setUp?.(channel);
+      channel.on('close', (error) => this.channelClosed(error));
+      if (channel.isOpen) this.channel = channel;
+    } catch (error) {
+      // A lost link brings a new try. Any other cause would only repeat.
+      const stranded = connection.isOpen ? this.waiting.drain() : [];
+      for (const outbound of stranded) outbound.giveUp('BROKER_UNAVAILABLE', reasonOf(error), error);
+    }
+    this.opening = false;
+    this.pump();
+  }
+
+  private channelClosed(error: AmqpError | undefined): void {
+    const lost = this.interrupted;
+    this.interrupted = [];
+    this.channel = this.alone = undefined;
+    this.probation = new Probation();
+    const accused = blamesAPublish(error);
+    for (const outbound of lost) {
+      const guilty = accused && isCulprit(outbound, error, lost.length);
+      outbound.mayHaveArrived ||= !guilty || lost.length > 1 || !(error instanceof ChannelError);
+      outbound.suspect ||= accused;
+      if (guilty) this.finish(outbound, refusal(outbound, error));
+    }
+    for (const outbound of [...lost, ...this.waiting.drain()])
+      if (!outbound.done) this.waiting.push(outbound);
+    this.pump();
+  }
+}
+
+function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
+  return (
+    error instanceof ChannelError || (error instanceof ConnectionLostError && (error.replyCode ?? 0) >= 500)
+  );
+}
+
+/** The broker does not say which publish it refused. A whole connection can close for other reasons, so that takes two strikes. */
+function isCulprit(outbound: Outbound, error: AmqpError, inFlight: number): boolean {
+  if (inFlight === 1) return error instanceof ChannelError || outbound.suspect;
+  return (
+    hasReplyCode(error, ReplyCode.notFound) &&
+    error.replyText.includes(`no exchange '${outbound.exchange}' in`)
+  );
+}
+
+function refusal(outbound: Outbound, cause: AmqpError): PublishError {
+  const message = `The broker refused the message for ${describeTarget(outbound)}. ${cause.message}.`;
+  const error = new PublishError('PUBLISH_REFUSED', 'refused', message, { cause });
+  return outbound.mayHaveArrived ? inDoubt(error) : error;
+}
+
+function inDoubt({ code, message, cause }: PublishError): PublishError {
+  return new PublishError(code, 'unknown', `${message} An earlier, unconfirmed send may have arrived.`, {
+    cause,
+  });
+}

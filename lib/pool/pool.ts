@@ -1,0 +1,105 @@
+import type { Channel } from '../client/channel.js';
+import { ignore } from '../client/thrown.js';
+import { within } from '../client/waiting.js';
+import { Lane, type LaneOptions } from './lane.js';
+import { Link, type LinkOptions } from './link.js';
+import { Outbox } from './outbox.js';
+
+export interface PoolOptions extends LinkOptions {
+  publishers: number;
+  consumers: number;
+  unconfirmedBytes: number;
+  /** Sets up the channels that publish without confirms, whose failures no caller hears of. */
+  watchUnconfirmed: (channel: Channel) => void;
+}
+
+/**
+ * The connections of one broker. Publishing and consuming never share one, because an alarm
+ * makes RabbitMQ stop reading from a connection that publishes, acks included.
+ */
+export class Pool {
+  readonly publishers: readonly Link[];
+  /** Each starts when it is first needed. */
+  readonly consumers: readonly Link[];
+  readonly outbox: Outbox;
+  /** For retry and error copies. They are bounded by prefetch, and must not be refused for lack of room. */
+  readonly copies: Lane;
+  private readonly copyOutbox = new Outbox(Infinity);
+  private readonly confirmed: readonly Lane[];
+  private readonly lanesByKey = new Map<string, Lane>();
+  private nextConsumer = 0;
+  private closed = false;
+
+  constructor(private readonly options: PoolOptions) {
+    const links = (role: string, count: number): Link[] =>
+      Array.from({ length: count }, (_, index) => new Link(`${role}-${index + 1}`, options));
+    this.publishers = links('publisher', options.publishers);
+    this.consumers = links('consumer', options.consumers);
+    this.outbox = new Outbox(options.unconfirmedBytes);
+    this.confirmed = this.publishers.map((link) => new Lane(link, this.outbox, { confirm: true }));
+    this.copies = new Lane(this.publishers[0]!, this.copyOutbox, { confirm: true });
+  }
+
+  /** The links that have been started. */
+  get links(): Link[] {
+    return [...this.publishers, ...this.consumers].filter((link) => link.started);
+  }
+
+  get unanswered(): number {
+    return this.outbox.count + this.copyOutbox.count;
+  }
+
+  /** The consuming connection that exclusive queues belong to. */
+  get owner(): Link {
+    return this.consumers[0]!;
+  }
+
+  nextConsumerLink(): Link {
+    return this.consumers[this.nextConsumer++ % this.consumers.length]!;
+  }
+
+  /** A route always gets the same lane, which keeps its publishes in order. */
+  confirmedLane(route: string): Lane {
+    return this.confirmed[this.slotOf(route)]!;
+  }
+
+  /** Without confirms nothing can be sent again, so each exchange has a channel that only its own faults close. */
+  unconfirmedLane(route: string, exchange: string): Lane {
+    return this.lane(route, `unconfirmed ${exchange}`, () => ({
+      confirm: false,
+      setUp: this.options.watchUnconfirmed,
+    }));
+  }
+
+  /** The lane for `purpose` on the route's connection, made on first use. */
+  lane(route: string, purpose: string, options: () => LaneOptions): Lane {
+    const slot = this.slotOf(route);
+    const key = slot === 0 ? purpose : `${slot} ${purpose}`;
+    let lane = this.lanesByKey.get(key);
+    if (!lane) {
+      this.lanesByKey.set(key, (lane = new Lane(this.publishers[slot]!, this.outbox, options())));
+      if (this.closed) lane.close();
+    }
+    return lane;
+  }
+
+  /** Waits for outstanding confirms, then closes everything, all within `timeout`. */
+  async close(timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
+    await within<unknown>(timeout * 0.9, Promise.all([this.outbox.empty(), this.copyOutbox.empty()]), ignore);
+    const left = Math.min(5000, deadline - performance.now());
+    await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
+    this.closed = true;
+    for (const lane of [...this.confirmed, this.copies, ...this.lanesByKey.values()]) lane.close();
+    this.outbox.watchdog.close();
+    this.copyOutbox.watchdog.close();
+  }
+
+  private slotOf(route: string): number {
+    const slots = this.publishers.length;
+    if (slots === 1) return 0;
+    let hash = 0;
+    for (let i = 0; i < route.length; i++) hash = (Math.imul(hash, 31) + route.charCodeAt(i)) >>> 0;
+    return hash % slots;
+  }
+}
