@@ -1,0 +1,80 @@
+import { mergeOptions } from '../client/options.js';
+import type { FieldTable } from '../protocol/field.js';
+import type {
+  ExchangeConfig,
+  ExchangeDeclaration,
+  Naming,
+  QueueConfig,
+  QueueDeclaration,
+  QueueType,
+} from './topology.js';
+
+/** Each typed queue option: its argument, and the kinds of queue that take it. */
+export const QUEUE_ARGUMENTS = {
+  messageTtl: ['x-message-ttl', 'classic', 'quorum'],
+  expires: ['x-expires', 'classic', 'quorum'],
+  maxLength: ['x-max-length', 'classic', 'quorum'],
+  maxLengthBytes: ['x-max-length-bytes', 'classic', 'quorum', 'stream'],
+  overflow: ['x-overflow', 'classic', 'quorum'],
+  deadLetterExchange: ['x-dead-letter-exchange', 'classic', 'quorum'],
+  deadLetterRoutingKey: ['x-dead-letter-routing-key', 'classic', 'quorum'],
+  deadLetterStrategy: ['x-dead-letter-strategy', 'quorum'],
+  maxPriority: ['x-max-priority', 'classic'],
+  singleActiveConsumer: ['x-single-active-consumer', 'classic', 'quorum'],
+  deliveryLimit: ['x-delivery-limit', 'quorum'],
+  initialGroupSize: ['x-quorum-initial-group-size', 'quorum'],
+  maxAge: ['x-max-age', 'stream'],
+  maxSegmentBytes: ['x-stream-max-segment-size-bytes', 'stream'],
+} as const satisfies { [Option in keyof QueueConfig]?: readonly [string, ...QueueType[]] };
+
+export function isBuiltIn(name: string): boolean {
+  return name === '' || name.startsWith('amq.');
+}
+
+export const unchanged: Naming = (name) => name;
+
+/** The broker's own names are never mapped. */
+export function sparingBuiltIns(naming: Naming | undefined): Naming {
+  return naming ? (name, kind) => (isBuiltIn(name) ? name : naming(name, kind)) : unchanged;
+}
+
+export function exchangeDeclaration(config: ExchangeConfig, naming = unchanged): ExchangeDeclaration {
+  const args = mergeOptions<FieldTable>(config.arguments, { 'alternate-exchange': config.alternateExchange });
+  rename(args, 'alternate-exchange', 'exchange', naming);
+  return {
+    name: naming(config.name, 'exchange'),
+    type: config.type ?? 'topic',
+    durable: config.durable ?? true,
+    autoDelete: config.autoDelete ?? false,
+    internal: config.internal ?? false,
+    arguments: args,
+    implied: false,
+  };
+}
+
+export function queueDeclaration(config: QueueConfig, naming = unchanged): QueueDeclaration {
+  const type = config.type ?? (config.arguments?.['x-queue-type'] as QueueType | undefined) ?? 'classic';
+  // The type is always sent: left out, it would be whatever the virtual host defaults to.
+  const args = mergeOptions<FieldTable>(config.arguments, { 'x-queue-type': type });
+  for (const [option, [argument]] of Object.entries(QUEUE_ARGUMENTS)) {
+    const value = config[option as keyof typeof QUEUE_ARGUMENTS];
+    if (value !== undefined)
+      args[argument] = option === 'maxAge' ? `${Math.ceil(Number(value) / 1000)}s` : value;
+  }
+  if (args['x-dead-letter-exchange'] === '') rename(args, 'x-dead-letter-routing-key', 'queue', naming);
+  rename(args, 'x-dead-letter-exchange', 'exchange', naming);
+  return {
+    name: naming(config.name, 'queue'),
+    type,
+    durable: config.durable ?? !config.exclusive,
+    exclusive: config.exclusive ?? false,
+    autoDelete: config.autoDelete ?? false,
+    arguments: args,
+    implied: false,
+  };
+}
+
+function rename(args: FieldTable, key: string, kind: 'queue' | 'exchange', naming: Naming): void {
+  const name = args[key];
+  if (typeof name === 'string') args[key] = naming(name, kind);
+}
