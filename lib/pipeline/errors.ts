@@ -1,0 +1,34 @@
+import { AmqpError } from '../protocol/errors.js';
+
+/** Throw this when trying again cannot help: the message is parked at once. */
+export class PermanentError extends AmqpError {
+  constructor(message: string, options?: ErrorOptions & { code?: string }) {
+    super(options?.code ?? 'PERMANENT_FAILURE', message, options);
+  }
+}
+
+/** A body cannot be decompressed, read as text, parsed or unwrapped. */
+export class DecodeError extends PermanentError {
+  constructor(message: string, options?: ErrorOptions) {
+    super(message, { ...options, code: 'UNDECODABLE' });
+  }
+}
+
+/** One thing that is wrong with a body. */
+export interface ValidationIssue {
+  message: string;
+  /** Such as `lines.0.quantity`; empty for the body as a whole. */
+  path: string;
+}
+
+/** A body does not fit its schema, or a pipe refused it. */
+export class ValidationError extends PermanentError {
+  constructor(
+    readonly issues: readonly ValidationIssue[],
+    options?: ErrorOptions,
+  ) {
+    const shown = issues.slice(0, 10).map(({ path, message }) => (path ? `${path}: ${message}` : message));
+    const more = issues.length > shown.length ? `; and ${issues.length - shown.length} more` : '';
+    super(`The body is invalid: ${shown.join('; ')}${more}`, { ...options, code: 'INVALID_MESSAGE' });
+  }
+}

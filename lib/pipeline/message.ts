@@ -1,0 +1,191 @@
+import type { FieldTable } from '../protocol/field.js';
+import type { Properties } from '../protocol/properties.js';
+import type { RetryPolicy } from './retry-policy.js';
+import type { RouteContext } from './route-context.js';
+
+/** What is to become of a delivery when its pipeline returns. */
+export type MessageStatus = 'ack' | 'requeue' | 'reject' | 'retry' | 'park';
+
+const NO_BYTES = Buffer.alloc(0);
+
+/**
+ * A message on its way through a pipeline, in either direction.
+ *
+ * `ack`, `requeue`, `reject`, `retry` and `park` only set `status`. The delivery is settled once,
+ * after the whole pipeline has returned, so the last call counts.
+ */
+export class Message<T = unknown> {
+  /** Bytes before `parse()` and after `format()`; the value in between. */
+  body: T;
+  /** The name of the route it travels on. */
+  readonly route: string;
+  /** The queue it was taken from; empty for an outgoing message. */
+  queue = '';
+  /** Where it was first published, also after a retry. */
+  exchange: string;
+  /** The key it was first published with, also after a retry. */
+  routingKey: string;
+  /** Whether the broker has delivered it before without getting an answer. */
+  redelivered = false;
+  /** 1 for the first run, 2 after the first retry, and so on. */
+  attempt = 1;
+  status: MessageStatus = 'ack';
+  /** Why it is being retried or parked. */
+  error: unknown = undefined;
+  /** The pattern of a message in the `nest` envelope. */
+  pattern: unknown = undefined;
+
+  headers: FieldTable;
+  contentType: string | undefined;
+  contentEncoding: string | undefined;
+  /** 2 is persistent, 1 transient. */
+  deliveryMode: number | undefined;
+  priority: number | undefined;
+  correlationId: string | undefined;
+  replyTo: string | undefined;
+  /** Milliseconds, as text. */
+  expiration: string | undefined;
+  messageId: string | undefined;
+  /** Seconds since the epoch, as AMQP defines it. */
+  timestamp: number | undefined;
+  type: string | undefined;
+  userId: string | undefined;
+  appId: string | undefined;
+  clusterId: string | undefined;
+
+  // The rest is truly private, so that a message stays readable in logs and comparable in tests.
+  readonly #context: RouteContext;
+  #raw: Uint8Array | string = NO_BYTES;
+  #assigns: Record<string, unknown> | undefined;
+  #replyHeaders: FieldTable | undefined;
+  #aborter: AbortController | undefined;
+  #retryDelay: number | undefined;
+  #retryPolicy: RetryPolicy | undefined;
+  #flight: unknown;
+
+  /** @internal */
+  constructor(
+    context: RouteContext,
+    route: string,
+    exchange: string,
+    routingKey: string,
+    properties: Properties,
+    headers: FieldTable,
+    body: T,
+  ) {
+    this.#context = context;
+    this.route = route;
+    this.exchange = exchange;
+    this.routingKey = routingKey;
+    this.body = body;
+    this.headers = headers;
+    this.contentType = properties.contentType;
+    this.contentEncoding = properties.contentEncoding;
+    this.deliveryMode = properties.deliveryMode;
+    this.priority = properties.priority;
+    this.correlationId = properties.correlationId;
+    this.replyTo = properties.replyTo;
+    this.expiration = properties.expiration;
+    this.messageId = properties.messageId;
+    this.timestamp = properties.timestamp;
+    this.type = properties.type;
+    this.userId = properties.userId;
+    this.appId = properties.appId;
+    this.clusterId = properties.clusterId;
+  }
+
+  /** The bytes as they were received, or as they were sent. */
+  get raw(): Buffer {
+    return Buffer.isBuffer(this.#raw) ? this.#raw : (this.#raw = Buffer.from(this.#raw));
+  }
+
+  /** Scratch space for plugs and handlers. It is never sent. */
+  get assigns(): Record<string, unknown> {
+    return (this.#assigns ??= {});
+  }
+
+  /** Headers for the reply, when this is a request. */
+  get replyHeaders(): FieldTable {
+    return (this.#replyHeaders ??= {});
+  }
+
+  /** Aborts when the delivery is void, the route's `timeout` passes, or the shutdown deadline does. */
+  get signal(): AbortSignal {
+    return (this.#aborter ??= new AbortController()).signal;
+  }
+
+  /** The wait that was passed to `retry`. */
+  get retryDelay(): number | undefined {
+    return this.#retryDelay;
+  }
+
+  /** Done with it. This is the status unless another is set. */
+  ack(): void {
+    this.status = 'ack';
+  }
+
+  /** Give it back to the queue without counting an attempt. From the second time on, it is held for a second first. */
+  requeue(): void {
+    this.status = 'requeue';
+  }
+
+  /** Drop it, or pass it to the queue's dead-letter exchange if there is one. */
+  reject(): void {
+    this.status = 'reject';
+  }
+
+  /**
+   * Run it again after `delay`, or after the route's next wait. With no attempts left it is parked.
+   * Each distinct wait needs a queue, so `delay` is rounded up to two significant digits.
+   */
+  retry(delay?: number): void {
+    this.status = 'retry';
+    this.#retryDelay = delay;
+  }
+
+  /** Move it to the error queue. `reason` is an error or a text. */
+  park(reason: unknown): void {
+    this.status = 'park';
+    this.error = reason;
+  }
+
+  /** @internal */
+  get context(): RouteContext {
+    return this.#context;
+  }
+
+  /** @internal That of the innermost `retry()` plug it has entered, else the route's. */
+  get retryPolicy(): RetryPolicy {
+    return this.#retryPolicy ?? this.#context.retry;
+  }
+
+  /** @internal */
+  useRetryPolicy(policy: RetryPolicy): void {
+    this.#retryPolicy = policy;
+  }
+
+  /** @internal What the subscription or publisher that carries it needs to remember. */
+  get flight(): unknown {
+    return this.#flight;
+  }
+
+  /** @internal */
+  carry(flight: unknown): void {
+    this.#flight = flight;
+  }
+
+  /** @internal */
+  setRaw(raw: Uint8Array | string): void {
+    this.#raw = raw;
+  }
+
+  /** @internal */
+  abort(reason: unknown): void {
+    (this.#aborter ??= new AbortController()).abort(reason);
+  }
+
+  /** @internal Does not create the signal. */
+  throwIfAborted(): void {
+    this.#aborter?.signal.throwIfAborted();
+  }
+}

@@ -1,0 +1,14 @@
+import { reasonOf } from '../../client/thrown.js';
+import { describeMessage } from '../describe-message.js';
+import { catching, plugFrom, type Plug } from '../plug.js';
+
+/** Incoming: when the rest of the pipeline throws, logs it and drops the message. */
+export function ackOnError(): Plug {
+  return plugFrom((next, { logger }) =>
+    catching(next, (message, error) => {
+      logger.warn(`${describeMessage(message)} failed and is dropped (ackOnError): ${reasonOf(error)}`);
+      message.error = error;
+      message.ack();
+    }),
+  );
+}

@@ -1,0 +1,20 @@
+import { reasonOf } from '../../client/thrown.js';
+import { describeMessage } from '../describe-message.js';
+import { catching, plugFrom, type Plug } from '../plug.js';
+
+/**
+ * Incoming: when the rest of the pipeline throws, logs it and gives the message back to its queue, with no
+ * limit on attempts. With `requeue: false` it goes to the queue's dead-letter exchange, or is dropped.
+ */
+export function nackOnError({ requeue = true }: { requeue?: boolean } = {}): Plug {
+  return plugFrom((next, { logger }) =>
+    catching(next, (message, error) => {
+      logger.warn(
+        `${describeMessage(message)} failed and is ${requeue ? 'requeued' : 'rejected'}: ${reasonOf(error)}`,
+      );
+      message.error = error;
+      if (requeue) message.requeue();
+      else message.reject();
+    }),
+  );
+}

@@ -1,0 +1,39 @@
+import { checkOptions } from '../../client/check-options.js';
+import { PermanentError } from '../errors.js';
+import type { Message } from '../message.js';
+import { catching, plugFrom, type Plug } from '../plug.js';
+import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js';
+
+/**
+ * Incoming: when the rest of the pipeline throws, has the message wait in the broker and run again.
+ * An error that is permanent, or comes on the last attempt, is thrown on.
+ *
+ * @param options Laid over the route's `retry`.
+ */
+export function retry(options?: RetryOptions): Plug {
+  if (options) checkOptions(retrySchema, options, 'Invalid retry()');
+  return plugFrom((next, context) => {
+    const step = catching(next, retryOrThrow);
+    if (!options) return step;
+    const policy = retryPolicy(context.retry, options);
+    return (message) => {
+      message.useRetryPolicy(policy);
+      return step(message);
+    };
+  });
+}
+
+function retryOrThrow(message: Message, error: unknown): void {
+  if (message.attempt >= message.retryPolicy.attempts || !isRetryable(message, error)) throw error;
+  message.error = error;
+  message.retry(message.retryDelay);
+}
+
+export function isRetryable(message: Message, error: unknown): boolean {
+  try {
+    return message.status !== 'park' && !(error instanceof PermanentError) && message.retryPolicy.when(error);
+  } catch {
+    // The handler's error is the one to keep, not that of a `when` which could not read it.
+    return false;
+  }
+}

@@ -1,0 +1,143 @@
+import { reasonOf } from '../client/thrown.js';
+import { EncodeError } from '../protocol/errors.js';
+import type { Body } from '../protocol/frame-writer.js';
+import { asBuffer, quote } from '../protocol/text.js';
+import { decodeText, knownCharset } from './charset.js';
+import { DecodeError } from './errors.js';
+
+/** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
+export type Serializer =
+  | { text: true; format(value: unknown): string; parse(text: string): unknown }
+  | { text?: false; format(value: unknown): Uint8Array | string; parse(bytes: Buffer): unknown };
+
+export const JSON_TYPE = 'application/json';
+export const BYTES_TYPE = 'application/octet-stream';
+
+const json: Serializer = {
+  text: true,
+  format(value) {
+    const text = JSON.stringify(value) as string | undefined;
+    if (text === undefined) throw new Error(`a ${typeof value} has no JSON form`);
+    return text;
+  },
+  parse: (text) => (text === '' ? undefined : (JSON.parse(text) as unknown)),
+};
+
+const plainText: Serializer = {
+  text: true,
+  format(value) {
+    if (typeof value === 'string') return value;
+    throw new Error(`the body must be a string, not of type ${typeof value}`);
+  },
+  parse: (text) => text,
+};
+
+const bytes: Serializer = { format: (value) => plainText.format(value), parse: (body) => body };
+
+const BUILT_IN: readonly [RegExp, Serializer][] = [
+  [/^((application|text)\/(x-)?json|json|.*\+json)$/, json],
+  [/^(text(\/.*)?|application\/xml|.*\+xml)$/, plainText],
+  [/^(application\/(octet-stream|data|pdf)|(image|audio|video)\/.*)$/, bytes],
+];
+
+interface MediaType {
+  serializer: Serializer | undefined;
+  charset: string | undefined;
+}
+
+const MOST_CACHED = 256;
+
+/** The built-in and registered serializers, by content type. */
+export class Serializers {
+  private readonly registered: ReadonlyMap<string, Serializer>;
+  private readonly cache = new Map<string, MediaType>();
+
+  constructor(registered: Readonly<Record<string, Serializer>> = {}) {
+    this.registered = new Map(Object.entries(registered).map(([type, one]) => [type.toLowerCase(), one]));
+  }
+
+  /** Whether `value` can go out under this content type as it stands. */
+  suits(value: unknown, contentType: string): boolean {
+    const { serializer, charset } = this.lookUp(contentType);
+    if (!serializer || !isUtf8(charset)) return false;
+    if (ArrayBuffer.isView(value)) return serializer === bytes;
+    return serializer === plainText ? typeof value === 'string' : serializer !== bytes;
+  }
+
+  /** Bytes count as serialized already, and `undefined` is an empty body. */
+  format(value: unknown, contentType: string): Body {
+    if (value === undefined) return '';
+    if (ArrayBuffer.isView(value)) return asBuffer(value);
+    const { serializer, charset } = this.lookUp(contentType);
+    try {
+      if (!serializer) throw new Error('it has no serializer; register one in serializers, or pass a Buffer');
+      if (!isUtf8(charset)) throw new Error('text is written as UTF-8; pass a Buffer for any other charset');
+      return serializer.format(value);
+    } catch (cause) {
+      throw new EncodeError(`Cannot write the body as ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
+    }
+  }
+
+  parse(body: Buffer, contentType: string | undefined, fallbackCharset: string | undefined): unknown {
+    if (!contentType) return this.parseUntyped(body, fallbackCharset);
+    const { serializer, charset = fallbackCharset } = this.lookUp(contentType);
+    if (body.length === 0 && serializer !== plainText && serializer !== bytes) return undefined;
+    if (!serializer) {
+      throw new DecodeError(
+        `There is no serializer for ${quote(contentType)}. Register one in serializers, or set contentType on the route.`,
+      );
+    }
+    return read(serializer.text ? decodeText(body, charset) : body, serializer, contentType);
+  }
+
+  /** JSON if it is JSON, else text if it is text, else bytes. What starts like a JSON object must be one. */
+  private parseUntyped(body: Buffer, charset: string | undefined): unknown {
+    let text: string;
+    try {
+      text = decodeText(body, charset);
+    } catch (error) {
+      if (charset === undefined && !startsLikeJson(body.toString('latin1', 0, 256).replaceAll('\0', '')))
+        return body;
+      throw error;
+    }
+    try {
+      return read(text, json, JSON_TYPE);
+    } catch (error) {
+      if (startsLikeJson(text)) throw error;
+      return body.includes(0) && !charset && body[0]! < 0xfe ? body : text;
+    }
+  }
+
+  private lookUp(contentType: string): MediaType {
+    let media = this.cache.get(contentType);
+    if (media) return media;
+    const lower = contentType.toLowerCase();
+    const type = lower.split(';', 1)[0]!.trim();
+    media = {
+      serializer:
+        this.registered.get(type) ??
+        this.registered.get(type.replace(/^.*\+/, 'application/')) ??
+        BUILT_IN.find(([pattern]) => pattern.test(type))?.[1],
+      charset: /;\s*charset\s*=\s*["']?([^"';\s]+)/.exec(lower)?.[1],
+    };
+    if (this.cache.size >= MOST_CACHED) this.cache.clear();
+    this.cache.set(contentType, media);
+    return media;
+  }
+}
+
+function read(input: string | Buffer, serializer: Serializer, contentType: string): unknown {
+  try {
+    return serializer.parse(input as string & Buffer);
+  } catch (cause) {
+    throw new DecodeError(`The body is not valid ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
+  }
+}
+
+function isUtf8(charset: string | undefined): boolean {
+  return charset === undefined || knownCharset(charset) === 'utf-8';
+}
+
+function startsLikeJson(text: string): boolean {
+  return /^\W{0,4}?\s*(\[\s*)?\{\s*"/.test(text.slice(0, 256));
+}
