@@ -171,10 +171,11 @@ export class BrokerConnection {
   }
 
   private openChannel(id: number, session: Session): void {
-    if (id > this.channelMax) {
+    const { size } = this.channels;
+    if (size >= this.channelMax) {
       throw new Refusal(
         'notAllowed',
-        `channel ${id} is over the negotiated channel_max (${this.channelMax})`,
+        `number of channels opened (${size}) has reached the negotiated channel_max (${this.channelMax})`,
       );
     }
     this.channels.set(id, new BrokerChannel(session, this.output.outlet(id), () => this.channels.delete(id)));
