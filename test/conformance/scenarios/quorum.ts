@@ -1,0 +1,96 @@
+import { expect } from '@jest/globals';
+import { deadLetterTo, QUORUM } from '../stage.js';
+
+const ENDLESS = { ...QUORUM, 'x-delivery-limit': 2147483647 };
+const AT_LEAST_ONCE = { 'x-dead-letter-strategy': 'at-least-once', 'x-overflow': 'reject-publish' };
+
+async function requeueOrder({ channel, queue, send, take, holds, drain }, args) {
+  const name = await queue(args);
+  await send(name, 'abcd');
+  const held = [await take(name), await take(name), await take(name)];
+  for (const [done, index] of [2, 0, 1].entries()) {
+    channel.reject(held[index].deliveryTag);
+    await holds(name, done + 2);
+  }
+  return drain(name);
+}
+
+export const quorum = {
+  async 'with a delivery limit, returns come first, in the order they came back'(stage) {
+    expect(await requeueOrder(stage, ENDLESS)).toBe('c*a*b*d');
+  },
+
+  async 'with no delivery limit, returns go to the tail'(stage) {
+    const unlimited = stage.v4 ? { ...QUORUM, 'x-delivery-limit': -1 } : QUORUM;
+    expect(await requeueOrder(stage, unlimited)).toBe('dc*a*b*');
+  },
+
+  async 'what a closed channel held comes first, and is counted'({
+    connection,
+    queue,
+    send,
+    consume,
+    holds,
+  }) {
+    const [name, channel] = [await queue(QUORUM), await connection.openChannel()];
+    await send(name, 'abc');
+    await channel.qos(2);
+    await (await consume(name, {}, channel)).got(2);
+    await channel.close();
+    await holds(name, 3);
+    const { got, deliveries } = await consume(name);
+    expect(await got(3)).toBe('a*b*c');
+    expect(deliveries.map(({ properties }) => properties.headers?.['x-delivery-count'])).toEqual([
+      1,
+      1,
+      undefined,
+    ]);
+  },
+
+  async 'a nack counts as a failure before 4.3'({ channel, queue, send, take, v4 }) {
+    const name = await queue(ENDLESS);
+    await send(name, 'a');
+    channel.nack((await take(name)).deliveryTag);
+    channel.reject((await take(name)).deliveryTag);
+    expect((await take(name)).properties.headers).toEqual(
+      v4 ? { 'x-delivery-count': 1, 'x-acquired-count': 2 } : { 'x-delivery-count': 2 },
+    );
+  },
+
+  async 'past the delivery limit a message is dead-lettered'({ channel, queue, send, take, drain }) {
+    const dead = await queue();
+    const name = await queue({ ...QUORUM, 'x-delivery-limit': 2, ...deadLetterTo(dead) });
+    await send(name, 'a');
+    for (let round = 0; round < 3; round++) channel.reject((await take(name)).deliveryTag);
+    expect((await take(dead)).properties.headers['x-death']).toMatchObject([
+      { reason: 'delivery_limit', count: 1 },
+    ]);
+    expect(await drain(name)).toBe('');
+  },
+
+  async 'a delay queue dead-letters at least once, in order'({ queue, send, drain }) {
+    const work = await queue(ENDLESS);
+    const wait = await queue({ ...ENDLESS, ...AT_LEAST_ONCE, 'x-message-ttl': 5, ...deadLetterTo(work) });
+    await send(wait, 'abc', { expiration: '600000' });
+    expect(await drain(work, 3)).toBe('abc');
+  },
+
+  async 'a full queue nacks once it is past its limit'({ queue, send, holds, drain }) {
+    const name = await queue({ ...QUORUM, 'x-max-length': 1, 'x-overflow': 'reject-publish' });
+    await send(name, 'ab');
+    await holds(name, 2);
+    await expect(send(name, 'c')).rejects.toThrow();
+    expect(await drain(name)).toBe('ab');
+  },
+
+  async 'priorities count from 4.0'({ queue, send, drain, v4 }) {
+    const name = await queue(QUORUM);
+    for (const [letter, priority] of [
+      ['a', 1],
+      ['b', 20],
+      ['c', 10],
+    ])
+      await send(name, letter, { priority });
+    expect(await drain(name)).toBe(v4 ? 'bca' : 'abc');
+  },
+};
