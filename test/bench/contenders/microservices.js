@@ -1,0 +1,70 @@
+import { APP_OPTIONS, decorateHandle, moduleClass } from '../nest-app.js';
+import { NEST_PATTERN, publishOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+import { Controller } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import {
+  ClientProxyFactory,
+  Ctx,
+  EventPattern,
+  MessagePattern,
+  Payload,
+  RmqRecord,
+  Transport,
+} from '@nestjs/microservices';
+import { lastValueFrom, timeout } from 'rxjs';
+
+const transport = ({ url, queue }, options) => ({
+  transport: Transport.RMQ,
+  options: {
+    urls: [url],
+    queue,
+    queueOptions: { durable: true },
+    socketOptions: { connectionOptions: { noDelay: true } },
+    ...options,
+  },
+});
+
+async function connect(options, persistent) {
+  const client = ClientProxyFactory.create(transport(options, { persistent }));
+  await client.connect();
+  return client;
+}
+
+async function listen({ prefetch, handle, ...options }, decorator) {
+  class Handler {
+    handle(body, context) {
+      const result = handle(body);
+      context.getChannelRef().ack(context.getMessage());
+      return result;
+    }
+  }
+  Payload()(Handler.prototype, 'handle', 0);
+  Ctx()(Handler.prototype, 'handle', 1);
+  decorateHandle(Handler, decorator);
+  Controller()(Handler);
+  const app = await NestFactory.createMicroservice(moduleClass({ controllers: [Handler] }), {
+    ...APP_OPTIONS,
+    ...transport(options, { noAck: false, prefetchCount: prefetch }),
+  });
+  await app.listen();
+  return { close: () => app.close() };
+}
+
+export async function publisher({ persistent, ...options }) {
+  const client = await connect(options, persistent);
+  const send = (body) =>
+    lastValueFrom(client.emit(NEST_PATTERN, new RmqRecord(body, publishOptions(persistent))));
+  return { send, close: () => client.close() };
+}
+
+export function consumer(options) {
+  return listen(options, EventPattern(NEST_PATTERN));
+}
+
+export async function rpc(options) {
+  const server = await listen(options, MessagePattern(NEST_PATTERN));
+  const client = await connect(options, requestOptions().deliveryMode === 2);
+  const send = (body) =>
+    lastValueFrom(client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)));
+  return { send, close: () => Promise.all([server.close(), client.close()]) };
+}

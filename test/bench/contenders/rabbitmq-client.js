@@ -1,0 +1,44 @@
+import { once } from 'node:events';
+import { Connection } from 'rabbitmq-client';
+import { frameMaxFor, publishOptions, replyOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+
+const connect = ({ url, size }) => new Connection({ url, noDelay: true, frameMax: frameMaxFor(size) });
+
+export async function publisher({ queue, persistent, ...options }) {
+  const connection = connect(options);
+  const sender = connection.createPublisher({ confirm: true });
+  function send(body) {
+    const envelope = publishOptions(persistent);
+    envelope.routingKey = queue;
+    return sender.send(envelope, body);
+  }
+  return { send, close: () => sender.close().then(() => connection.close()) };
+}
+
+async function subscribe({ queue, prefetch, ...options }, onMessage) {
+  const connection = connect(options);
+  const subscription = connection.createConsumer(
+    { queue, queueOptions: { durable: true }, qos: { prefetchCount: prefetch } },
+    onMessage,
+  );
+  await once(subscription, 'ready');
+  return { close: () => subscription.close().then(() => connection.close()) };
+}
+
+export function consumer({ handle, ...options }) {
+  return subscribe(options, (message) => handle(message.body));
+}
+
+export async function rpc({ handle, ...options }) {
+  const server = await subscribe(options, (message, reply) =>
+    reply(handle(message.body), replyOptions(message.correlationId)),
+  );
+  const connection = connect(options);
+  const client = connection.createRPCClient({ timeout: RPC_TIMEOUT });
+  async function send(body) {
+    const envelope = requestOptions();
+    envelope.routingKey = options.queue;
+    return (await client.send(envelope, body)).body;
+  }
+  return { send, close: () => Promise.all([server.close(), client.close().then(() => connection.close())]) };
+}
