@@ -37,7 +37,7 @@ export class BrokerChannel implements AssemblerTarget {
     private readonly onClosed: () => void,
   ) {
     this.declarations = new Declarations(session);
-    this.consuming = new Consuming(session, outlet, this.declarations);
+    this.consuming = new Consuming(session, outlet, this.declarations, (refusal) => this.refuse(refusal));
     this.publishing = new Publishing(session, outlet);
     this.assembler = new ContentAssembler(this, session.broker.settings.maxMessageSize);
   }
@@ -54,9 +54,7 @@ export class BrokerChannel implements AssemblerTarget {
       this.assembler.push(frame);
     } catch (error) {
       if (!(error instanceof Refusal) || error.closesConnection) throw error;
-      this.release();
-      this.closing = true;
-      this.outlet.send('channel.close', closeFields(error, name));
+      this.refuse(error, name);
     }
   }
 
@@ -80,6 +78,12 @@ export class BrokerChannel implements AssemblerTarget {
     const reply = `${method.name}-ok` as MethodName;
     const wanted = method.name !== 'basic.get' && !('nowait' in method.fields && method.fields.nowait);
     if (wanted && METHOD_BY_NAME.has(reply)) this.outlet.send(reply, result);
+  }
+
+  private refuse(refusal: Refusal, cause?: MethodName): void {
+    this.release();
+    this.closing = true;
+    this.outlet.send('channel.close', closeFields(refusal, cause));
   }
 
   /** Returns the fields of the reply, where it has any. */

@@ -1,8 +1,9 @@
 import type { MethodFields } from '../protocol/methods.js';
+import { AckTimer } from './ack-timer.js';
 import type { Entry } from './backlog.js';
 import type { Outlet, Session } from './context.js';
 import type { Declarations } from './declarations.js';
-import { consumerPriority } from './queue-arguments.js';
+import { consumerRules } from './queue-arguments.js';
 import type { Outcome, Queue, Subscriber } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import { Unacked, type Delivery } from './unacked.js';
@@ -10,7 +11,7 @@ import { generateName, REPLY_QUEUE } from './virtual-host.js';
 
 interface Consumer extends Subscriber {
   readonly queue: Queue;
-  unacked: number;
+  readonly timeout: number | undefined;
 }
 
 /** The consumers and deliveries of one channel. */
@@ -19,6 +20,10 @@ export class Consuming {
   /** This channel's consumer of direct replies. */
   replies: { tag: string; address: string } | undefined;
   private readonly consumers = new Map<string, Consumer>();
+  private readonly ackTimer = new AckTimer(this.unacked, (overdue) => {
+    this.timeOut(overdue);
+    this.session.broker.scheduler.settle();
+  });
   private lastTag = 0;
   private consumerPrefetch = Infinity;
   private channelPrefetch = Infinity;
@@ -29,6 +34,7 @@ export class Consuming {
     private readonly session: Session,
     private readonly outlet: Outlet,
     private readonly declarations: Declarations,
+    private readonly closeChannel: (refusal: Refusal) => void,
   ) {}
 
   qos({ prefetchSize, prefetchCount, global }: MethodFields<'basic.qos'>): void {
@@ -69,7 +75,8 @@ export class Consuming {
   }
 
   settle(deliveries: readonly Delivery[], outcome: Outcome): void {
-    for (const { queue, entry, consumer } of deliveries) {
+    for (const { queue, entry, consumer, reclaimed } of deliveries) {
+      if (reclaimed) continue;
       if (consumer) {
         consumer.unacked--;
         this.prefetched--;
@@ -85,6 +92,7 @@ export class Consuming {
   }
 
   close(): void {
+    this.ackTimer.stop();
     if (this.replies) this.cancel(this.replies.tag);
     for (const tag of this.consumers.keys()) this.cancel(tag);
     this.settle(this.unacked.takeAll(), 'abandon');
@@ -93,7 +101,7 @@ export class Consuming {
   private consumeQueue(tag: string, queue: Queue, fields: MethodFields<'basic.consume'>): void {
     const { noAck, exclusive } = fields;
     const { v4 } = this.session.broker.settings;
-    const priority = consumerPriority(queue.label, queue.rules.type, fields.arguments, v4);
+    const { priority, timeout } = consumerRules(queue.label, queue.rules.type, fields.arguments, v4);
     if (queue.quorum && this.channelPrefetch !== Infinity) {
       throw new Refusal('notImplemented', `${queue.label} does not support global qos`);
     }
@@ -106,7 +114,9 @@ export class Consuming {
       queue,
       priority,
       exclusive,
+      timeout,
       unacked: 0,
+      timedOut: false,
       get ready() {
         return hasRoom();
       },
@@ -133,6 +143,25 @@ export class Consuming {
     );
   }
 
+  /** 3.10 closes the channel. 4.3 takes the messages back and cancels their consumer, whose tag stays in use. */
+  private timeOut(overdue: Delivery[]): void {
+    if (!this.session.broker.settings.v4 || !this.session.wantsCancel) {
+      return this.closeChannel(
+        precondition(
+          `delivery acknowledgement on channel ${this.outlet.channel} timed out. Timeout value used: ${overdue[0]!.timeout} ms. This timeout value can be configured, see consumers doc guide to learn more`,
+        ),
+      );
+    }
+    this.settle(overdue, 'timeout');
+    for (const delivery of overdue) {
+      const { consumer } = delivery;
+      delivery.reclaimed = true;
+      if (!consumer || consumer.timedOut || this.consumers.get(consumer.tag) !== consumer) continue;
+      consumer.timedOut = true;
+      this.outlet.send('basic.cancel', { consumerTag: consumer.tag, nowait: true });
+    }
+  }
+
   private handOver(queue: Queue, entry: Entry, noAck: boolean, consumer: Consumer | undefined): void {
     const { exchange, routingKey, body } = entry.message;
     const tag = ++this.lastTag;
@@ -147,7 +176,11 @@ export class Consuming {
     const properties = queue.propertiesOf(entry, !consumer);
     this.outlet.sendContent(consumer ? 'basic.deliver' : 'basic.get-ok', fields, properties, body);
     if (noAck) return queue.settle(entry, 'ack');
-    this.unacked.add({ tag, queue, entry, consumer });
+    const { v4, consumerTimeout } = this.session.broker.settings;
+    const timeout =
+      v4 && !queue.quorum ? Infinity : (consumer?.timeout ?? queue.rules.consumerTimeout ?? consumerTimeout);
+    const dueAt = this.ackTimer.start(timeout);
+    this.unacked.add({ tag, queue, entry, consumer, timeout, dueAt, reclaimed: false });
     if (!consumer) return;
     consumer.unacked++;
     this.prefetched++;

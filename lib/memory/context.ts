@@ -37,6 +37,7 @@ export interface Session {
 
 /** Where one channel's frames go. */
 export interface Outlet {
+  readonly channel: number;
   /** Whether the client has so much to read that deliveries should wait. */
   readonly congested: boolean;
   send<Name extends MethodName>(name: Name, fields?: MethodInput<Name>): void;

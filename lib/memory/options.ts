@@ -24,6 +24,12 @@ export interface MemoryBrokerOptions {
    * @default 128 MiB, or 16 MiB as 4.3
    */
   maxMessageSize?: number;
+  /**
+   * How long a delivery may stay unsettled, in milliseconds of real time: `advance()` does not count. After that
+   * its channel is closed; as 4.3, only quorum queues time out, and they cancel the consumer instead.
+   * @default 30 minutes
+   */
+  consumerTimeout?: number;
 }
 
 /** The options, and the sizes that follow from them. */
@@ -32,6 +38,7 @@ export interface Settings {
   readonly v4: boolean;
   readonly minFrameMax: number;
   readonly maxMessageSize: number;
+  readonly consumerTimeout: number;
   readonly users: ReadonlyMap<string, string> | undefined;
   readonly vhosts: readonly string[] | undefined;
 }
@@ -40,6 +47,7 @@ const MIB = 1024 * 1024;
 const USERS = 'must map user names to passwords, as text';
 const VHOSTS = 'must be a list of names';
 const SIZE = 'must be a whole number of bytes, at least 1';
+const TIME = 'must be a whole number of milliseconds, at least 1';
 
 // Each has a message of its own, since the default one would repeat the value, which may be a password.
 const Options = v.strictObject(
@@ -48,8 +56,9 @@ const Options = v.strictObject(
     users: v.optional(v.record(v.string(), v.string(USERS), USERS)),
     vhosts: v.optional(v.array(v.string(VHOSTS), VHOSTS)),
     maxMessageSize: v.optional(v.pipe(v.number(SIZE), v.safeInteger(SIZE), v.minValue(1, SIZE))),
+    consumerTimeout: v.optional(v.pipe(v.number(TIME), v.safeInteger(TIME), v.minValue(1, TIME))),
   },
-  'is not known; give an object with any of version, users, vhosts and maxMessageSize',
+  'is not known; give an object with any of version, users, vhosts, maxMessageSize and consumerTimeout',
 );
 
 export function toSettings(options: MemoryBrokerOptions): Settings {
@@ -65,6 +74,7 @@ export function toSettings(options: MemoryBrokerOptions): Settings {
     v4,
     minFrameMax: v4 ? 8192 : 4096,
     maxMessageSize: options.maxMessageSize ?? (v4 ? 16 : 128) * MIB,
+    consumerTimeout: options.consumerTimeout ?? 30 * 60_000,
     users: options.users && new Map(Object.entries(options.users)),
     vhosts: result.output.vhosts,
   };

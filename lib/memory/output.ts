@@ -31,6 +31,7 @@ export class Output {
     const isCongested = (): boolean =>
       (this.starving ||= this.writer.length + this.stream.writableLength > CONGESTED_AT);
     return {
+      channel,
       get congested() {
         return isCongested();
       },

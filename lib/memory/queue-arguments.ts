@@ -25,6 +25,7 @@ export interface QueueRules {
   readonly deadLetterExchange: string | undefined;
   readonly deadLetterKey: string | undefined;
   readonly atLeastOnce: boolean;
+  readonly consumerTimeout: number | undefined;
 }
 
 /** Says what is wrong with an argument, in RabbitMQ's words. */
@@ -94,9 +95,8 @@ const ARGUMENTS = {
     quorum-initial-group-size delivery-limit message-ttl queue-leader-locator`),
   stream: prefixed('max-age stream-max-segment-size-bytes initial-cluster-size'),
 };
-const QUORUM_V4_ARGUMENTS = prefixed(
-  'consumer-timeout delayed-retry-type delayed-retry-min delayed-retry-max',
-);
+const CONSUMER_TIMEOUT = 'x-consumer-timeout';
+const DELAYED_RETRY = prefixed('delayed-retry-type delayed-retry-min delayed-retry-max');
 
 function assertValid(resource: string, args: FieldTable, key: string, check: Check): void {
   const problem = args[key] === undefined ? undefined : check(args, key);
@@ -143,14 +143,24 @@ export function toRules(resource: string, declaration: QueueDeclaration, v4: boo
     deadLetterExchange: args['x-dead-letter-exchange'] as string | undefined,
     deadLetterKey: args['x-dead-letter-routing-key'] as string | undefined,
     atLeastOnce: args['x-dead-letter-strategy'] === 'at-least-once' && overflow === 'reject-publish',
+    consumerTimeout: consumerTimeout(resource, args, v4),
   };
+}
+
+/** 3.10 does not know the argument, and ignores it. */
+function consumerTimeout(resource: string, args: FieldTable, v4: boolean): number | undefined {
+  if (!v4 || args[CONSUMER_TIMEOUT] === undefined) return undefined;
+  assertValid(resource, args, CONSUMER_TIMEOUT, range(0));
+  return Number(args[CONSUMER_TIMEOUT]);
 }
 
 function checkAsV4(resource: string, type: QueueType, args: FieldTable): void {
   assertValid(resource, args, 'x-queue-version', oneOf(['2'], `"unsupported queue version '%'"`));
   assertValid(resource, args, 'x-delivery-limit', integer);
-  if (type === 'classic') return assertAbsent(resource, type, args, QUORUM_V4_ARGUMENTS);
-  const unmodelled = QUORUM_V4_ARGUMENTS.find((key) => args[key] !== undefined);
+  // Its release notes say that 4.3 refuses x-queue-mode. A declaration without it is right either way.
+  if (type === 'classic')
+    return assertAbsent(resource, type, args, ['x-queue-mode', CONSUMER_TIMEOUT, ...DELAYED_RETRY]);
+  const unmodelled = DELAYED_RETRY.find((key) => args[key] !== undefined);
   if (unmodelled) throw notModelled(`the queue argument ${unmodelled}`);
 }
 
@@ -182,10 +192,14 @@ export function assertSameQueue(
   assertEquivalent(resource, received.arguments, current.arguments, keys);
 }
 
-/** Checks the arguments of `basic.consume`, and returns the consumer's priority. */
-export function consumerPriority(resource: string, type: QueueType, args: FieldTable, v4: boolean): number {
+/** Checks the arguments of `basic.consume`, and returns what they mean. */
+export function consumerRules(
+  resource: string,
+  type: QueueType,
+  args: FieldTable,
+  v4: boolean,
+): { priority: number; timeout: number | undefined } {
   assertValid(resource, args, 'x-priority', integer);
   assertAbsent(resource, type, args, ['x-stream-offset']);
-  if (v4 && args['x-consumer-timeout'] !== undefined) throw notModelled('the argument x-consumer-timeout');
-  return Number(args['x-priority'] ?? 0);
+  return { priority: Number(args['x-priority'] ?? 0), timeout: consumerTimeout(resource, args, v4) };
 }

@@ -13,14 +13,17 @@ export interface Subscriber {
   readonly tag: string;
   readonly priority: number;
   readonly exclusive: boolean;
+  unacked: number;
+  /** It held a delivery for too long. It still counts as a consumer, and gets no more. */
+  timedOut: boolean;
   /** Whether it can take a message now. */
   readonly ready: boolean;
   deliver(entry: Entry): void;
   onQueueDeleted(): void;
 }
 
-/** How a delivery ends. The last three put the message back: `basic.nack`, `basic.reject`, and a closed channel. */
-export type Outcome = 'ack' | 'discard' | 'nack' | 'reject' | 'abandon';
+/** How a delivery ends. All but the first two put the message back; `abandon` is a closed channel. */
+export type Outcome = 'ack' | 'discard' | 'nack' | 'reject' | 'abandon' | 'timeout';
 
 const QUORUM_DEFAULT_PRIORITY = 4;
 const ABOVE_EVERY_PRIORITY = 256;
@@ -39,6 +42,8 @@ export class Queue {
   private nextRank = 0;
   /** Offered to the consumers once before it can expire, which is what gives a TTL of 0 its meaning. */
   private newcomer: Entry | undefined;
+  /** The single active consumer that was served last. */
+  private active: Subscriber | undefined;
   private awake = false;
   private deleted = false;
 
@@ -127,6 +132,7 @@ export class Queue {
 
   unsubscribe(consumer: Subscriber): void {
     this.consumers.splice(this.consumers.indexOf(consumer), 1);
+    if (this.active === consumer) this.active = undefined;
     this.renewLease();
     this.wake();
     if (this.declaration.autoDelete && this.consumers.length === 0) this.delete();
@@ -209,25 +215,31 @@ export class Queue {
     let next: Subscriber | undefined;
     for (const consumer of consumers) {
       const outranks = !next || (byPriority && consumer.priority > next.priority);
-      if (outranks && (singleActive || consumer.ready)) next = consumer;
+      if (outranks && !consumer.timedOut && (singleActive || consumer.ready)) next = consumer;
     }
     if (!next?.ready) return undefined;
-    if (!singleActive && next !== consumers.at(-1))
+    if (singleActive) {
+      const { active = next } = this;
+      // One that is displaced by a higher priority first settles what it holds.
+      if (active !== next && active.unacked > 0 && !active.timedOut) return undefined;
+      this.active = next;
+    } else if (next !== consumers.at(-1)) {
       consumers.push(...consumers.splice(consumers.indexOf(next), 1));
+    }
     return next;
   }
 
   private putBack(entry: Entry, outcome: Outcome): void {
     const { deliveryLimit } = this.rules;
     entry.returns++;
-    if (outcome !== 'nack' || !this.host.settings.v4) entry.failures++;
+    if (outcome === 'reject' || outcome === 'abandon' || !this.host.settings.v4) entry.failures++;
     if (entry.failures > deliveryLimit) return this.deadLetters.send(entry.message, 'delivery_limit');
     // A classic queue gives it its old place. A quorum queue serves returns first, as they came; but with no
     // delivery limit to end a loop, what a consumer sends back goes to the tail.
     if (this.quorum) {
       entry.rank = this.nextRank++;
       const priority = entry.message.properties.priority ?? QUORUM_DEFAULT_PRIORITY;
-      const toTail = deliveryLimit === Infinity && outcome !== 'abandon';
+      const toTail = deliveryLimit === Infinity && (outcome === 'nack' || outcome === 'reject');
       entry.lane = toTail ? Math.min(priority, this.rules.maxPriority) : ABOVE_EVERY_PRIORITY;
     }
     this.backlog.add(entry);

@@ -4,7 +4,7 @@ import { Fifo } from '../protocol/fifo.js';
 
 export type Task = () => void;
 
-const LONGEST_TIMER = 2 ** 31 - 1;
+export const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** The broker's clock, and everything that it has yet to do. */
 export class Scheduler {

@@ -1,5 +1,5 @@
 import type { Entry } from './backlog.js';
-import type { Queue } from './queue.js';
+import type { Queue, Subscriber } from './queue.js';
 import { precondition } from './refusal.js';
 
 export interface Delivery {
@@ -7,7 +7,12 @@ export interface Delivery {
   readonly queue: Queue;
   readonly entry: Entry;
   /** The consumer whose prefetch it uses up; none after `basic.get`. */
-  readonly consumer: { unacked: number } | undefined;
+  readonly consumer: Subscriber | undefined;
+  /** How long it may be held, and the real time at which that ends. */
+  readonly timeout: number;
+  readonly dueAt: number;
+  /** Its queue took it back after the timeout, so settling it does nothing. */
+  reclaimed: boolean;
 }
 
 /** The deliveries of one channel that wait to be settled. */
@@ -35,8 +40,13 @@ export class Unacked {
     return taken;
   }
 
+  /** Oldest first. */
+  list(): Delivery[] {
+    return [...this.byTag.values()].sort((a, b) => a.tag - b.tag);
+  }
+
   takeAll(): Delivery[] {
-    const taken = [...this.byTag.values()].sort((a, b) => a.tag - b.tag);
+    const taken = this.list();
     this.byTag.clear();
     return taken;
   }

@@ -4,12 +4,14 @@ import type { StoredMessage } from './message.js';
 import type { Settings } from './options.js';
 import { assertSameQueue, toRules, type QueueDeclaration } from './queue-arguments.js';
 import { Queue } from './queue.js';
-import { precondition, Refusal } from './refusal.js';
+import { notModelled, precondition, Refusal } from './refusal.js';
 import type { Scheduler } from './scheduler.js';
 import { assertEquivalent, assertName } from './tables.js';
 
 export const REPLY_QUEUE = 'amq.rabbitmq.reply-to';
 const ALTERNATE = 'alternate-exchange';
+/** What 4.3 has without a plugin, beyond the usual four. */
+const V4_EXCHANGE_TYPES = ['x-local-random', 'x-modulus-hash'];
 const BUILT_IN = {
   'amq.direct': 'direct',
   'amq.fanout': 'fanout',
@@ -71,7 +73,13 @@ export class VirtualHost {
 
   declareExchange(name: string, declaration: ExchangeDeclaration): void {
     if (!EXCHANGE_TYPES.includes(declaration.type)) {
-      throw new Refusal('commandInvalid', `unknown exchange type '${declaration.type}'`);
+      const { v4 } = this.settings;
+      if (v4 && V4_EXCHANGE_TYPES.includes(declaration.type))
+        throw notModelled(`the exchange type ${declaration.type}`);
+      throw new Refusal(
+        v4 ? 'preconditionFailed' : 'commandInvalid',
+        `unknown exchange type '${declaration.type}'`,
+      );
     }
     const existing = this.findExchange(name);
     if (existing) {
