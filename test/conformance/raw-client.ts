@@ -5,7 +5,7 @@ import { until } from '../support/index.js';
 import { loginOf } from './targets.js';
 
 /** Sends whatever frames it is told to, also those that a real client would not. It opens channel 1. */
-export async function rawClient({ url, transport }, tuning = {}) {
+export async function rawClient({ url, transport }, tuning = {}, clientProperties = {}) {
   const { hostname, port } = new URL(url);
   const { user, password, vhost } = loginOf(url);
   const stream = transport?.() ?? connect({ host: hostname, port: Number(port || 5672), noDelay: true });
@@ -41,6 +41,7 @@ export async function rawClient({ url, transport }, tuning = {}) {
   flush();
   await client.next('connection.start');
   client.send('connection.start-ok', {
+    clientProperties,
     mechanism: 'PLAIN',
     response: `\0${user}\0${password}`,
     locale: 'en_US',

@@ -51,6 +51,19 @@ describe("MemoryBroker's clock", () => {
   });
 
   it.each([
+    ['classic', ['q']],
+    ['quorum', []],
+  ])('after a redeclaration halfway through the life of a %s queue, leaves %j', async (type, left) => {
+    const { memory, channel } = await start();
+    for (let round = 0; round < 2; round++) {
+      await channel.declareQueue('q', { arguments: { 'x-queue-type': type, 'x-expires': 3 * HOUR } });
+      await channel.publish('', 'q', 'a');
+      await memory.advance(2 * HOUR);
+    }
+    expect(memory.queues().map(({ name }) => name)).toEqual(left);
+  });
+
+  it.each([
     ['at-least-once', 'a'],
     ['at-most-once', ''],
   ])('with %s dead-lettering, a target that comes late gets "%s"', async (strategy, expected) => {

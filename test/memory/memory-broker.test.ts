@@ -5,7 +5,10 @@ import { buffer } from 'node:stream/consumers';
 import { connect, Field } from '../../lib/client/index.js';
 import { Backlog } from '../../lib/memory/backlog.js';
 import { MemoryBroker } from '../../lib/memory/memory-broker.js';
+import { FrameParser } from '../../lib/protocol/frame-parser.js';
+import { FrameWriter } from '../../lib/protocol/frame-writer.js';
 import { encodeTable } from '../../lib/protocol/table-writer.js';
+import { probeQueueType } from '../../lib/topology/apply.js';
 import { rawClient } from '../conformance/raw-client.js';
 import { deadLetterTo, QUORUM } from '../conformance/stage.js';
 import { isListening, spawnFixture, until } from '../support/index.js';
@@ -30,6 +33,7 @@ describe('MemoryBroker', () => {
   it.each([
     [{ version: 4.3 }, "version must be '3.10' or '4.3'"],
     [{ maxMessageSize: 0 }, 'maxMessageSize must be'],
+    [{ consumerTimeout: '5s' }, 'consumerTimeout must be a whole number of milliseconds'],
     [{ user: 'me' }, 'user is not known'],
     [{ users: { me: 123456 } }, /^MemoryBroker: users.me must map user names to passwords, as text.$/],
   ])('refuses the options %j', (options, message) => {
@@ -107,6 +111,57 @@ describe('MemoryBroker', () => {
     await expect(channel.declareExchange('x', 'x-delayed-message')).rejects.toThrow(
       "unknown exchange type 'x-delayed-message'",
     );
+  });
+
+  it('as 4.3 refuses by name the exchange types that it does not model', async () => {
+    const { channel } = await start({ version: '4.3' });
+    await expect(channel.declareExchange('x', 'x-local-random')).rejects.toThrow(
+      'MemoryBroker does not model the exchange type x-local-random',
+    );
+  });
+
+  it.each([
+    ['3.10', 'connection.start'],
+    ['4.3', 'connection.tune'],
+  ])('as %s, given a login frame of 5000 bytes, gets as far as %s', async (version, name) => {
+    const { memory } = await start({ version });
+    const [stream, writer, frames] = [memory.transport(), new FrameWriter(), []];
+    const parser = new FrameParser((frame) => frames.push(frame));
+    stream.on('data', (chunk) => parser.push(chunk));
+    writer.protocolHeader();
+    writer.method(0, 'connection.start-ok', { mechanism: 'PLAIN', response: `\0me\0${'x'.repeat(5000)}` });
+    stream.write(Buffer.concat(writer.take()));
+    await until(() => frames.length > 1 || stream.destroyed);
+    expect(frames.at(-1).name).toBe(name);
+  });
+
+  it('takes an anonymous login only as 4.3', async () => {
+    const credentials = { mechanism: 'ANONYMOUS', response: () => Buffer.alloc(0) };
+    const login = async (version) =>
+      amqplib.connect(await (await start({ version })).memory.listen(), { credentials });
+    await expect(login('3.10')).rejects.toThrow('SASL mechanism ANONYMOUS is not provided');
+    await (await login('4.3')).close();
+  });
+
+  it.each([
+    ['3.10', 2001],
+    ['4.3', 2000],
+  ])('as %s gives a quorum consumer with no prefetch %i of 2001 messages', async (version, unacked) => {
+    const { memory, channel } = await start({ version });
+    await channel.declareQueue('q', { arguments: QUORUM });
+    await channel.consume('q', () => {});
+    await Promise.all(Array.from({ length: 2001 }, () => channel.publish('', 'q', 'a')));
+    await until(() => memory.quiet);
+    expect(memory.queues()).toMatchObject([{ unacked }]);
+  });
+
+  it.each([
+    [{}, 'classic'],
+    [QUORUM, 'quorum'],
+  ])('lets the topology find out that a queue with %j is %s', async (args, type) => {
+    const { connection, channel } = await start();
+    await channel.declareQueue('q', { arguments: args });
+    expect(await probeQueueType(connection, 'q')).toBe(type);
   });
 
   it('cuts a reply text that is too long between characters', async () => {

@@ -114,4 +114,27 @@ export const consuming = {
     channel.ack(1);
     expect(await channel.get(await queue())).toBeNull();
   },
+
+  async 'a prefetch binds only the consumers that come after it'({ channel, queue, send, consume, info }) {
+    const [before, after] = [await queue(), await queue()];
+    const early = await consume(before);
+    await channel.qos(1);
+    const late = await consume(after);
+    await send(before, 'abc');
+    await send(after, 'def');
+    expect([await early.got(3), await late.got(1), (await info(after)).messageCount]).toEqual([
+      'abc',
+      'd',
+      2,
+    ]);
+  },
+
+  async 'tag 0 with multiple settles everything'({ channel, queue, send, take, drain }) {
+    const name = await queue();
+    await send(name, 'abc');
+    await take(name);
+    await take(name);
+    channel.nack(0, { multiple: true });
+    expect(await drain(name, 3)).toBe('a*b*c');
+  },
 };

@@ -105,4 +105,17 @@ export const deadLettering = {
     await send(name, 'a', { headers: (await take(dead)).properties.headers });
     expect(history(await take(dead))).toEqual([[name, 'maxlen', v4 ? 1 : 2]]);
   },
+
+  async 'a republished history counts towards a loop before 4.0'(stage) {
+    const { channel, queue, exchange, send, take, drain, v4 } = stage;
+    const [source, visited, witness] = [await exchange('fanout'), await queue(), await queue()];
+    for (const each of [visited, witness]) await channel.bindQueue(each, source, '');
+    const name = await queue({ 'x-max-length': 0, 'x-dead-letter-exchange': source });
+    const earlier = await queue({ 'x-max-length': 0, ...deadLetterTo(witness) });
+    await send(earlier, 'x');
+    const [death] = (await take(witness)).properties.headers['x-death'];
+    await send(name, 'a', { headers: { 'x-death': [{ ...death, queue: visited }] } });
+    await send(name, 'b');
+    expect([await drain(witness, 2), await drain(visited, v4 ? 2 : 1)]).toEqual(['ab', v4 ? 'ab' : 'b']);
+  },
 };

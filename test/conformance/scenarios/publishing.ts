@@ -113,4 +113,17 @@ export const publishing = {
     expect(await server.declareQueue(replyTo, { passive: true })).toMatchObject({ consumerCount: 1 });
     expect(spell(server.returned)).toBe(v4 ? '' : 'r');
   },
+
+  async 'a reply to a caller that has gone is returned only before 4.2'(stage) {
+    const { connection, channel, queue, consume, take, send, gone, v4 } = stage;
+    const [name, server] = [await queue(), await connection.openChannel()];
+    const { tag } = await consume(REPLY_TO, { noAck: true });
+    await send(name, 'q', { replyTo: REPLY_TO });
+    const { replyTo } = (await take(name, server)).properties;
+    await channel.cancel(tag);
+    await gone('queue', replyTo);
+    await server.publish('', replyTo, 'r', { mandatory: true });
+    await server.declareQueue(name, { passive: true });
+    expect(spell(server.returned)).toBe(v4 ? '' : 'r');
+  },
 };

@@ -1,5 +1,5 @@
 import { expect } from '@jest/globals';
-import { deadLetterTo, QUORUM } from '../stage.js';
+import { deadLetterTo, QUORUM, spell } from '../stage.js';
 
 const ENDLESS = { ...QUORUM, 'x-delivery-limit': 2147483647 };
 const AT_LEAST_ONCE = { 'x-dead-letter-strategy': 'at-least-once', 'x-overflow': 'reject-publish' };
@@ -92,5 +92,41 @@ export const quorum = {
     ])
       await send(name, letter, { priority });
     expect(await drain(name)).toBe(v4 ? 'bca' : 'abc');
+  },
+
+  async 'a delivery limit of -1 ends at the first return before 4.0'({ channel, queue, send, take, v4 }) {
+    const dead = await queue();
+    const name = await queue({ ...QUORUM, 'x-delivery-limit': -1, ...deadLetterTo(dead) });
+    await send(name, 'a');
+    for (let round = 0; round < (v4 ? 25 : 1); round++) channel.reject((await take(name)).deliveryTag);
+    expect(spell([await take(v4 ? name : dead)])).toBe(v4 ? 'a*' : 'a');
+  },
+
+  async 'the limit drops from the head, also with reject-publish-dlx'({ queue, send, drain }) {
+    const dead = await queue();
+    const limit = { 'x-max-length': 2, 'x-overflow': 'reject-publish-dlx' };
+    const name = await queue({ ...QUORUM, ...limit, ...deadLetterTo(dead) });
+    await send(name, 'abc');
+    expect([await drain(dead, 1), await drain(name, 2)]).toEqual(['a', 'bc']);
+  },
+
+  async 'a consumer cannot be exclusive'({ queue, send, consume }) {
+    const name = await queue(QUORUM);
+    const [first, second] = [await consume(name, { exclusive: true }), await consume(name)];
+    await send(name, 'ab');
+    expect([await first.got(1), await second.got(1)].sort()).toEqual(['a', 'b']);
+  },
+
+  async 'from 4.0 a higher priority displaces the single active consumer, once that has settled'(stage) {
+    const { channel, queue, send, consume, holds, v4 } = stage;
+    const name = await queue({ ...QUORUM, 'x-single-active-consumer': true });
+    const low = await consume(name);
+    await send(name, 'a');
+    await low.got(1);
+    const high = await consume(name, { arguments: { 'x-priority': 5 } });
+    await send(name, 'b');
+    await holds(name, v4 ? 1 : 0);
+    channel.ack(1);
+    expect([await low.got(v4 ? 1 : 2), await high.got(v4 ? 1 : 0)]).toEqual(v4 ? ['a', 'b'] : ['ab', '']);
   },
 };

@@ -217,4 +217,23 @@ export const refusals = {
       v4 ? ['541', 'accepted'] : ['accepted', '540'],
     );
   },
+
+  async 'an unknown exchange type, which before 4.x closes the connection'({ refusal, name, v4 }) {
+    expect(await refusal((channel) => channel.declareExchange(name(), 'x-unheard-of'))).toContain(
+      `${v4 ? '406 PRECONDITION_FAILED' : '503 COMMAND_INVALID'} - unknown exchange type 'x-unheard-of'`,
+    );
+  },
+
+  async 'the classic queue arguments that 4.3 does not take'({ refusal, name, v4 }) {
+    for (const args of [
+      { 'x-queue-mode': 'lazy' },
+      { 'x-queue-version': 1 },
+      { 'x-consumer-timeout': 60_000 },
+    ]) {
+      const reply = await refusal((channel) => declare(args)(channel, { none: name() }));
+      expect(reply).toContain(
+        v4 ? `406 PRECONDITION_FAILED - invalid arg '${Object.keys(args)[0]}'` : 'accepted',
+      );
+    }
+  },
 };
