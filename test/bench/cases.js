@@ -10,32 +10,32 @@ const COMPARISONS = {
   'publish-transient': {
     title: 'Confirmed publish, transient',
     options: { workload: 'publish', persistent: false },
-    inFlight: [500, 500, 16],
-    counts: [10_000, 3000, 48],
+    inFlight: [500, 500, 4],
+    counts: [8000, 2000, 20],
   },
   'publish-persistent': {
     title: 'Confirmed publish, persistent',
     options: { workload: 'publish', persistent: true },
-    inFlight: [500, 500, 16],
-    counts: [7000, 2000, 48],
+    inFlight: [500, 500, 4],
+    counts: [6000, 1500, 20],
   },
   consume: {
     title: 'Consume with acks',
     options: { workload: 'consume' },
-    inFlight: [500, 500, 16],
-    counts: [10_000, 3000, 48],
+    inFlight: [500, 500, 4],
+    counts: [10_000, 2000, 20],
   },
   'rpc-serial': {
     title: 'RPC, serial',
     options: { workload: 'rpc' },
     inFlight: [1, 1, 1],
-    counts: [1000, 400, 16],
+    counts: [800, 300, 5],
   },
   'rpc-100': {
     title: 'RPC, concurrent',
     options: { workload: 'rpc' },
-    inFlight: [100, 100, 16],
-    counts: [5000, 1500, 32],
+    inFlight: [100, 100, 4],
+    counts: [4000, 1000, 8],
   },
 };
 
@@ -55,7 +55,13 @@ const RELAY = { workload: 'relay', inFlight: 500 };
 const SCALING = {
   routes: [tenTimes('Publish and consume, ten times the routes', RELAY, 'routes', 10, 8000)],
   'in-flight': [
-    tenTimes('Publish, ten times in flight', { workload: 'publish', persistent: false }, 'inFlight', 500, 15_000),
+    tenTimes(
+      'Publish, ten times in flight',
+      { workload: 'publish', persistent: false },
+      'inFlight',
+      500,
+      15_000,
+    ),
     tenTimes('Consume, ten times in flight', { workload: 'consume' }, 'inFlight', 500, 15_000),
   ],
   memory: [{ title: 'Publish and consume, ten times the messages', count: 100_000, entrants: [RELAY] }],

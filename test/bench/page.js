@@ -10,7 +10,9 @@ const END = '<!-- bench:end -->';
 /** The text before and after the generated part. */
 export function readPage(folder) {
   const file = join(folder, 'performance.md');
-  const page = existsSync(file) ? readFileSync(file, 'utf8') : `# Performance\n\n## Results\n\n${START}\n${END}\n`;
+  const page = existsSync(file)
+    ? readFileSync(file, 'utf8')
+    : `# Performance\n\n## Results\n\n${START}\n${END}\n`;
   const [start, end] = [page.indexOf(START), page.indexOf(END)];
   if (start < 0 || end < start) throw new Error(`${file} needs the line ${START} and, below it, ${END}`);
   return { file, before: page.slice(0, start + START.length), after: page.slice(end) };

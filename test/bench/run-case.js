@@ -1,6 +1,9 @@
 import { join } from 'node:path';
 import { startContender } from './contender-process.js';
 
+/** The length of the warm-up, in rounds. */
+const WARM_UP = 2;
+
 function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
@@ -11,7 +14,7 @@ function summarize(rounds) {
   const rate = median(all('rate'));
   return {
     rate,
-    spread: median(all('rate').map((value) => Math.abs(value - rate))) / rate,
+    spread: rounds.length > 2 ? median(all('rate').map((value) => Math.abs(value - rate))) / rate : undefined,
     cpu: median(all('cpu')),
     p50: median(all('p50')),
     p99: median(all('p99')),
@@ -22,11 +25,9 @@ function summarize(rounds) {
 
 /** Gives an entrant its queues and its process, which then lives through all rounds of the case. */
 async function enter(broker, plan, entrant, profileFolder) {
-  const name = [plan.name, entrant.workload, entrant.size, plan.scaling ? entrant.label : entrant.contender]
-    .filter((part) => part && (part !== entrant.workload || plan.scaling))
-    .join('-')
-    .replaceAll(' ', '-');
-  const queues = Array.from({ length: entrant.routes ?? 1 }, (_, index) => `${name}.${index}`);
+  const { workload, routes, inFlight, size, contender } = entrant;
+  const name = [plan.name, ...(plan.scaling ? [workload, routes ?? inFlight] : [size, contender])].join('-');
+  const queues = Array.from({ length: routes ?? 1 }, (_, index) => `${name}.${index}`);
   const options = { ...entrant, url: broker.url, queues, queue: queues[0] };
   for (const queue of queues) await broker.declare(queue);
   const child = await startContender(options);
@@ -36,10 +37,10 @@ async function enter(broker, plan, entrant, profileFolder) {
     async measure(round, count, collect) {
       const profile = profileFolder && round > 0 && join(profileFolder, `${name}-${round}.cpuprofile`);
       const result = await child.measure({ count, profile, collect }, async () => {
-        if (entrant.workload === 'consume') await broker.fill(options, count);
+        if (workload === 'consume') await broker.fill(options, count);
         await broker.settle();
       });
-      if (entrant.workload === 'publish') await broker.checkPublished(options, count);
+      if (workload === 'publish') await broker.checkPublished(options, count);
       return result;
     },
     async leave() {
@@ -55,7 +56,7 @@ async function interleave({ entrants, count }, runners, rounds) {
     for (let turn = 0; turn < runners.length; turn++) {
       // Another entrant goes first in each round.
       const index = (round + turn) % runners.length;
-      const result = await runners[index].measure(round, count);
+      const result = await runners[index].measure(round, round === 0 ? WARM_UP * count : count);
       if (round > 0) results[index].push(result);
     }
   }
@@ -71,6 +72,7 @@ async function soak({ count }, [runner]) {
   return [1, 10].map((length) => ({
     label: `${(length * count).toLocaleString('en-US')} messages`,
     ...summarize(stretches.slice(0, length)),
+    spread: undefined,
     heap: stretches[length - 1].heap,
   }));
 }

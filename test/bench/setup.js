@@ -24,7 +24,9 @@ const peerVersion = (name) => manifest(HERE, 'node_modules', name).version;
 export function installPeers() {
   // npm writes this file last, so an interrupted installation counts as missing.
   const complete = existsSync(join(HERE, 'node_modules/.package-lock.json'));
-  const current = Object.entries(manifest(HERE).dependencies).every(([name, pin]) => peerVersion(name) === pin);
+  const current = Object.entries(manifest(HERE).dependencies).every(
+    ([name, pin]) => peerVersion(name) === pin,
+  );
   if (!complete || !current) npm('ci --prefix . --no-audit --no-fund', HERE);
 }
 

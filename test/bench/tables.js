@@ -18,7 +18,8 @@ const times = (value) => `${value.toFixed(2)}×`;
 /** `isText(column)` chooses the columns that align left. */
 function table(rows, isText) {
   const widths = rows[0].map((_, column) => Math.max(3, ...rows.map((row) => row[column].length)));
-  const pad = (cell, column) => (isText(column) ? cell.padEnd(widths[column]) : cell.padStart(widths[column]));
+  const pad = (cell, column) =>
+    isText(column) ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);
   const rule = widths.map((width, column) => '-'.repeat(width - 1) + (isText(column) ? '-' : ':'));
   return [rows[0], rule, ...rows.slice(1)].map((row) => `| ${row.map(pad).join(' | ')} |`).join('\n');
 }
@@ -26,7 +27,8 @@ function table(rows, isText) {
 export function caseTable(result) {
   const { title, rows, count, inFlight, scaling } = result;
   const metrics = Object.keys(COLUMNS).filter((metric) => rows[0][metric] !== undefined);
-  const cell = (row, metric) => (metric === 'spread' ? `${Math.round(row.spread * 100)}%` : figure(row[metric]));
+  const cell = (row, metric) =>
+    metric === 'spread' ? `${Math.round(row.spread * 100)}%` : figure(row[metric]);
   const lines = [
     ['', ...metrics.map((metric) => COLUMNS[metric])],
     ...rows.map((row) => [row.label, ...metrics.map((metric) => cell(row, metric))]),

@@ -29,7 +29,9 @@ const TARGETS = [
   ...speedAndCost('RPC × 100', small('rpc-100'), 1.3, 0.6),
   { title: 'Serial RPC, p50', covers: small('rpc-serial'), metric: 'p50', limit: 1 },
   { title: 'Serial RPC, p99', covers: small('rpc-serial'), metric: 'p99', limit: 1 },
-  ...LARGE.flatMap((size) => speedAndCost(`${sizeName(size)} bodies`, (result) => result.size === size, 1, 1)),
+  ...LARGE.flatMap((size) =>
+    speedAndCost(`${sizeName(size)} bodies`, (result) => result.size === size, 1, 1),
+  ),
   {
     title: 'Peak memory against golevelup',
     covers: (result) => !result.scaling,

@@ -1,6 +1,6 @@
 import { APP_OPTIONS, decorateHandle, moduleClass } from '../nest-app.js';
 import { NEST_PATTERN, publishOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
-import { Controller } from '@nestjs/common';
+import { Controller, Logger } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
   ClientProxyFactory,
@@ -12,6 +12,9 @@ import {
   Transport,
 } from '@nestjs/microservices';
 import { lastValueFrom, timeout } from 'rxjs';
+
+// A client alone has no app to set this.
+Logger.overrideLogger(APP_OPTIONS.logger);
 
 const transport = ({ url, queue }, options) => ({
   transport: Transport.RMQ,
@@ -65,6 +68,8 @@ export async function rpc(options) {
   const server = await listen(options, MessagePattern(NEST_PATTERN));
   const client = await connect(options, requestOptions().deliveryMode === 2);
   const send = (body) =>
-    lastValueFrom(client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)));
+    lastValueFrom(
+      client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)),
+    );
   return { send, close: () => Promise.all([server.close(), client.close()]) };
 }
