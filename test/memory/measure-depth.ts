@@ -98,7 +98,9 @@ for (const [kind, args, operations] of QUEUES) {
   for (const [name, measure] of Object.entries(operations)) {
     const costs = queues.map(() => []);
     for (let round = -WARM_UP; round < ROUNDS; round++) {
-      for (const [index, queue] of queues.entries()) {
+      // Who goes first changes, so that a garbage collection in step with the rounds does not always hit one depth.
+      const turns = [...queues.entries()];
+      for (const [index, queue] of round % 2 ? turns.reverse() : turns) {
         const cost = await measure(queue);
         if (round >= 0) costs[index].push(cost);
         await queue.channel.purgeQueue('dead');
@@ -106,7 +108,8 @@ for (const [kind, args, operations] of QUEUES) {
       }
     }
     const cells = costs.map((each) => `${median(each).toFixed(1)} (${mean(each).toFixed(1)})`);
-    row(kind, name, ...cells, (median(costs.at(-1)) / median(costs[0])).toFixed(2));
+    const ratio = (average) => (average(costs.at(-1)) / average(costs[0])).toFixed(2);
+    row(kind, name, ...cells, `${ratio(median)} (${ratio(mean)})`);
   }
   for (const { memory } of queues) await memory.close();
 }
