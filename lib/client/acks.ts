@@ -1,5 +1,12 @@
 import { AmqpError } from '../protocol/errors.js';
+import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
+
+export interface Settlement {
+  deliveryTag: number;
+  multiple: boolean;
+  requeue?: boolean;
+}
 
 /**
  * Knows which deliveries of a channel are unsettled, and sends the acks of one turn of the event loop
@@ -10,6 +17,9 @@ export class Acks {
   private readonly unsettled = new Set<number>();
   private pending: number[] = [];
   private transactional = false;
+  private lastDelivered = 0;
+  /** The deliveries up to this tag were given back by `basic.recover`. */
+  private recoveredUpTo = -1;
 
   constructor(
     private readonly wire: Wire,
@@ -17,21 +27,30 @@ export class Acks {
   ) {}
 
   delivered(tag: number): void {
+    this.lastDelivered = tag;
     if (!this.transactional) this.unsettled.add(tag);
   }
 
+  /** Whether the broker has taken this delivery back, and would close the channel over its ack. */
+  isRecovered(tag: number): boolean {
+    return tag > 0 && tag <= this.recoveredUpTo;
+  }
+
   ack(tag: number, multiple: boolean): void {
-    this.settle(tag, multiple);
-    if (multiple || this.transactional) {
-      this.flush();
-      this.wire.send(this.channel, 'basic.ack', { deliveryTag: tag, multiple });
-    } else if (this.pending.push(tag) === 1) {
-      this.wire.defer(this.flush);
-    }
+    if (multiple || this.transactional) return this.settleNow('basic.ack', { deliveryTag: tag, multiple });
+    this.settle(tag, false);
+    if (this.pending.push(tag) === 1) this.wire.defer(this.flush);
+  }
+
+  settleNow(method: 'basic.ack' | 'basic.nack' | 'basic.reject', fields: Settlement): void {
+    // First, while these deliveries still count as unsettled: a batched ack must not come to cover them.
+    this.flush();
+    this.settle(fields.deliveryTag, fields.multiple);
+    this.wire.send(this.channel, method, fields);
   }
 
   /** Refuses here what the broker would answer by closing the channel. */
-  settle(tag: number, multiple: boolean): void {
+  private settle(tag: number, multiple: boolean): void {
     if (this.transactional) return;
     const all = multiple && tag === 0;
     if (!all && !this.unsettled.delete(tag)) {
@@ -63,6 +82,15 @@ export class Acks {
     this.transactional = true;
     this.forget();
   }
+
+  /** What arrives before the reply was sent before the broker saw the request, so it is given back too. */
+  readonly recoverHooks: CallHooks = {
+    onSent: () => (this.recoveredUpTo = Infinity),
+    onReply: () => {
+      this.recoveredUpTo = this.lastDelivered;
+      this.forget();
+    },
+  };
 
   forget(): void {
     this.unsettled.clear();

@@ -22,6 +22,8 @@ export type ChannelEvents = { [Name in MethodName]: [fields: MethodFields<Name>]
   close: [error: AmqpError | undefined];
 };
 
+const RETIRED_CONSUMERS_KEPT = 100;
+
 export interface ConsumerEntry {
   noAck: boolean;
   onMessage: (delivery: Delivery) => unknown;
@@ -39,7 +41,8 @@ export class ChannelSession implements AssemblerTarget {
   closeReason: AmqpError | undefined;
   /** Whether the `basic.get` that is out asked for no ack. */
   gettingWithoutAck = false;
-  hadNoAckConsumer = false;
+  /** Cancelled consumers that need no acks, oldest first: what still comes for one cannot be given back. */
+  private readonly retired = new Map<string, ConsumerEntry>();
   private readonly calls: CallQueue;
   private readonly assembler: ContentAssembler;
   private closeSent = false;
@@ -53,7 +56,7 @@ export class ChannelSession implements AssemblerTarget {
   ) {
     this.acks = new Acks(wire, id);
     this.assembler = new ContentAssembler(this, maxBodySize);
-    this.calls = new CallQueue((name, fields) => this.send(name, fields));
+    this.calls = new CallQueue((name, fields) => this.send(name, { ...fields, nowait: false }));
   }
 
   /** Acks that are still held back go first, so that the broker sees everything in the order it was asked for. */
@@ -86,10 +89,21 @@ export class ChannelSession implements AssemblerTarget {
     this.release();
     this.acks.forget();
     this.consumers.clear();
+    this.retired.clear();
     this.calls.fail(this.closeReason);
     this.confirms?.fail(this.closeReason);
     this.ended.resolve(error);
     this.events.emit('close', error);
+  }
+
+  retire(consumerTag: string): void {
+    const { consumers, retired } = this;
+    const consumer = consumers.get(consumerTag);
+    if (!consumer) return;
+    consumers.delete(consumerTag);
+    retired.delete(consumerTag);
+    if (consumer.noAck) retired.set(consumerTag, consumer);
+    if (retired.size > RETIRED_CONSUMERS_KEPT) retired.delete(retired.keys().next().value!);
   }
 
   receive(frame: Frame): void {
@@ -153,12 +167,12 @@ export class ChannelSession implements AssemblerTarget {
   }
 
   private deliver(delivery: Delivery): void {
-    const consumer = this.consumers.get(delivery.consumerTag!);
+    const consumer = this.consumers.get(delivery.consumerTag!) ?? this.retired.get(delivery.consumerTag!);
     if (consumer) {
       if (!consumer.noAck) this.acks.delivered(delivery.deliveryTag);
       // What arrives on a closing channel cannot be settled; the close gives it back.
       if (!this.closeReason || consumer.noAck) callSafely(consumer.onMessage, delivery);
-    } else if (this.closeReason || this.hadNoAckConsumer) {
+    } else if (this.closeReason || this.acks.isRecovered(delivery.deliveryTag)) {
       this.acks.delivered(delivery.deliveryTag);
     } else {
       // A quorum queue can still deliver after the cancel.
@@ -177,7 +191,7 @@ export class ChannelSession implements AssemblerTarget {
 
   private cancelledByBroker({ consumerTag, nowait }: MethodFields<'basic.cancel'>): void {
     const onCancel = this.consumers.get(consumerTag)?.onCancel;
-    this.consumers.delete(consumerTag);
+    this.retire(consumerTag);
     if (!nowait && !this.closeReason) this.send('basic.cancel-ok', { consumerTag });
     if (onCancel) callSafely(onCancel);
     this.events.emit('cancel', consumerTag);

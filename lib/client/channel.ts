@@ -1,9 +1,11 @@
 import { randomUUID } from 'node:crypto';
+import { types } from 'node:util';
 import { AmqpError, EncodeError } from '../protocol/errors.js';
-import { copyExact, type FieldTable } from '../protocol/field.js';
+import { copyExact, isTable, type FieldTable } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
 import { quote } from '../protocol/text.js';
+import type { Settlement } from './acks.js';
 import type {
   ChannelPublishOptions,
   ConsumeOptions,
@@ -16,8 +18,8 @@ import { Confirms, type Unconfirmed } from './confirms.js';
 import type { Connection } from './connection.js';
 import type { Delivery } from './delivery.js';
 import { callSafely, Emitter } from './emitter.js';
-import { TimeoutError, type PublishError } from './errors.js';
-import { deferred, within } from './waiting.js';
+import type { PublishError } from './errors.js';
+import { deferred } from './waiting.js';
 
 /**
  * One AMQP channel. Calls that wait for the broker may overlap: they are sent one after the other.
@@ -30,14 +32,15 @@ export class Channel extends Emitter<ChannelEvents> {
   readonly closed: Promise<AmqpError | undefined>;
   /** The connection it belongs to. */
   readonly connection: Connection;
-  private readonly session: ChannelSession;
+  // Truly private, so that logging a channel cannot print the socket and its TLS key.
+  readonly #session: ChannelSession;
   private drained: Promise<void> | undefined;
 
   /** @internal */
   constructor(connection: Connection, session: ChannelSession) {
     super();
     this.connection = connection;
-    this.session = session;
+    this.#session = session;
     this.id = session.id;
     this.closed = session.ended.promise;
     session.events = this;
@@ -45,17 +48,17 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** False from the moment it starts closing. */
   get isOpen(): boolean {
-    return !this.session.closeReason;
+    return !this.#session.closeReason;
   }
 
   /** The sequence number that the next publish gets, or 0 outside confirm mode. */
   get nextSequence(): number {
-    return this.session.confirms?.nextSequence ?? 0;
+    return this.#session.confirms?.nextSequence ?? 0;
   }
 
   /** Closes the channel; the broker requeues what it has not acknowledged. Never rejects. */
   close(): Promise<void> {
-    return this.session.close();
+    return this.#session.close();
   }
 
   /** Creates an exchange, or checks that an equal one exists. */
@@ -64,7 +67,7 @@ export class Channel extends Emitter<ChannelEvents> {
     type = 'direct',
     options: DeclareExchangeOptions = {},
   ): Promise<void> {
-    await this.session.call('exchange.declare', {
+    await this.#session.call('exchange.declare', {
       ...options,
       exchange,
       type,
@@ -74,12 +77,12 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** Deletes an exchange and its bindings. */
   async deleteExchange(exchange: string, { ifUnused }: { ifUnused?: boolean } = {}): Promise<void> {
-    await this.session.call('exchange.delete', { exchange, ifUnused });
+    await this.#session.call('exchange.delete', { exchange, ifUnused });
   }
 
   /** Routes messages from the exchange `source` on to the exchange `destination`. */
   async bindExchange(destination: string, source: string, routingKey = '', args?: FieldTable): Promise<void> {
-    await this.session.call('exchange.bind', { destination, source, routingKey, arguments: args });
+    await this.#session.call('exchange.bind', { destination, source, routingKey, arguments: args });
   }
 
   /** Undoes `bindExchange`. */
@@ -89,12 +92,12 @@ export class Channel extends Emitter<ChannelEvents> {
     routingKey = '',
     args?: FieldTable,
   ): Promise<void> {
-    await this.session.call('exchange.unbind', { destination, source, routingKey, arguments: args });
+    await this.#session.call('exchange.unbind', { destination, source, routingKey, arguments: args });
   }
 
   /** Creates a queue, or checks that an equal one exists. The broker names a queue whose name is empty. */
   declareQueue(queue = '', options: DeclareQueueOptions = {}): Promise<QueueInfo> {
-    return this.session.call('queue.declare', {
+    return this.#session.call('queue.declare', {
       ...options,
       queue,
       durable: options.durable ?? !options.exclusive,
@@ -103,27 +106,27 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** Deletes a queue, and resolves with the number of messages it held. */
   async deleteQueue(queue: string, options: { ifUnused?: boolean; ifEmpty?: boolean } = {}): Promise<number> {
-    return (await this.session.call('queue.delete', { ...options, queue })).messageCount;
+    return (await this.#session.call('queue.delete', { ...options, queue })).messageCount;
   }
 
   /** Drops a queue's ready messages, and resolves with their number. */
   async purgeQueue(queue: string): Promise<number> {
-    return (await this.session.call('queue.purge', { queue })).messageCount;
+    return (await this.#session.call('queue.purge', { queue })).messageCount;
   }
 
   /** Routes messages from an exchange to a queue. */
   async bindQueue(queue: string, exchange: string, routingKey = '', args?: FieldTable): Promise<void> {
-    await this.session.call('queue.bind', { queue, exchange, routingKey, arguments: args });
+    await this.#session.call('queue.bind', { queue, exchange, routingKey, arguments: args });
   }
 
   /** Undoes `bindQueue`. */
   async unbindQueue(queue: string, exchange: string, routingKey = '', args?: FieldTable): Promise<void> {
-    await this.session.call('queue.unbind', { queue, exchange, routingKey, arguments: args });
+    await this.#session.call('queue.unbind', { queue, exchange, routingKey, arguments: args });
   }
 
   /**
-   * Publishes. In confirm mode it resolves when the broker has the message, and otherwise rejects with
-   * `PublishError`. Outside it, it resolves as soon as there is room for more, which proves nothing.
+   * Publishes. In confirm mode it resolves when the broker has the message, and rejects with `PublishError`
+   * if it was sent in vain. Outside it, it resolves as soon as there is room for more, which proves nothing.
    */
   async publish(
     exchange: string,
@@ -131,7 +134,7 @@ export class Channel extends Emitter<ChannelEvents> {
     body: Body,
     options?: ChannelPublishOptions,
   ): Promise<void> {
-    if (!this.session.confirms) {
+    if (!this.#session.confirms) {
       this.send(exchange, routingKey, body, options);
       return this.connection.congested ? this.whenDrained() : undefined;
     }
@@ -148,16 +151,16 @@ export class Channel extends Emitter<ChannelEvents> {
     options: ChannelPublishOptions = {},
     onConfirm?: (error: PublishError | undefined) => void,
   ): void {
-    if (typeof body !== 'string' && !ArrayBuffer.isView(body)) {
+    if (typeof body !== 'string' && !types.isUint8Array(body)) {
       throw new EncodeError('A body must be a string, Buffer or Uint8Array. Serialize it first.');
     }
     const properties = copyExact(options) as Properties;
-    if (options.headers) properties.headers = copyExact(options.headers);
-    if (options.expiration !== undefined) properties.expiration = toExpiration(options.expiration);
+    if (isTable(options.headers)) properties.headers = copyExact(options.headers);
+    if (options.expiration != null) properties.expiration = toExpiration(options.expiration);
     if (options.persistent !== undefined) properties.deliveryMode ??= options.persistent ? 2 : 1;
     const confirmed = (error: PublishError | undefined): void => onConfirm && callSafely(onConfirm, error);
     this.write(
-      { exchange, routingKey, properties, size: bodySize(body), confirmed },
+      { exchange: exchange ?? '', routingKey: routingKey ?? '', properties, size: bodySize(body), confirmed },
       body,
       options.mandatory,
     );
@@ -165,7 +168,7 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** @internal `send` for a caller that keeps its own record of the publish. */
   write(publish: Unconfirmed, body: Body, mandatory = false): void {
-    const { session } = this;
+    const session = this.#session;
     if (session.closeReason) throw session.closeReason;
     const { exchange, routingKey, properties, size } = publish;
     session.acks.flush();
@@ -177,35 +180,33 @@ export class Channel extends Emitter<ChannelEvents> {
       body,
       size,
     );
-    session.confirms?.add(publish);
+    session.confirms?.add(publish, body, mandatory);
     session.wire.written();
   }
 
   /** Has the broker confirm every later publish. */
   async enableConfirms(): Promise<void> {
-    const { session } = this;
+    const session = this.#session;
     await session.call('confirm.select', {}, { onSent: () => (session.confirms ??= new Confirms()) });
   }
 
   /** Resolves when all publishes so far are confirmed. Rejects if one has failed since the last wait. */
   async waitForConfirms(timeout = 30_000): Promise<void> {
-    const { confirms } = this.session;
+    const { confirms } = this.#session;
     if (!confirms)
       throw new AmqpError('NOT_CONFIRMING', 'Call enableConfirms() before publishing and waiting.');
-    await within(timeout, confirms.all(), () => {
-      throw new TimeoutError('CONFIRM_TIMEOUT', `Not every publish was confirmed within ${timeout} ms.`);
-    });
+    await confirms.all(timeout);
   }
 
   /** Limits the unacknowledged messages of each consumer started afterwards, or with `global` of the channel. */
   async qos(prefetchCount: number, { global }: { global?: boolean } = {}): Promise<void> {
-    await this.session.call('basic.qos', { prefetchCount, global });
+    await this.#session.call('basic.qos', { prefetchCount, global });
   }
 
   /** Takes one message, or resolves with `null` if the queue is empty. */
   get(queue: string, { noAck = false }: { noAck?: boolean } = {}): Promise<Delivery | null> {
-    const onSent = (): boolean => (this.session.gettingWithoutAck = noAck);
-    return this.session.call(
+    const onSent = (): boolean => (this.#session.gettingWithoutAck = noAck);
+    return this.#session.call(
       'basic.get',
       { queue, noAck },
       { onSent },
@@ -218,7 +219,7 @@ export class Channel extends Emitter<ChannelEvents> {
     onMessage: (delivery: Delivery) => unknown,
     options: ConsumeOptions = {},
   ): Promise<string> {
-    const { session } = this;
+    const session = this.#session;
     const { noAck = false, onCancel } = options;
     const consumerTag = options.consumerTag || randomUUID();
     if (session.consumers.has(consumerTag)) {
@@ -228,7 +229,6 @@ export class Channel extends Emitter<ChannelEvents> {
       );
     }
     session.consumers.set(consumerTag, { noAck, onMessage, onCancel });
-    session.hadNoAckConsumer ||= noAck;
     try {
       await session.call('basic.consume', { ...options, queue, consumerTag });
     } catch (error) {
@@ -240,17 +240,17 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** Stops a consumer, also one whose `consume` is still under way. Messages may arrive until it resolves. */
   async cancel(consumerTag: string): Promise<void> {
-    const onReply = (): boolean => this.session.consumers.delete(consumerTag);
-    await this.session.call('basic.cancel', { consumerTag }, { onReply });
+    const onReply = (): void => this.#session.retire(consumerTag);
+    await this.#session.call('basic.cancel', { consumerTag }, { onReply });
   }
 
   /**
    * Acknowledges a delivery, or with `multiple` all up to it. Like `nack` and `reject`, it returns false
-   * when the channel has closed, in which case the broker delivers the message again.
+   * when the channel has closed or `recover` gave the message back: the broker delivers it again.
    */
   ack(deliveryTag: number, options?: { multiple?: boolean }): boolean {
-    if (!this.isOpen) return false;
-    this.session.acks.ack(deliveryTag, options?.multiple ?? false);
+    if (!this.canSettle(deliveryTag)) return false;
+    this.#session.acks.ack(deliveryTag, options?.multiple ?? false);
     return true;
   }
 
@@ -269,38 +269,32 @@ export class Channel extends Emitter<ChannelEvents> {
 
   /** Requeues everything that this channel has not acknowledged. */
   async recover(): Promise<void> {
-    await this.session.call(
-      'basic.recover',
-      { requeue: true },
-      { onReply: () => this.session.acks.forget() },
-    );
+    await this.#session.call('basic.recover', { requeue: true }, this.#session.acks.recoverHooks);
   }
 
   /** From now on, publishes and acks take effect at `commit`. Excludes confirm mode. */
   async enableTransactions(): Promise<void> {
-    await this.session.call('tx.select', {}, { onSent: () => this.session.acks.enterTransactions() });
+    await this.#session.call('tx.select', {}, { onSent: () => this.#session.acks.enterTransactions() });
   }
 
   /** Carries out the publishes and acks since the last commit or rollback. */
   async commit(): Promise<void> {
-    await this.session.call('tx.commit');
+    await this.#session.call('tx.commit');
   }
 
   /** Discards the publishes and acks since the last commit or rollback. */
   async rollback(): Promise<void> {
-    await this.session.call('tx.rollback');
+    await this.#session.call('tx.rollback');
   }
 
-  private refuse(
-    method: 'basic.nack' | 'basic.reject',
-    fields: { deliveryTag: number; multiple: boolean; requeue: boolean },
-  ): boolean {
-    if (!this.isOpen) return false;
-    // A held-back `multiple` ack must not come to cover this delivery.
-    this.session.acks.flush();
-    this.session.acks.settle(fields.deliveryTag, fields.multiple);
-    this.session.send(method, fields);
+  private refuse(method: 'basic.nack' | 'basic.reject', fields: Settlement): boolean {
+    if (!this.canSettle(fields.deliveryTag)) return false;
+    this.#session.acks.settleNow(method, fields);
     return true;
+  }
+
+  private canSettle(deliveryTag: number): boolean {
+    return this.isOpen && !this.#session.acks.isRecovered(deliveryTag);
   }
 
   private whenDrained(): Promise<void> {
@@ -308,7 +302,7 @@ export class Channel extends Emitter<ChannelEvents> {
       const room = deferred();
       const listeners = [
         this.connection.on('drain', room.resolve),
-        this.on('close', () => room.reject(this.session.closeReason)),
+        this.on('close', () => room.reject(this.#session.closeReason)),
       ];
       await room.promise.finally(() => {
         this.drained = undefined;

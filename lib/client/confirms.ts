@@ -1,13 +1,11 @@
-import { isDeepStrictEqual } from 'node:util';
 import { Fifo } from '../protocol/fifo.js';
-import type { FieldTable } from '../protocol/field.js';
+import type { Body } from '../protocol/frame-writer.js';
 import type { Properties } from '../protocol/properties.js';
-import { TableReader } from '../protocol/table-reader.js';
-import { encodeTable } from '../protocol/table-writer.js';
 import { quote } from '../protocol/text.js';
 import type { ReturnedMessage } from './delivery.js';
-import { PublishError } from './errors.js';
-import { deferred, type Deferred } from './waiting.js';
+import { PublishError, TimeoutError } from './errors.js';
+import { checksumOf, hasSameRoute, isSameMessage, type Fingerprint } from './returns.js';
+import { deferred, within, type Deferred } from './waiting.js';
 
 /** One publish on a confirm channel. It must stay unchanged until `confirmed` is called. */
 export interface Unconfirmed {
@@ -20,7 +18,12 @@ export interface Unconfirmed {
   confirmed(error: PublishError | undefined): void;
 }
 
-type Returned = Omit<Unconfirmed, 'confirmed'>;
+interface Slot {
+  /** Undefined once it is answered. */
+  publish: Unconfirmed | undefined;
+  mandatory: boolean;
+  checksum: number | undefined;
+}
 
 export function describeTarget({ exchange, routingKey }: { exchange: string; routingKey: string }): string {
   return exchange === ''
@@ -39,9 +42,11 @@ export function unroutable(target: { exchange: string; routingKey: string }): Pu
 /** Matches the broker's acks, nacks and returns to publishes, in whatever order they come. */
 export class Confirms {
   /** Indexed by sequence number from `first`; a publish that is answered early leaves a gap. */
-  private readonly window = new Fifo<{ publish: Unconfirmed | undefined }>();
+  private readonly window = new Fifo<Slot>();
   private first = 1;
-  private readonly returns: Returned[] = [];
+  /** For each return that waits for its ack, the test for the publish it came from. */
+  private readonly returns: ((slot: Slot) => boolean)[] = [];
+  private lastReturned = 0;
   private waiters: { before: number; done: Deferred<void> }[] = [];
   private firstFailure: PublishError | undefined;
 
@@ -49,13 +54,24 @@ export class Confirms {
     return this.first + this.window.length;
   }
 
-  add(publish: Unconfirmed): void {
-    this.window.push({ publish });
+  add(publish: Unconfirmed, body: Body, mandatory: boolean): void {
+    const anonymous = mandatory && publish.properties.messageId == null;
+    this.window.push({ publish, mandatory, checksum: anonymous ? checksumOf(body) : undefined });
   }
 
   /** A return comes before its ack and has no sequence number, so it is kept until an ack fits it. */
-  returned({ exchange, routingKey, properties }: ReturnedMessage, size: number): void {
-    this.returns.push({ exchange, routingKey, properties, size });
+  returned({ exchange, routingKey, properties, body }: ReturnedMessage, size: number): void {
+    const returned: Fingerprint = { exchange, routingKey, properties, size };
+    const checksum = body.length === size ? checksumOf(body) : undefined;
+    const sameRoute = (slot: Slot): boolean =>
+      slot.mandatory &&
+      slot.publish !== undefined &&
+      hasSameRoute(slot.publish, returned) &&
+      (slot.checksum ?? checksum) === (checksum ?? slot.checksum);
+    const sameMessage = (slot: Slot): boolean => sameRoute(slot) && isSameMessage(slot.publish!, returned);
+    // A broker plugin may rewrite properties. The return must fail a publish even then.
+    const fits = [sameMessage, sameRoute].find((test) => this.hasPending(test));
+    if (fits) this.returns.push(fits);
   }
 
   answer(sequence: number, multiple: boolean, accepted: boolean): void {
@@ -65,8 +81,8 @@ export class Confirms {
       const slot = this.window.at(n - this.first);
       const publish = slot?.publish;
       if (!publish) continue;
+      const wasReturned = this.returns.length > 0 && this.takeReturn(slot);
       slot.publish = undefined;
-      const wasReturned = this.returns.length > 0 && this.takeReturn(publish);
       const error = wasReturned ? unroutable(publish) : accepted ? undefined : nacked(publish);
       this.firstFailure ??= error;
       publish.confirmed(error);
@@ -79,11 +95,15 @@ export class Confirms {
   }
 
   /** Settles once all that was sent so far is answered, and rejects with the first failure since the last wait. */
-  all(): Promise<void> {
-    const done = deferred();
-    this.waiters.push({ before: this.nextSequence, done });
+  all(timeout: number): Promise<void> {
+    const waiter = { before: this.nextSequence, done: deferred() };
+    this.waiters.push(waiter);
     this.wake();
-    return done.promise;
+    return within(timeout, waiter.done.promise, () => {
+      // Left in the list, it would use up a failure that the next wait must report.
+      this.waiters = this.waiters.filter((other) => other !== waiter);
+      throw new TimeoutError('CONFIRM_TIMEOUT', `Not every publish was confirmed within ${timeout} ms.`);
+    });
   }
 
   fail(cause: Error): void {
@@ -107,8 +127,21 @@ export class Confirms {
     if (this.waiters.length === 0) this.firstFailure = undefined;
   }
 
-  private takeReturn(publish: Unconfirmed): boolean {
-    const index = this.returns.findIndex((returned) => isReturnOf(publish, returned));
+  /** Returns come in the order of their publishes, so the search starts where the last one ended. */
+  private hasPending(fits: (slot: Slot) => boolean): boolean {
+    const { length } = this.window;
+    const start = Math.max(0, this.lastReturned + 1 - this.first);
+    for (let step = 0; step < length; step++) {
+      const index = (start + step) % length;
+      if (!fits(this.window.at(index)!)) continue;
+      this.lastReturned = this.first + index;
+      return true;
+    }
+    return false;
+  }
+
+  private takeReturn(slot: Slot): boolean {
+    const index = this.returns.findIndex((fits) => fits(slot));
     if (index >= 0) this.returns.splice(index, 1);
     return index >= 0;
   }
@@ -117,23 +150,4 @@ export class Confirms {
 function nacked(publish: Unconfirmed): PublishError {
   const message = `The broker did not accept the message for ${describeTarget(publish)}: a queue is full or unavailable. Other bound queues may have their copy.`;
   return new PublishError('PUBLISH_NACKED', 'refused', message);
-}
-
-function isReturnOf({ exchange, routingKey, size, properties }: Unconfirmed, returned: Returned): boolean {
-  return (
-    routingKey === returned.routingKey &&
-    exchange === returned.exchange &&
-    size === returned.size &&
-    (properties.messageId ?? undefined) === returned.properties.messageId &&
-    (properties.correlationId ?? undefined) === returned.properties.correlationId &&
-    carriesHeaders(returned.properties.headers ?? {}, properties.headers ?? {})
-  );
-}
-
-/** Headers can decide the route. The broker may add some of its own, and removes BCC. */
-function carriesHeaders(returned: FieldTable, sent: FieldTable): boolean {
-  const asReceived = new TableReader().reset(encodeTable(sent, Infinity)).table();
-  return Object.keys(asReceived).every(
-    (key) => key === 'BCC' || isDeepStrictEqual(asReceived[key], returned[key]),
-  );
 }

@@ -45,12 +45,12 @@ export class Connection extends Emitter<ConnectionEvents> {
   readonly address: string;
   /** Resolves when the connection has ended, with the error unless `close()` was the cause. Never rejects. */
   readonly closed: Promise<AmqpError | undefined>;
-  // Truly private, so that logging a connection cannot print the password.
+  // Truly private, so that logging a connection cannot print a password, a token or a TLS key.
   readonly #options: ConnectOptions;
+  readonly #sessions = new Map<number, ChannelSession>();
+  #wire!: Wire;
+  #calls!: CallQueue;
   private readonly ended = deferred<AmqpError | undefined>();
-  private readonly sessions = new Map<number, ChannelSession>();
-  private wire!: Wire;
-  private calls!: CallQueue;
   private agreement!: Agreement;
   private state: 'opening' | 'open' | 'closing' | 'closed' = 'opening';
   private endReason: AmqpError = new ClosedError('The connection was closed.');
@@ -79,7 +79,7 @@ export class Connection extends Emitter<ConnectionEvents> {
 
   /** Whether writes are piling up in this process. `drain` is emitted when they have left. */
   get congested(): boolean {
-    return this.wire.congested;
+    return this.#wire.congested;
   }
 
   /** What the broker says about itself: `product`, `version` and so on. */
@@ -102,8 +102,8 @@ export class Connection extends Emitter<ConnectionEvents> {
     if (!this.isOpen) throw this.endReason;
     const id = this.freeChannelId();
     const maxBody = this.#options.limits?.incomingBody ?? DEFAULT_INCOMING_BODY;
-    const session = new ChannelSession(id, this.wire, maxBody, () => this.sessions.delete(id));
-    this.sessions.set(id, session);
+    const session = new ChannelSession(id, this.#wire, maxBody, () => this.#sessions.delete(id));
+    this.#sessions.set(id, session);
     const channel = new Channel(this, session);
     await session.call('channel.open');
     if (options.confirm) await channel.enableConfirms();
@@ -113,7 +113,7 @@ export class Connection extends Emitter<ConnectionEvents> {
   /** Replaces an expiring secret, such as an OAuth 2 token. A refusal closes the connection. */
   async updateSecret(secret: string | Uint8Array, reason = 'refresh'): Promise<void> {
     if (!this.isOpen) throw this.endReason;
-    await this.calls.call('connection.update-secret', { newSecret: secret, reason });
+    await this.#calls.call('connection.update-secret', { newSecret: secret, reason });
   }
 
   /**
@@ -159,15 +159,15 @@ export class Connection extends Emitter<ConnectionEvents> {
   private async shakeHands(signal: AbortSignal): Promise<void> {
     const stream = await openStream(this.#options, signal);
     if (signal.aborted) return void stream.destroy();
-    this.wire = new Wire(stream, this, this.#options.limits?.tableDepth ?? DEFAULT_TABLE_DEPTH);
-    await new Handshake(this.wire, this.#options, (agreement) => this.opened(agreement)).run();
+    this.#wire = new Wire(stream, this, this.#options.limits?.tableDepth ?? DEFAULT_TABLE_DEPTH);
+    await new Handshake(this.#wire, this.#options, (agreement) => this.opened(agreement)).run();
   }
 
   private opened(agreement: Agreement): void {
-    const { wire } = this;
+    const wire = this.#wire;
     this.agreement = agreement;
     this.state = 'open';
-    this.calls = new CallQueue((name, fields) => wire.send(0, name, fields));
+    this.#calls = new CallQueue((name, fields) => wire.send(0, name, fields));
     wire.receiver = { onFrame: (frame) => this.receive(frame), onEnd: (error) => this.broken(error) };
     const { heartbeat } = agreement.tuning;
     if (heartbeat === 0) return;
@@ -178,26 +178,26 @@ export class Connection extends Emitter<ConnectionEvents> {
   }
 
   private async sayGoodbye(): Promise<void> {
-    await Promise.all(Array.from(this.sessions.values(), (session) => session.close()));
-    await this.calls.call('connection.close', { replyCode: ReplyCode.success, replyText: 'Goodbye' });
+    await Promise.all(Array.from(this.#sessions.values(), (session) => session.close()));
+    await this.#calls.call('connection.close', { replyCode: ReplyCode.success, replyText: 'Goodbye' });
   }
 
   // Ids go round, so a late frame for a closed channel does not meet a new one.
   private freeChannelId(): number {
     const { channelMax } = this.tuning;
-    if (this.sessions.size >= channelMax) {
+    if (this.#sessions.size >= channelMax) {
       throw new LimitError(
         `All ${channelMax} channels of this connection are open. Close some, or open another.`,
       );
     }
     do this.lastChannelId = (this.lastChannelId % channelMax) + 1;
-    while (this.sessions.has(this.lastChannelId));
+    while (this.#sessions.has(this.lastChannelId));
     return this.lastChannelId;
   }
 
   private receive(frame: Frame): void {
     if (frame.type === 'heartbeat') return;
-    if (frame.channel !== 0) return this.sessions.get(frame.channel)?.receive(frame);
+    if (frame.channel !== 0) return this.#sessions.get(frame.channel)?.receive(frame);
     if (frame.type === 'method') return this.control(frame);
     throw new ProtocolError(`Unexpected ${frame.type} frame on channel 0.`, ReplyCode.unexpectedFrame);
   }
@@ -206,7 +206,7 @@ export class Connection extends Emitter<ConnectionEvents> {
     switch (frame.name) {
       case 'connection.close': {
         const { replyCode, replyText } = frame.fields;
-        this.wire.send(0, 'connection.close-ok');
+        this.#wire.send(0, 'connection.close-ok');
         const why = `the broker closed it with ${replyCode} ${replyText}`;
         return this.end(new ConnectionLostError(this.address, why, { replyCode }));
       }
@@ -217,13 +217,13 @@ export class Connection extends Emitter<ConnectionEvents> {
         this.blockReason = undefined;
         return this.emit('unblocked');
       default:
-        return this.calls.answer(frame);
+        return this.#calls.answer(frame);
     }
   }
 
   private broken(error: unknown): void {
     if (error instanceof ProtocolError) {
-      this.wire.send(0, 'connection.close', { replyCode: error.replyCode, replyText: 'Protocol violation' });
+      this.#wire.send(0, 'connection.close', { replyCode: error.replyCode, replyText: 'Protocol violation' });
     }
     this.end(new ConnectionLostError(this.address, reasonOf(error), { cause: error }));
   }
@@ -233,9 +233,9 @@ export class Connection extends Emitter<ConnectionEvents> {
     const error = this.state === 'closing' ? undefined : cause;
     this.state = 'closed';
     this.endReason = error ?? this.endReason;
-    (this.wire as Wire | undefined)?.destroy();
-    (this.calls as CallQueue | undefined)?.fail(this.endReason);
-    for (const session of [...this.sessions.values()]) session.end(error);
+    (this.#wire as Wire | undefined)?.destroy();
+    (this.#calls as CallQueue | undefined)?.fail(this.endReason);
+    for (const session of [...this.#sessions.values()]) session.end(error);
     this.ended.resolve(error);
     this.emit('close', error);
   }

@@ -90,7 +90,11 @@ export const DEFAULT_INCOMING_BODY = 128 * 1024 * 1024;
 export const tableDepthSchema = wholeNumber(2, 1000);
 
 export const connectEntries = {
-  host: v.string(),
+  // The host appears in errors, so a URL with its password must not pass for one.
+  host: v.custom(
+    (host) => typeof host === 'string' && /^[^@/\s\p{Cc}]+$/u.test(host),
+    'a host name or an IP address',
+  ),
   port: wholeNumber(1, 65_535),
   username: v.string(),
   password: v.string(),
@@ -122,7 +126,10 @@ export const connectEntries = {
 export const connectSchema = optionsObject({
   ...connectEntries,
   limits: optionsObject({ incomingBody: wholeNumber(0), tableDepth: tableDepthSchema }),
-  signal: v.looseObject({}),
+  signal: v.custom(
+    (signal) => typeof (signal as AbortSignal | null)?.aborted === 'boolean',
+    'an AbortSignal',
+  ),
 });
 
 /** Later objects win, and a key that is `undefined` counts as left out. */

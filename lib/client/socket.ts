@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { connect as connectTcp, isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { connect as connectTls } from 'node:tls';
-import { targetOf, type ConnectOptions } from './options.js';
+import { connect as connectTls, type ConnectionOptions as TlsOptions } from 'node:tls';
+import { mergeOptions, targetOf, type ConnectOptions } from './options.js';
 import { ignore } from './thrown.js';
 
 /** Opens the stream for a connection. When `signal` aborts, nothing stays open. */
@@ -15,11 +15,12 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
     return stream.on('error', ignore);
   }
   const socket = options.tls
-    ? connectTls({
-        ...target,
-        servername: isIP(target.host) ? undefined : target.host,
-        ...(options.tls === true ? {} : options.tls),
-      })
+    ? connectTls(
+        mergeOptions<TlsOptions>(
+          { ...target, servername: isIP(target.host) ? undefined : target.host },
+          options.tls === true ? {} : options.tls,
+        ),
+      )
     : connectTcp(target);
   socket.on('error', ignore);
   try {

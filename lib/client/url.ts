@@ -3,7 +3,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { ConfigError } from '../protocol/errors.js';
 import { checkOptions } from './check-options.js';
 import { connectSchema, mergeOptions, type ConnectOptions, type Mechanism } from './options.js';
-import { reasonOf } from './thrown.js';
+import { describeThrown } from './thrown.js';
 
 const URL_SHAPE = /^(amqps?):\/\/([^/?#]*)(?:\/([^?#]*))?(?:\?([^#]*))?$/i;
 const HOST_AND_PORT = /^(?:\[([\da-f:.]+)\]|([^:[\]]*))(?::(\d*))?$/i;
@@ -37,8 +37,11 @@ export function parseUrl(url: string): ConnectOptions {
   const [username, ...password] = at < 0 ? [] : authority.slice(0, at).split(':');
   const parameters = new URLSearchParams(query);
   const mechanisms = parameters.getAll('auth_mechanism').map((name) => name.toUpperCase() as Mechanism);
-  const number = (key: string, unit = 1): number | undefined =>
-    parameters.has(key) ? Number(parameters.get(key)) * unit : undefined;
+  const number = (key: string, unit = 1): number | undefined => {
+    const text = parameters.get(key);
+    if (text !== null && !/^\d+$/.test(text)) throw invalid(`${key} must be a whole number`);
+    return text === null ? undefined : Number(text) * unit;
+  };
   const options = mergeOptions<ConnectOptions>({
     host: host || undefined,
     port: address[3] ? Number(address[3]) : undefined,
@@ -62,7 +65,8 @@ function tlsOptions(parameters: URLSearchParams): TlsOptions {
     try {
       return parameters.has(key) ? readFileSync(parameters.get(key)!) : undefined;
     } catch (error) {
-      throw new ConfigError(`Cannot read the ${key} of the AMQP URL: ${reasonOf(error)}`);
+      // The code alone: the message has the path, which a missing & joins to the key's password.
+      throw new ConfigError(`Cannot read the ${key} of the AMQP URL: ${describeThrown(error).code}.`);
     }
   };
   return mergeOptions<TlsOptions>({
@@ -82,7 +86,7 @@ export function resolveTarget(target: string | ConnectOptions, extra: ConnectOpt
   checkOptions(connectSchema, extra, 'Invalid connection options');
   const options = mergeOptions(base, extra);
   if (typeof base.tls === 'object' && extra.tls) {
-    options.tls = extra.tls === true ? base.tls : { ...base.tls, ...extra.tls };
+    options.tls = extra.tls === true ? base.tls : mergeOptions(base.tls, extra.tls);
   }
   return options;
 }

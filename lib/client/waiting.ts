@@ -21,7 +21,7 @@ export function deferred<T = void>(): Deferred<T> {
 /** Settles as `work` does, or after `ms` with what `onTimeout` returns or throws. Leaves no timer behind. */
 export async function within<T>(ms: number, work: PromiseLike<T>, onTimeout: () => T): Promise<T> {
   const expired = deferred();
-  const timer = setTimeout(expired.resolve, Math.max(0, ms));
+  const timer = setTimeout(expired.resolve, Math.min(Math.max(0, ms), LONGEST_TIMER));
   try {
     return await Promise.race([work, expired.promise.then(onTimeout)]);
   } finally {

@@ -96,7 +96,7 @@ export class Wire {
   }
 
   readonly flush = (): void => {
-    if (this.beforeFlush.length > 0) {
+    while (this.beforeFlush.length > 0) {
       const tasks = this.beforeFlush;
       this.beforeFlush = [];
       for (const task of tasks) task();

@@ -50,6 +50,11 @@ export class ByteWriter {
     const chunks = this.filled;
     this.filled = [];
     this.filledBytes = 0;
+    // An idle connection should not hold on to the slab of one large message.
+    if (this.buffer.length > LARGEST_SLAB) {
+      this.buffer = Buffer.alloc(0);
+      this.start = this.offset = 0;
+    }
     return chunks;
   }
 

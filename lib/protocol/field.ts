@@ -55,6 +55,10 @@ export interface FieldTable {
   [name: string]: FieldValue;
 }
 
+export function isTable(value: unknown): value is FieldTable {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
 // Decoded tables hold plain values. Where the plain value alone would encode as another type, the
 // container also carries the exact field, out of sight of enumeration.
 const EXACT = Symbol('exact fields');

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { checkInteger } from './byte-writer.js';
 import { EncodeError } from './errors.js';
 import {
@@ -149,7 +150,10 @@ export class FrameWriter {
       case 'octet':
         return out.octet(checkInteger(value ?? 0, 0, 0xff));
       case 'longstr':
-        return out.longstr((value as Body | undefined) ?? '');
+        if (value == null || typeof value === 'string' || types.isUint8Array(value))
+          return out.longstr(value ?? '');
+        // These fields carry credentials, so the value is not shown.
+        throw new EncodeError('expected a string or bytes');
       case 'table':
         return out.table(value ?? {});
     }

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { ByteWriter, checkInteger, describeValue } from './byte-writer.js';
 import { EncodeError } from './errors.js';
-import { exactField, Field, type Decimal, type FieldTable } from './field.js';
+import { exactField, Field, isTable, type Decimal, type FieldTable } from './field.js';
 import { DEFAULT_TABLE_DEPTH } from './table-reader.js';
 import { asBuffer, quote } from './text.js';
 
@@ -26,16 +26,16 @@ export class TableWriter extends ByteWriter {
   }
 
   table(table: unknown, depth = 1): void {
-    if (Object.prototype.toString.call(table) !== '[object Object]') {
+    if (!isTable(table)) {
       throw new EncodeError(`${describeValue(table)} has no AMQP type; use a plain object, array or scalar`);
     }
     const mark = this.beginSized();
-    for (const key of Object.keys(table as FieldTable)) {
-      const value = (table as FieldTable)[key];
+    for (const key of Object.keys(table)) {
+      const value = table[key];
       if (value === undefined) continue;
       try {
         this.shortstr(key);
-        this.entry(table as FieldTable, key, value, depth);
+        this.entry(table, key, value, depth);
       } catch (error) {
         throw depth > 3 ? error : locate(error, quote(key));
       }
