@@ -1,7 +1,7 @@
-import { connect as connectTcp } from 'node:net';
+import { connect as connectTcp, Socket } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { inspect } from 'node:util';
-import { describe, expect, it } from '@jest/globals';
+import { describe, expect, it, jest } from '@jest/globals';
 import {
   ChannelError,
   ConfigError,
@@ -45,7 +45,7 @@ describe('the handshake', () => {
     const named = ([channelMax, frameMax, heartbeat]: number[]) => ({ channelMax, frameMax, heartbeat });
     const { server, connection } = await scripted(offer(named(offered)), options);
     expect(server.received('connection.tune-ok')[0].fields).toEqual(named(agreed));
-    expect(connection.tuning).toEqual({ ...named(agreed), heartbeat: agreed[2] * 1000 });
+    expect(connection.tuning).toEqual({ ...named(agreed), heartbeat: agreed[2]! * 1000 });
   });
 
   it.each(['connect', 'connection.start-ok', 'connection.open'])(
@@ -68,7 +68,7 @@ describe('the handshake', () => {
   });
 
   it('counts the transport against the deadline, and closes a stream that comes too late', async () => {
-    const [server, late, stream] = [await serve(), deferred(), new PassThrough()];
+    const [server, late, stream]: any[] = [await serve(), deferred(), new PassThrough()];
     await expect(connect(server.url, { connectTimeout: 10, transport: () => late.promise })).rejects.toThrow(
       ConnectError,
     );
@@ -249,6 +249,14 @@ describe('an open connection', () => {
     server.received('queue.declare')[0].proceed();
     (await server.waitFor('queue.declare', 2))[1].proceed();
     expect(await Promise.all(calls)).toEqual(['ok', 'ENCODE_FAILED', 'ok']);
+  });
+
+  it('turns off the delay of small TCP writes', async () => {
+    const setNoDelay = jest.spyOn(Socket.prototype, 'setNoDelay');
+    afterTest(() => setNoDelay.mockRestore());
+    const { server } = await scripted();
+    const own = setNoDelay.mock.contexts.findIndex((socket: any) => socket.remotePort === server.port);
+    expect(setNoDelay.mock.calls[own]).toEqual([true]);
   });
 
   it('writes many messages at once', async () => {

@@ -262,7 +262,7 @@ describeRabbit('the client on RabbitMQ', () => {
   });
 
   it('tells of a cancel by the broker', async () => {
-    const [called, emitted] = [deferred(), deferred()];
+    const [called, emitted]: any[] = [deferred(), deferred()];
     channel.on('cancel', emitted.resolve);
     const { tag } = await consume({ onCancel: called.resolve });
     await peer.channel.deleteQueue(queue);

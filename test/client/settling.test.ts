@@ -84,7 +84,7 @@ describe('batched acks', () => {
           for (const { pick, verb, multiple } of turn) {
             const waiting = range(12).filter((tag) => !asked.has(tag));
             if (waiting.length === 0) break;
-            const tag = waiting[pick % waiting.length];
+            const tag = waiting[pick % waiting.length]!;
             channel[verb](tag, { multiple });
             settle(asked, verb, tag, multiple && verb !== 'reject');
           }
@@ -194,7 +194,7 @@ describe('confirms', () => {
         for (const [pick, multiple, accepted] of script) {
           const waiting = range(10).filter((n) => !expected[n - 1]);
           if (waiting.length === 0) break;
-          const deliveryTag = waiting[pick % waiting.length];
+          const deliveryTag = waiting[pick % waiting.length]!;
           link.send(channel.id, accepted ? 'basic.ack' : 'basic.nack', { deliveryTag, multiple });
           for (const n of multiple ? range(deliveryTag) : [deliveryTag])
             expected[n - 1] ??= accepted ? 'ok' : 'PUBLISH_NACKED';

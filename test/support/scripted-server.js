@@ -125,7 +125,7 @@ class Link {
 export async function startScriptedServer(script = {}) {
   /** @type {any[]} */
   const calls = [];
-  /** @type {Link[]} */
+  /** @type {any[]} */
   const links = [];
   function dispatch(call) {
     calls.push(call);
