@@ -1,14 +1,14 @@
+import { randomUUID } from 'node:crypto';
 import { RPC_TIMEOUT } from './wire.js';
 
 /** Matches replies to requests, with a deadline each, for the clients that leave RPC to their users. */
 export class PendingCalls {
   #calls = new Map();
-  #lastId = 0;
 
   /** Calls `publish(correlationId, reject)` and resolves with the reply. */
   start(publish) {
     return new Promise((resolve, reject) => {
-      const id = String(++this.#lastId);
+      const id = randomUUID();
       const timer = setTimeout(() => reject(new Error(`No reply to request ${id}`)), RPC_TIMEOUT);
       this.#calls.set(id, { resolve, timer });
       publish(id, reject);

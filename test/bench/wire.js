@@ -33,7 +33,7 @@ export function publishOptions(persistent) {
   };
 }
 
-/** Those of our default request, less `replyTo` and `correlationId`. */
+/** Those of our default request, less `replyTo` and `correlationId`. Neither it nor its reply is confirmed. */
 export function requestOptions() {
   const options = publishOptions(true);
   options.expiration = String(RPC_TIMEOUT);
@@ -42,7 +42,10 @@ export function requestOptions() {
 
 /** Those of our reply. */
 export function replyOptions(correlationId) {
-  return { contentType: 'application/json', correlationId };
+  const options = publishOptions(true);
+  options.mandatory = false;
+  options.correlationId = correlationId;
+  return options;
 }
 
 /** For clients whose frames are 8 KiB by default: the broker's frame size, where a body needs it. */

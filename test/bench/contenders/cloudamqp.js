@@ -13,7 +13,7 @@ async function connect({ url, size }) {
 }
 
 function publish(channel, queue, body, options) {
-  if (options.timestamp) options.timestamp = new Date(options.timestamp * 1000);
+  options.timestamp = new Date(options.timestamp * 1000);
   return channel.basicPublish('', queue, toJson(body), options, options.mandatory);
 }
 

@@ -1,5 +1,5 @@
 import { APP_OPTIONS, decorateHandle, moduleClass } from '../nest-app.js';
-import { NEST_PATTERN, publishOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+import { NEST_PATTERN, publishOptions, replyOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
 import { Controller, Logger } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
@@ -64,9 +64,10 @@ export function consumer(options) {
   return listen(options, EventPattern(NEST_PATTERN));
 }
 
-export async function rpc(options) {
-  const server = await listen(options, MessagePattern(NEST_PATTERN));
-  const client = await connect(options, requestOptions().deliveryMode === 2);
+export async function rpc({ handle, ...options }) {
+  const reply = (body) => new RmqRecord(handle(body), replyOptions());
+  const server = await listen({ ...options, handle: reply }, MessagePattern(NEST_PATTERN));
+  const client = await connect(options, true);
   const send = (body) =>
     lastValueFrom(
       client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)),
