@@ -62,6 +62,7 @@ export class Message<T = unknown> {
   #retryDelay: number | undefined;
   #retryPolicy: RetryPolicy | undefined;
   #flight: unknown;
+  #decisions = 0;
 
   /** @internal */
   constructor(
@@ -121,17 +122,17 @@ export class Message<T = unknown> {
 
   /** Done with it. This is the status unless another is set. */
   ack(): void {
-    this.status = 'ack';
+    this.#decide('ack');
   }
 
   /** Give it back to the queue without counting an attempt. From the second time on, it is held for a second first. */
   requeue(): void {
-    this.status = 'requeue';
+    this.#decide('requeue');
   }
 
   /** Drop it, or pass it to the queue's dead-letter exchange if there is one. */
   reject(): void {
-    this.status = 'reject';
+    this.#decide('reject');
   }
 
   /**
@@ -139,14 +140,19 @@ export class Message<T = unknown> {
    * Each distinct wait needs a queue, so `delay` is rounded up to two significant digits.
    */
   retry(delay?: number): void {
-    this.status = 'retry';
+    this.#decide('retry');
     this.#retryDelay = delay;
   }
 
   /** Move it to the error queue. `reason` is an error or a text. */
   park(reason: unknown): void {
-    this.status = 'park';
+    this.#decide('park');
     this.error = reason;
+  }
+
+  /** @internal How often a status has been chosen. It tells an `ack()` that was called from the default. */
+  get decisions(): number {
+    return this.#decisions;
   }
 
   /** @internal */
@@ -187,5 +193,10 @@ export class Message<T = unknown> {
   /** @internal Does not create the signal. */
   throwIfAborted(): void {
     this.#aborter?.signal.throwIfAborted();
+  }
+
+  #decide(status: MessageStatus): void {
+    this.status = status;
+    this.#decisions++;
   }
 }

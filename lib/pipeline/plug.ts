@@ -1,4 +1,5 @@
 import { ignore, isPromiseLike } from '../client/thrown.js';
+import { ConfigError } from '../protocol/errors.js';
 import { Message } from './message.js';
 import type { RouteContext } from './route-context.js';
 
@@ -97,6 +98,9 @@ function guarded(plug: Plug, next: Step): Step {
       Promise.prototype.then.call(rest, ended, ended).catch(ignore);
       return rest;
     });
+    if (typeof (result as unknown) === 'function') {
+      throw new ConfigError(`${plug.name} makes a plug, and is not one itself. Write ${plug.name}().`);
+    }
     if (isPromiseLike(result)) await result;
     if (rest && (running || !rest.awaited)) await rest;
   };

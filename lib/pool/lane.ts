@@ -13,7 +13,7 @@ import { Probation } from './probation.js';
 export interface LaneOptions {
   confirm: boolean;
   /** Runs on each new channel before anything is published on it. */
-  setUp?: (channel: Channel) => unknown;
+  setUp?: (channel: Channel, lane: Lane) => unknown;
 }
 
 /** A publishing channel that comes back. It keeps publishes in order, and sends unconfirmed ones again. */
@@ -148,7 +148,7 @@ export class Lane implements OutboundOwner {
     this.opening = true;
     try {
       const channel = await connection.openChannel({ confirm: this.options.confirm });
-      await this.options.setUp?.(channel);
+      await this.options.setUp?.(channel, this);
       channel.on('close', (error) => this.channelClosed(error));
       if (channel.isOpen) this.channel = channel;
     } catch (error) {

@@ -22,21 +22,23 @@ export class Pool {
   /** Each starts when it is first needed. */
   readonly consumers: readonly Link[];
   readonly outbox: Outbox;
+  closed = false;
   /** For retry and error copies. They are bounded by prefetch, and must not be refused for lack of room. */
   readonly copies: Lane;
   private readonly copyOutbox = new Outbox(Infinity);
   private readonly confirmed: readonly Lane[];
-  private readonly lanesByKey = new Map<string, Lane>();
+  private readonly unconfirmed: LaneOptions;
+  private readonly lanesByKind = new Map<LaneOptions, Map<string, Lane>[]>();
   private nextConsumer = 0;
-  private closed = false;
 
-  constructor(private readonly options: PoolOptions) {
+  constructor(options: PoolOptions) {
     const links = (role: string, count: number): Link[] =>
       Array.from({ length: count }, (_, index) => new Link(`${role}-${index + 1}`, options));
     this.publishers = links('publisher', options.publishers);
     this.consumers = links('consumer', options.consumers);
     this.outbox = new Outbox(options.unconfirmedBytes);
     this.confirmed = this.publishers.map((link) => new Lane(link, this.outbox, { confirm: true }));
+    this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
     this.copies = new Lane(this.publishers[0]!, this.copyOutbox, { confirm: true });
   }
 
@@ -65,19 +67,17 @@ export class Pool {
 
   /** Without confirms nothing can be sent again, so each exchange has a channel that only its own faults close. */
   unconfirmedLane(route: string, exchange: string): Lane {
-    return this.lane(route, `unconfirmed ${exchange}`, () => ({
-      confirm: false,
-      setUp: this.options.watchUnconfirmed,
-    }));
+    return this.lane(route, exchange, this.unconfirmed);
   }
 
-  /** The lane for `purpose` on the route's connection, made on first use. */
-  lane(route: string, purpose: string, options: () => LaneOptions): Lane {
+  /** The lane of this `kind` for an exchange, on the route's connection. It is made on first use. */
+  lane(route: string, exchange: string, kind: LaneOptions): Lane {
     const slot = this.slotOf(route);
-    const key = slot === 0 ? purpose : `${slot} ${purpose}`;
-    let lane = this.lanesByKey.get(key);
+    let slots = this.lanesByKind.get(kind);
+    if (!slots) this.lanesByKind.set(kind, (slots = this.publishers.map(() => new Map<string, Lane>())));
+    let lane = slots[slot]!.get(exchange);
     if (!lane) {
-      this.lanesByKey.set(key, (lane = new Lane(this.publishers[slot]!, this.outbox, options())));
+      slots[slot]!.set(exchange, (lane = new Lane(this.publishers[slot]!, this.outbox, kind)));
       if (this.closed) lane.close();
     }
     return lane;
@@ -90,7 +90,8 @@ export class Pool {
     const left = Math.min(5000, deadline - performance.now());
     await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
     this.closed = true;
-    for (const lane of [...this.confirmed, this.copies, ...this.lanesByKey.values()]) lane.close();
+    const others = [...this.lanesByKind.values()].flat().flatMap((lanes) => [...lanes.values()]);
+    for (const lane of [...this.confirmed, this.copies, ...others]) lane.close();
     this.outbox.watchdog.close();
     this.copyOutbox.watchdog.close();
   }

@@ -3,8 +3,8 @@ import { describeMessage } from '../describe-message.js';
 import { catching, plugFrom, type Plug } from '../plug.js';
 
 /**
- * Incoming: when the rest of the pipeline throws, logs it and gives the message back to its queue, with no
- * limit on attempts. With `requeue: false` it goes to the queue's dead-letter exchange, or is dropped.
+ * Incoming: when the rest of the pipeline throws, logs it and gives the message back to its queue, which
+ * counts no attempt. With `requeue: false` it goes to the queue's dead-letter exchange, or is dropped.
  */
 export function nackOnError({ requeue = true }: { requeue?: boolean } = {}): Plug {
   return plugFrom((next, { logger }) =>

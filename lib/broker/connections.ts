@@ -1,0 +1,73 @@
+import type { Channel } from '../client/channel.js';
+import { describeTarget } from '../client/confirms.js';
+import { ChannelError } from '../client/errors.js';
+import type { ConnectOptions } from '../client/options.js';
+import { reasonOf } from '../client/thrown.js';
+import { resolveTarget } from '../client/url.js';
+import type { MemoryBroker } from '../memory/memory-broker.js';
+import { Dialer, type Target } from '../pool/dialer.js';
+import { Pool } from '../pool/pool.js';
+import type { BrokerOptions } from './config/broker-options.js';
+import type { Runtime } from './runtime.js';
+
+/** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */
+const LARGEST_BODY = 512 * 1024 * 1024;
+
+const isMemory = (target: Target): boolean => typeof target === 'string' && /^memory:/i.test(target);
+
+/** The broker behind `memory://`. It is loaded when it is first dialled. */
+export class LazyMemory {
+  private broker: Promise<MemoryBroker> | undefined;
+
+  async target(): Promise<Target> {
+    this.broker ??= import('../memory/memory-broker.js').then(({ MemoryBroker }) => new MemoryBroker());
+    return { host: 'in-memory', transport: (await this.broker).transport };
+  }
+
+  async close(): Promise<void> {
+    await (await this.broker)?.close();
+  }
+}
+
+/** The pool of one broker: it dials what the options say, and puts the topology on each new connection. */
+export function createPool(runtime: Runtime, options: BrokerOptions, memory: LazyMemory): Pool {
+  const { settings, keeper, events } = runtime;
+  const { incomingBody, tableDepth, unconfirmedBytes } = settings.limits;
+  const url = options.url ?? (process.env.AMQP_URL || process.env.RABBITMQ_URL || 'amqp://localhost');
+  const connection: ConnectOptions = {
+    ...options.connection,
+    name: options.connection?.name ?? settings.appName,
+    limits: { incomingBody: Math.max(incomingBody, LARGEST_BODY), tableDepth },
+  };
+  // A malformed URL stops the start, also one that does not wait for the broker.
+  for (const target of typeof url === 'function' ? [] : [url].flat()) {
+    if (!isMemory(target)) resolveTarget(target, connection);
+  }
+  const dialer = new Dialer(url, connection, (target) => (isMemory(target) ? memory.target() : target));
+  const pool: Pool = new Pool({
+    ...settings.pool,
+    unconfirmedBytes,
+    backoff: settings.backoff,
+    dial: (label, signal) => dialer.dial(label, signal),
+    prepare: (opened, link) =>
+      keeper[link.hasConnected ? 'applyAgain' : 'applyFirst'](opened, link === pool.owner),
+    report: events.emit,
+    watchUnconfirmed: (channel) => reportLosses(channel, runtime),
+  });
+  return pool;
+}
+
+function reportLosses(channel: Channel, { events, log }: Runtime): void {
+  channel.on('return', (returned) => {
+    const { exchange, routingKey, properties } = returned;
+    log.trouble(
+      `returned ${exchange}`,
+      `An unconfirmed message for ${describeTarget(returned)} reached no queue.`,
+    );
+    events.emit({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
+  });
+  channel.on('close', (error) => {
+    if (error instanceof ChannelError)
+      log.trouble(error.message, `Unconfirmed messages were lost. ${reasonOf(error)}`);
+  });
+}

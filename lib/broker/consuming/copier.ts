@@ -1,0 +1,111 @@
+import { withChannel } from '../../client/channel.js';
+import { PublishError } from '../../client/errors.js';
+import { ignore } from '../../client/thrown.js';
+import {
+  copyProperties,
+  errorHeaders,
+  errorQueueArguments,
+  errorQueueName,
+  portableProperties,
+  retryQueueArguments,
+  retryQueueName,
+} from '../../pipeline/stored-format.js';
+import type { Lane } from '../../pool/lane.js';
+import type { FieldTable } from '../../protocol/field.js';
+import type { Properties } from '../../protocol/properties.js';
+import type { Job } from './job.js';
+import type { Source } from './source.js';
+
+interface SideQueue {
+  name: string;
+  exclusive: boolean;
+  argumentsFor(quorum: boolean): FieldTable;
+}
+
+/** Puts copies of deliveries in their queue's retry and error queues. Each call resolves when the broker has the copy. */
+export class Copier {
+  private readonly declaring = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly lane: Lane,
+    private readonly source: Source,
+  ) {}
+
+  get errorQueue(): string {
+    return errorQueueName(this.source.plan.queue);
+  }
+
+  /** The copy comes back after `delay`, or after `sooner` if that is given. */
+  retry(job: Job, attemptsMade: number, delay: number, sooner: number | undefined): Promise<void> {
+    const { queue } = job.session;
+    const properties = copyProperties(job.delivery, queue, attemptsMade);
+    if (sooner !== undefined) properties.expiration = String(sooner);
+    return this.send(job, properties, {
+      name: retryQueueName(this.source.retryBase, delay),
+      exclusive: this.source.plan.temporary,
+      argumentsFor: (quorum) => retryQueueArguments(queue, delay, quorum),
+    });
+  }
+
+  async park(job: Job): Promise<void> {
+    const { delivery, session, message } = job;
+    const target = { name: this.errorQueue, exclusive: false, argumentsFor: errorQueueArguments };
+    // All headers must fit in one frame. When they do not, the message counts for more than its explanation.
+    for (const room of [4000, 100]) {
+      const properties = copyProperties(delivery, session.queue, message.attempt);
+      Object.assign(properties.headers, errorHeaders(message.error, room));
+      try {
+        return await this.send(job, properties, target);
+      } catch (error) {
+        if (!failedWith(error, 'PUBLISH_INVALID')) throw error;
+      }
+    }
+    const bare = portableProperties(delivery);
+    for (const name of Object.keys(bare.headers)) if (name.startsWith('original-')) delete bare.headers[name];
+    await this.send(job, bare, target);
+  }
+
+  /** Publishing comes first, so a queue that exists is used as it is, with no permission to configure it. */
+  private async send(job: Job, properties: Properties, target: SideQueue): Promise<void> {
+    const { body, bodySkipped, error: tooLarge } = job.delivery;
+    if (bodySkipped) throw tooLarge!;
+    const parcel = {
+      exchange: '',
+      routingKey: target.name,
+      properties,
+      body,
+      size: body.length,
+      mandatory: true,
+    };
+    const publish = (): Promise<void> | undefined =>
+      this.lane.publish(parcel, { timeout: Infinity, signal: job.session.voided });
+    try {
+      return await publish();
+    } catch (error) {
+      if (!failedWith(error, 'UNROUTABLE')) throw error;
+    }
+    // Another instance may have declared it first, and differently.
+    const refusal = await this.declare(job, target).then(ignore, (error: unknown) => error);
+    try {
+      await publish();
+    } catch (error) {
+      throw refusal ?? error;
+    }
+  }
+
+  private declare({ session }: Job, target: SideQueue): Promise<void> {
+    const { connection } = session.channel;
+    const { name, exclusive } = target;
+    const declare = async (): Promise<void> => {
+      const args = target.argumentsFor((await this.source.type(connection)) !== 'classic');
+      await withChannel(connection, (channel) => channel.declareQueue(name, { exclusive, arguments: args }));
+    };
+    const declared = this.declaring.get(name) ?? declare().finally(() => this.declaring.delete(name));
+    this.declaring.set(name, declared);
+    return declared;
+  }
+}
+
+function failedWith(error: unknown, code: PublishError['code']): boolean {
+  return error instanceof PublishError && error.code === code;
+}

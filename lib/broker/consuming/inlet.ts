@@ -1,0 +1,125 @@
+import { ignore, isPromiseLike } from '../../client/thrown.js';
+import { resolveEnvelope } from '../../pipeline/envelopes.js';
+import { keepOrder } from '../../pipeline/keep-order.js';
+import type { Message } from '../../pipeline/message.js';
+import { compose, type Layer, type Step } from '../../pipeline/plug.js';
+import { decode } from '../../pipeline/plugs/decode.js';
+import { errorQueue } from '../../pipeline/plugs/error-queue.js';
+import { parse } from '../../pipeline/plugs/parse.js';
+import { retry } from '../../pipeline/plugs/retry.js';
+import { validate } from '../../pipeline/plugs/validate.js';
+import type { RouteContext } from '../../pipeline/route-context.js';
+import { Turns } from '../../pipeline/turns.js';
+import { quote } from '../../protocol/text.js';
+import { PIPE_THROUGH } from '../config/plug-resolver.js';
+import type { IncomingOptions } from '../config/route-options.js';
+import { isSeries, readSeries } from '../results.js';
+import { Responder } from '../rpc/responder.js';
+import type { Runtime } from '../runtime.js';
+import { admission } from './admission.js';
+import { Batcher, type Batch } from './batcher.js';
+import type { Breaker } from './breaker.js';
+import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
+import { Throttle } from './throttle.js';
+
+/** An incoming route with its handler, ready for use. */
+export interface Inlet {
+  route: string;
+  context: RouteContext;
+  step: Step;
+  responder: Responder | undefined;
+}
+
+/** Builds the pipelines of one queue's handlers, around the flow control that they share. */
+export class Inlets {
+  readonly all: readonly Inlet[];
+  private readonly throttle: Throttle;
+  private readonly batchers: Batcher[] = [];
+  private readonly keys = new Turns<unknown>();
+  private readonly arrival = keepOrder(() => '');
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly plan: QueuePlan,
+    private readonly breaker: Breaker | undefined,
+  ) {
+    this.throttle = new Throttle(plan.options.concurrency, plan.options.rateLimit);
+    this.all = plan.handlers.map((handler) => this.compile(handler));
+  }
+
+  /** Lets go of the messages that wait here for a session that has retired. */
+  readonly sweep = (): void => {
+    this.throttle.sweep();
+    for (const batcher of this.batchers) batcher.flush();
+  };
+
+  private compile({ handler, own, options, retry: policy }: HandlerPlan): Inlet {
+    const { runtime } = this;
+    const { plugs, outermost } = runtime;
+    const { envelope } = this.plan.options;
+    const { schema, contentType, orderBy, batch } = options;
+    const context = runtime.context({
+      retry: policy,
+      schema,
+      contentType,
+      envelope: resolveEnvelope(envelope),
+    });
+    const responder = handler.responds ? new Responder(runtime, { envelope }, Boolean(own.retry)) : undefined;
+    const where = `the incoming route ${quote(handler.route)} (${handler.label})`;
+
+    const call = [
+      this.breaker?.layer ?? [],
+      admission(this.throttle, runtime.ambient, options.timeout),
+    ].flat();
+    const inner = [
+      ...(orderBy ? [this.arrival.exit, this.ordered(orderBy)] : []),
+      ...(batch ? [] : call),
+      ...plugs.layers(options.pipeThrough, where),
+    ];
+    const base = options.basePipeline ?? [errorQueue(), retry(), decode(), parse(), validate()];
+    const layers = [
+      ...outermost.incoming,
+      ...(orderBy ? [this.arrival.entrance] : []),
+      ...plugs.layers(base.includes(PIPE_THROUGH) ? base : [...base, PIPE_THROUGH], where, inner),
+    ];
+
+    let last = calling(handler, responder);
+    if (batch) {
+      const batcher = new Batcher(
+        batch,
+        compose([...call, ...outermost.batch], callingWithBatch(handler), context),
+      );
+      this.batchers.push(batcher);
+      last = batcher.collect;
+    }
+    return { route: handler.route, context, responder, step: compose(layers, last, context) };
+  }
+
+  private ordered(orderBy: NonNullable<IncomingOptions['orderBy']>): Layer {
+    return (next) => (message) => {
+      const key = orderBy(message);
+      if (key === undefined || key === null) return next(message);
+      return this.keys.run(typeof key === 'object' ? JSON.stringify(key) : key, () => next(message));
+    };
+  }
+}
+
+function calling(handler: Handler, responder: Responder | undefined): Step {
+  if (responder) return (message) => responder.answer(message, handler.invoke(message.body, message));
+  return (message) => finish(handler.invoke(message.body, message), message);
+}
+
+function callingWithBatch(handler: Handler): Step {
+  return async (batch) => {
+    const messages = (batch as Batch).body;
+    const bodies = messages.map(({ body }) => body);
+    await finish(handler.invoke(bodies, [...messages]), batch);
+    if (messages.every(({ status }) => status === 'retry')) batch.retry();
+  };
+}
+
+/** Waits for whatever kind of result a handler has. */
+function finish(result: unknown, message: Message): void | Promise<void> {
+  if (isPromiseLike(result)) return Promise.resolve(result).then((value) => finish(value, message));
+  if (isSeries(result)) return readSeries(result, message.signal).then(ignore);
+}

@@ -1,0 +1,64 @@
+import type { Delivery } from '../../client/delivery.js';
+import { ignore } from '../../client/thrown.js';
+import type { Step } from '../../pipeline/plug.js';
+import { Turns } from '../../pipeline/turns.js';
+import { AmqpError } from '../../protocol/errors.js';
+import type { QueueDeclaration } from '../../topology/topology.js';
+import type { Job } from './job.js';
+
+const DEFAULT_MAX_DELIVERIES = 10;
+const SUSPECT_FROM = 3;
+/** How many more deliveries a message gets for having been behind another suspect. */
+const GRACE = 5;
+
+/**
+ * Finds the message that kills its process. A quorum queue counts each crash against every message that was
+ * prefetched, so messages with a high count run alone, where only the guilty one can go on crashing.
+ */
+export class Quarantine {
+  private readonly line = new Turns();
+  private readonly limit: number;
+  private readonly lastChance: number;
+  private readonly suspectFrom: number;
+
+  constructor(maxDeliveries = DEFAULT_MAX_DELIVERIES, declared: QueueDeclaration | undefined) {
+    // Past its own limit the broker drops a message, unless it has somewhere to send it.
+    const { 'x-delivery-limit': brokerLimit, 'x-dead-letter-exchange': deadLetters } =
+      declared?.arguments ?? {};
+    const dropsAfter = typeof brokerLimit === 'number' && brokerLimit > 0 && deadLetters === undefined;
+    this.lastChance = Math.min(maxDeliveries + GRACE, dropsAfter ? brokerLimit : Infinity);
+    this.limit = Math.min(maxDeliveries, this.lastChance);
+    this.suspectFrom = Math.max(1, Math.min(SUSPECT_FROM, this.limit - 2));
+  }
+
+  /** Whether the delivery is a suspect, or has to wait behind one. */
+  concerns(delivery: Delivery): boolean {
+    return returnsOf(delivery) >= this.suspectFrom || this.line.ahead('') !== undefined;
+  }
+
+  /** `run` takes a job through a step, and settles it. */
+  admit(job: Job, step: Step, run: (job: Job, step: Step) => void | Promise<void>): void {
+    const { session, delivery } = job;
+    const count = returnsOf(delivery);
+    const ahead = this.line.ahead('');
+    if (count < this.suspectFrom) return void ahead!.then(() => run(job, step));
+    const guilty = count >= (ahead ? this.lastChance : this.limit);
+    void this.line.run('', async () => {
+      await run(job, guilty ? (message) => message.park(poisoned(count)) : step);
+      // A round trip, so that the broker has the answer before the next suspect can kill the process.
+      await session.channel.qos(session.prefetch).catch(ignore);
+    });
+  }
+}
+
+function returnsOf({ redelivered, properties }: Delivery): number {
+  const count = redelivered ? properties.headers?.['x-delivery-count'] : 0;
+  return typeof count === 'number' ? count : 0;
+}
+
+function poisoned(count: number): AmqpError {
+  return new AmqpError(
+    'TOO_MANY_DELIVERIES',
+    `It has come back unsettled ${count} times, so it may be what stops its consumer (maxDeliveries).`,
+  );
+}

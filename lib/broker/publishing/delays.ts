@@ -1,0 +1,163 @@
+import { withChannel, type Channel } from '../../client/channel.js';
+import type { Connection } from '../../client/connection.js';
+import { ClosedError, hasReplyCode } from '../../client/errors.js';
+import { ignore, reasonOf } from '../../client/thrown.js';
+import {
+  BROKER_HEADERS,
+  DELAY_EXCHANGE_HEADER,
+  DELAY_PREFIX,
+  DELAY_QUEUE_HEADER,
+} from '../../pipeline/stored-format.js';
+import { publishFailure, type Parcel, type Patience } from '../../pool/outbound.js';
+import { copyExact, type FieldTable } from '../../protocol/field.js';
+import { ReplyCode } from '../../protocol/frames.js';
+import type { Runtime } from '../runtime.js';
+import { Holdup, remaining } from './flight.js';
+
+/** The shortest wait that has a queue. Delays are rounded up to a multiple of it. */
+const UNIT = 16;
+/** A binding goes when its queue is deleted, so it is made again after this long. */
+const TRUSTED_FOR = 5000;
+
+/**
+ * Holds messages in the broker. There is a queue for each power of two, and a delay is their sum: a headers
+ * exchange in front of each queue lets in the messages marked for it, and passes the rest on to the next
+ * shorter one, where the expired ones go too. Behind the last, `amqp-delay.due` routes to the destination.
+ */
+export class Delays {
+  private readonly declared = new WeakMap<Connection, Map<string, { at: number; done: Promise<void> }>>();
+
+  constructor(private readonly runtime: Runtime) {}
+
+  async carry(
+    parcel: Parcel,
+    delay: number,
+    patience: Patience,
+    send: (parcel: Parcel, patience: Patience) => void | Promise<void>,
+  ): Promise<void> {
+    if (parcel.properties.expiration !== undefined) {
+      throw publishFailure(
+        parcel,
+        'PUBLISH_INVALID',
+        'an expiration would cut its delay short; set only one',
+      );
+    }
+    const { watchdog } = this.runtime.pool.outbox;
+    const link = this.runtime.pool.publishers[0]!;
+    if (patience.failFast && link.obstacle) throw publishFailure(parcel, 'BROKER_UNAVAILABLE', link.obstacle);
+    const waits = waitsOf(delay);
+    const since = performance.now();
+    await new Promise<void>((resolve, reject) => {
+      const why = (): string => `the delay queues were not set up in time; ${link.obstacle ?? 'no answer'}`;
+      const holdup = new Holdup(parcel, why, reject);
+      holdup.watch(watchdog, patience);
+      const prepared = this.prepare(parcel, waits[0]!, since + patience.timeout);
+      void prepared.then(resolve, reject).then(() => watchdog.release(holdup));
+    });
+    await send(this.marked(parcel, waits), remaining(patience, since));
+  }
+
+  private marked(parcel: Parcel, waits: readonly number[]): Parcel {
+    const headers = copyExact(parcel.properties.headers ?? {});
+    for (const name of Object.keys(headers)) {
+      if (name.startsWith(`${DELAY_PREFIX}-`) || BROKER_HEADERS.test(name)) delete headers[name];
+    }
+    for (const wait of waits) headers[`${DELAY_PREFIX}-${wait}`] = true;
+    Object.assign(headers, destinationOf(parcel));
+    const properties = { ...parcel.properties, headers };
+    return { ...parcel, exchange: this.exchange(waits[0]!), properties, mandatory: true };
+  }
+
+  private async prepare(parcel: Parcel, longest: number, deadline: number): Promise<void> {
+    const link = this.runtime.pool.publishers[0]!;
+    for (;;) {
+      const connection = await link.ready(deadline - performance.now()).catch((error: unknown) => {
+        const code = error instanceof ClosedError ? 'CLOSED' : 'PUBLISH_TIMEOUT';
+        throw publishFailure(parcel, code, reasonOf(error), false, error);
+      });
+      try {
+        await this.once(connection, 'due', Infinity, (channel) => this.declareEnd(channel));
+        for (let wait = UNIT; wait <= longest; wait *= 2) {
+          await this.once(connection, String(wait), Infinity, (channel) => this.declareLevel(channel, wait));
+        }
+        const key = JSON.stringify(destinationOf(parcel));
+        return await this.once(connection, key, TRUSTED_FOR, (channel) => this.bind(channel, parcel));
+      } catch (error) {
+        if (!connection.isOpen) continue;
+        const missing = parcel.exchange === '' && hasReplyCode(error, ReplyCode.notFound);
+        throw publishFailure(
+          parcel,
+          missing ? 'UNROUTABLE' : 'PUBLISH_REFUSED',
+          reasonOf(error),
+          false,
+          error,
+        );
+      }
+    }
+  }
+
+  private once(
+    connection: Connection,
+    key: string,
+    trustedFor: number,
+    declare: (channel: Channel) => Promise<void>,
+  ): Promise<void> {
+    const known = this.declared.get(connection) ?? new Map<string, { at: number; done: Promise<void> }>();
+    const earlier = known.get(key);
+    if (earlier && performance.now() - earlier.at < trustedFor) return earlier.done;
+    const done = withChannel(connection, declare);
+    if (known.size >= 10_000) known.clear();
+    this.declared.set(connection, known.set(key, { at: performance.now(), done }));
+    done.then(ignore, () => known.delete(key));
+    return done;
+  }
+
+  /** A message whose queue has gone by the time it is due ends up in `amqp-delay.error`. */
+  private async declareEnd(channel: Channel): Promise<void> {
+    const [exchange, queue] = [this.exchange('error'), this.queue('error')];
+    await channel.declareExchange(exchange, 'fanout');
+    await channel.declareQueue(queue, { arguments: { 'x-queue-type': 'classic' } });
+    await channel.bindQueue(queue, exchange);
+    await channel.declareExchange(this.exchange('due'), 'headers', {
+      arguments: { 'alternate-exchange': exchange },
+    });
+  }
+
+  private async declareLevel(channel: Channel, wait: number): Promise<void> {
+    const [exchange, queue] = [this.exchange(wait), this.queue(wait)];
+    const next = this.exchange(wait === UNIT ? 'due' : wait / 2);
+    await channel.declareExchange(exchange, 'headers', { arguments: { 'alternate-exchange': next } });
+    await channel.declareQueue(queue, {
+      arguments: { 'x-queue-type': 'classic', 'x-message-ttl': wait, 'x-dead-letter-exchange': next },
+    });
+    await channel.bindQueue(queue, exchange, '', { 'x-match': 'all', [`${DELAY_PREFIX}-${wait}`]: true });
+  }
+
+  private bind(channel: Channel, parcel: Parcel): Promise<void> {
+    const match = { 'x-match': 'all', ...destinationOf(parcel) };
+    return parcel.exchange === ''
+      ? channel.bindQueue(parcel.routingKey, this.exchange('due'), '', match)
+      : channel.bindExchange(parcel.exchange, this.exchange('due'), '', match);
+  }
+
+  private exchange(suffix: string | number): string {
+    return this.runtime.settings.naming(`${DELAY_PREFIX}.${suffix}`, 'exchange');
+  }
+
+  private queue(suffix: string | number): string {
+    return this.runtime.settings.naming(`${DELAY_PREFIX}.${suffix}`, 'queue');
+  }
+}
+
+function destinationOf({ exchange, routingKey }: Parcel): FieldTable {
+  return exchange === '' ? { [DELAY_QUEUE_HEADER]: routingKey } : { [DELAY_EXCHANGE_HEADER]: exchange };
+}
+
+/** The powers of two that add up to the delay, longest first. */
+function waitsOf(delay: number): number[] {
+  const waits: number[] = [];
+  for (let units = Math.ceil(delay / UNIT), wait = UNIT; units > 0; units >>>= 1, wait *= 2) {
+    if (units & 1) waits.unshift(wait);
+  }
+  return waits;
+}

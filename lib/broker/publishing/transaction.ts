@@ -1,0 +1,142 @@
+import type { Channel } from '../../client/channel.js';
+import { describeTarget } from '../../client/confirms.js';
+import type { ReturnedMessage } from '../../client/delivery.js';
+import {
+  ChannelError,
+  ClosedError,
+  hasReplyCode,
+  PublishError,
+  type PublishErrorCode,
+} from '../../client/errors.js';
+import { ignore, reasonOf } from '../../client/thrown.js';
+import { within } from '../../client/waiting.js';
+import type { Message } from '../../pipeline/message.js';
+import { publishFailure, type Parcel } from '../../pool/outbound.js';
+import { AmqpError } from '../../protocol/errors.js';
+import { ReplyCode } from '../../protocol/frames.js';
+import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
+import type { PublishOptions } from '../config/route-options.js';
+import type { Runtime } from '../runtime.js';
+import type { Carrier } from './flight.js';
+
+/** Collects publishes in this process, and sends them in one AMQP transaction when its work has succeeded. */
+export class Transaction {
+  /** Whether it still takes publishes. */
+  open = true;
+  private readonly entries: { parcel: Parcel; message: Message }[] = [];
+  private readonly publishes: Promise<unknown>[] = [];
+  private bytes = 0;
+  private committing = false;
+  private expired = false;
+
+  constructor(readonly runtime: Runtime) {}
+
+  /** Resolves when the message has passed its pipeline. */
+  publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
+    if (!this.open) {
+      const why = 'This transaction has ended. Await its publishes inside the function.';
+      return Promise.reject(new AmqpError('TRANSACTION_ENDED', why));
+    }
+    const collected = this.runtime.publisher.publish(route, body, options, this.collect);
+    collected.catch(ignore);
+    this.publishes.push(collected);
+    return collected;
+  }
+
+  async run<T>(work: () => T | Promise<T>): Promise<T> {
+    const { ambient, publisher } = this.runtime;
+    let result: T;
+    try {
+      result = await ambient.run({ ...ambient.current, transaction: this }, work, undefined);
+      // One that failed undoes all, also if the work caught its error. The list can grow meanwhile.
+      for (const publish of this.publishes) await publish;
+    } finally {
+      this.open = false;
+    }
+    if (this.entries.length > 0) await this.commit();
+    for (const { message } of this.entries) await publisher.announce(message);
+    return result;
+  }
+
+  private readonly collect: Carrier = (parcel, _patience, message) => {
+    if (!this.runtime.pool.outbox.hasRoomFor((this.bytes += parcel.size))) {
+      throw publishFailure(parcel, 'PUBLISH_BUFFER_FULL', 'its transaction outgrows limits.unconfirmedBytes');
+    }
+    this.entries.push({ parcel, message });
+  };
+
+  private async commit(): Promise<void> {
+    const { pool, table } = this.runtime;
+    const timeout = table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
+    const link = pool.publishers[0]!;
+    pool.outbox.add(this.bytes);
+    try {
+      await within(timeout, this.send(timeout), () => {
+        this.expired = true;
+        throw this.failure(
+          'PUBLISH_TIMEOUT',
+          `no answer within ${timeout} ms; ${link.obstacle ?? 'it is connected'}`,
+        );
+      });
+    } catch (error) {
+      throw error instanceof PublishError ? error : this.failure(codeOf(error), reasonOf(error), error);
+    } finally {
+      pool.outbox.remove(this.bytes);
+    }
+  }
+
+  private async send(timeout: number): Promise<void> {
+    const connection = await this.runtime.pool.publishers[0]!.ready(timeout);
+    const channel = await connection.openChannel();
+    const returned: ReturnedMessage[] = [];
+    channel.on('return', (message) => returned.push(message));
+    try {
+      await this.checkQueues(channel);
+      await channel.enableTransactions();
+      for (const { parcel } of this.entries) {
+        channel.write({ ...parcel, confirmed: ignore }, parcel.body, parcel.mandatory);
+      }
+      // Once this is answered the broker has accepted every publish, and nothing has taken effect yet.
+      await channel.qos(0);
+      if (this.expired) return;
+      this.committing = true;
+      await channel.commit();
+    } finally {
+      void channel.close();
+    }
+    if (!returned[0]) return;
+    throw new PublishError(
+      'UNROUTABLE',
+      'unknown',
+      `The transaction was committed, but ${returned.length} of its ${this.entries.length} messages reached no queue, ` +
+        `the first of them for ${describeTarget(returned[0])}. Bind a queue, or publish with mandatory: false.`,
+    );
+  }
+
+  /** The broker reports an unroutable message only after it has committed the others. */
+  private async checkQueues(channel: Channel): Promise<void> {
+    const direct = this.entries.filter(({ parcel }) => parcel.mandatory && parcel.exchange === '');
+    for (const queue of new Set(direct.map(({ parcel }) => parcel.routingKey))) {
+      const probe = await channel.connection.openChannel();
+      const error = await probe
+        .declareQueue(queue, { passive: true })
+        .then(ignore, (thrown: unknown) => thrown);
+      await probe.close();
+      if (hasReplyCode(error, ReplyCode.notFound)) throw this.failure('UNROUTABLE', error.replyText, error);
+    }
+  }
+
+  private failure(code: PublishErrorCode, why: string, cause?: unknown): PublishError {
+    const fate = this.committing ? 'It may have been committed.' : 'None of its messages arrived.';
+    const message = `The transaction failed: ${reasonOf(why).replace(/\.$/, '')}. ${fate}`;
+    return new PublishError(code, this.committing ? 'unknown' : 'not-sent', message, { cause });
+  }
+}
+
+function codeOf(error: unknown): PublishErrorCode {
+  if (error instanceof ChannelError) return 'PUBLISH_REFUSED';
+  if (error instanceof ClosedError) return 'CLOSED';
+  const { code } = error as AmqpError;
+  if (code === 'CONNECTION_TIMEOUT') return 'PUBLISH_TIMEOUT';
+  return code === 'ENCODE_FAILED' ? 'PUBLISH_INVALID' : 'PUBLISH_INTERRUPTED';
+}

@@ -1,0 +1,200 @@
+import { ClosedError, TimeoutError } from '../client/errors.js';
+import { reasonOf } from '../client/thrown.js';
+import type { Layer } from '../pipeline/plug.js';
+import { DEFAULT_RETRY } from '../pipeline/retry-policy.js';
+import type { AmqpLogger, RouteContext } from '../pipeline/route-context.js';
+import { Serializers } from '../pipeline/serializers.js';
+import { isRefusal } from '../pool/dialer.js';
+import type { Link } from '../pool/link.js';
+import type { Pool } from '../pool/pool.js';
+import { quote } from '../protocol/text.js';
+import { TopologyKeeper } from '../topology/keeper.js';
+import { TopologyError } from '../topology/topology.js';
+import type { Ambient } from './ambient.js';
+import {
+  toSettings,
+  type BrokerOptions,
+  type RoutingOptions,
+  type Settings,
+} from './config/broker-options.js';
+import { PlugResolver, type PlugFactory } from './config/plug-resolver.js';
+import { RouteTable } from './config/route-table.js';
+import { createPool, type LazyMemory } from './connections.js';
+import type { Handler } from './consuming/plan.js';
+import type { QueueSubscription } from './consuming/subscription.js';
+import { Subscriptions } from './consuming/subscriptions.js';
+import { Events } from './events.js';
+import { Log } from './log.js';
+import { Publisher } from './publishing/publisher.js';
+import { Requester } from './rpc/requester.js';
+
+/** What a broker gets from the app around it. */
+export interface Host {
+  /** Used unless the options name one. */
+  logger: AmqpLogger;
+  createPlug: PlugFactory;
+  ambient: Ambient;
+  memory: LazyMemory;
+}
+
+/** The parts of one broker, and its life: `connect`, `consume`, `drain`, `close`. */
+export class Runtime {
+  readonly settings: Settings;
+  readonly ambient: Ambient;
+  readonly log: Log;
+  readonly events: Events;
+  readonly serializers: Serializers;
+  readonly table: RouteTable;
+  readonly plugs: PlugResolver;
+  readonly keeper: TopologyKeeper;
+  readonly pool: Pool;
+  readonly publisher: Publisher;
+  readonly requester: Requester;
+  readonly subscriptions: Subscriptions;
+  /** For instrumentation, around every pipeline that is compiled later. `batch` goes around a batch's handler. */
+  readonly outermost: Record<'incoming' | 'outgoing' | 'batch', Layer[]> = {
+    incoming: [],
+    outgoing: [],
+    batch: [],
+  };
+  /** Whether the topology may have been applied already. */
+  connecting = false;
+  private consuming = false;
+  /** The milliseconds that the start has waited so far. */
+  private waited = 0;
+  /** Resolves with the milliseconds of `shutdownTimeout` that are left. */
+  private draining: Promise<number> | undefined;
+  private closing: Promise<void> | undefined;
+
+  constructor(options: BrokerOptions, host: Host) {
+    const { naming, backoff } = (this.settings = toSettings(options));
+    this.ambient = host.ambient;
+    this.log = new Log(options.logger ?? host.logger);
+    this.events = new Events((event) => this.log.event(event));
+    this.serializers = new Serializers(options.serializers);
+    this.table = new RouteTable(options);
+    this.plugs = new PlugResolver(this.table, host.createPlug);
+    const onFailure = (error: Error): void => this.events.emit({ type: 'topologyFailed', error });
+    this.keeper = new TopologyKeeper({
+      mode: options.topology?.mode ?? 'declare',
+      naming,
+      backoff,
+      onFailure,
+    });
+    this.pool = createPool(this, options, host.memory);
+    this.publisher = new Publisher(this);
+    this.requester = new Requester(this);
+    this.subscriptions = new Subscriptions(this);
+    this.extend(options, 'forRoot');
+  }
+
+  /** Adds routes, pipelines and topology. `source` names them in errors. */
+  extend(part: RoutingOptions, source: string): void {
+    this.table.add(part, source);
+    if (part.topology) this.keeper.add(part.topology);
+  }
+
+  context(route: Partial<RouteContext>): RouteContext {
+    const { settings, log: logger, serializers, ambient } = this;
+    const { appName, limits } = settings;
+    const inheritedCorrelationId = (): string | undefined => ambient.current?.correlationId;
+    return { appName, limits, logger, serializers, retry: DEFAULT_RETRY, inheritedCorrelationId, ...route };
+  }
+
+  /** Checks the configuration, then opens the connections and applies the topology. Publishing works after it. */
+  async connect(): Promise<void> {
+    const { pool, settings } = this;
+    const { queues } = this.keeper.topology;
+    this.publisher.check();
+    await this.plugs.ready();
+    const consumers = this.subscriptions.all.map(({ link }) => link);
+    if (queues.some(({ exclusive }) => exclusive)) consumers.push(pool.owner);
+    const links = new Set([...pool.publishers, ...(settings.consume ? consumers : [])]);
+    this.connecting = true;
+    for (const link of links) link.start();
+    if (settings.startup === 'background') return;
+    const since = performance.now();
+    await Promise.all(Array.from(links, (link) => this.reach(link)));
+    this.waited = performance.now() - since;
+  }
+
+  /** Starts the subscriptions. */
+  async consume(): Promise<void> {
+    const { consume, startup, startupTimeout } = this.settings;
+    if (!consume) return;
+    const { all } = this.subscriptions;
+    this.consuming = true;
+    for (const name of this.table.incoming.names) {
+      if (all.some(({ routes }) => routes.includes(name))) continue;
+      this.log.warn(`The incoming route ${quote(name)} has no handler yet, so nothing consumes it.`);
+    }
+    for (const subscription of all) subscription.start();
+    const left = Math.max(startupTimeout - this.waited, startupTimeout / 10);
+    if (startup === 'wait') await Promise.all(all.map((subscription) => subscription.ready(left)));
+  }
+
+  /** Adds a subscription to a broker that may be running. Before `consume` it only declares the queue. */
+  async subscribe(handler: Handler): Promise<QueueSubscription> {
+    const { settings, pool } = this;
+    if (this.draining) throw new ClosedError('The broker is shutting down, and takes no new subscription.');
+    const subscription = this.subscriptions.add([handler])[0]!;
+    const waits = this.connecting && (settings.startup === 'wait' || pool.publishers[0]!.connection);
+    try {
+      await this.plugs.ready();
+      if (!settings.consume) {
+        this.log.warn(`Not subscribing to ${quote(handler.route)}, because consume is false.`);
+        await subscription.stop();
+      } else if (this.consuming) {
+        subscription.start();
+        if (waits) await subscription.ready(settings.startupTimeout);
+      } else if (waits) {
+        await subscription.source.declare(await subscription.link.ready(settings.startupTimeout, isFatal));
+      }
+    } catch (error) {
+      await subscription.stop();
+      throw error;
+    }
+    return subscription;
+  }
+
+  /** Stops the subscriptions and waits for their handlers. Publishing still works after it. */
+  drain(): Promise<number> {
+    return (this.draining ??= (async () => {
+      const { shutdownTimeout } = this.settings;
+      const since = performance.now();
+      // Some of the time is kept for the confirms and the goodbye.
+      const forHandlers = shutdownTimeout - Math.min(1000, shutdownTimeout / 10);
+      await Promise.all(this.subscriptions.all.map((subscription) => subscription.drain(forHandlers)));
+      return shutdownTimeout - (performance.now() - since);
+    })());
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= (async () => {
+      const left = await this.drain();
+      this.requester.close();
+      await this.pool.close(Math.max(0, left));
+      this.events.emit({ type: 'closed' });
+    })());
+  }
+
+  private async reach(link: Link): Promise<void> {
+    const { startupTimeout } = this.settings;
+    try {
+      await link.ready(startupTimeout, isFatal);
+    } catch (error) {
+      if (!(error instanceof TimeoutError)) throw error;
+      throw new TimeoutError(
+        'STARTUP_TIMEOUT',
+        `The broker was not ready within the ${startupTimeout} ms of startupTimeout: ` +
+          `${link.lastError ? reasonOf(link.lastError) : 'it did not answer'}. ` +
+          "Check url, or set startup: 'background' to start without it.",
+        { cause: link.lastError },
+      );
+    }
+  }
+}
+
+function isFatal(error: Error): boolean {
+  return isRefusal(error) || error instanceof TopologyError;
+}
