@@ -1,0 +1,111 @@
+import { Injectable } from '@nestjs/common';
+import { outgoingSchema } from '../broker/config/schemas.js';
+import type { Handler } from '../broker/consuming/plan.js';
+import type { Runtime } from '../broker/runtime.js';
+import { checkOptions } from '../client/check-options.js';
+import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
+import { BrokerRegistry, type Registered } from './broker.registry.js';
+import { HandlerInvoker } from './handler.invoker.js';
+import { BROKERS, PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
+import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorator.js';
+
+/** Gives each broker the app's routes and handlers, and starts and stops them all. */
+@Injectable()
+export class AmqpOrchestrator {
+  private handlers: { handler: Handler; found: FoundMethod; broker: Registered }[] | undefined;
+
+  constructor(
+    private readonly registry: BrokerRegistry,
+    private readonly explorer: AmqpExplorer,
+    private readonly invoker: HandlerInvoker,
+  ) {}
+
+  /** Reads the feature modules and decorators, once. It needs every provider to exist, but no connection. */
+  load(): void {
+    if (this.handlers) return;
+    const { registry, explorer } = this;
+    for (const { broker, ...part } of registry.features) {
+      registry.find(broker, 'AmqpModule.forFeature')?.runtime.extend(part, 'forFeature');
+    }
+    const publishers = explorer.find<PublishMetadata>(PUBLISH_METADATA);
+    for (const publisher of publishers) this.defineRoute(publisher);
+    // Nest injects nothing into what a factory or a value provides.
+    for (const instance of explorer.instances(PUBLISH_METADATA)) {
+      Reflect.defineProperty(instance, BROKERS, { value: registry, enumerable: false, writable: true });
+    }
+
+    const handlers = explorer.find<SubscribeMetadata>(SUBSCRIBE_METADATA).flatMap((found) => {
+      const { route, label, responds, type, method } = found;
+      const { broker: name, ...options } = found.options;
+      const broker = registry.find(name, label);
+      const publishes = publishers
+        .filter((one) => one.type === type && one.method === method && one.options.broker === name)
+        .map((one) => one.route);
+      const invoke = (): never => {
+        throw new Error(`${label} was called before its app had started.`);
+      };
+      return broker
+        ? [{ broker, found, handler: { route, options, label, responds, publishes, invoke } }]
+        : [];
+    });
+    for (const broker of registry.brokers.values()) {
+      broker.runtime.subscriptions.add(
+        handlers.filter((one) => one.broker === broker).map(({ handler }) => handler),
+      );
+    }
+    this.handlers = handlers;
+  }
+
+  connect(): Promise<void> {
+    return this.orClose(async () => {
+      this.load();
+      for (const { handler, found, broker } of this.handlers!) {
+        handler.invoke = await this.invoker.create(
+          found,
+          broker.globalEnhancers,
+          takesBatches(broker.runtime, handler),
+        );
+      }
+      await this.registry.each((runtime) => runtime.connect());
+    });
+  }
+
+  consume(): Promise<void> {
+    return this.orClose(() => this.registry.each((runtime) => runtime.consume()));
+  }
+
+  drain(): Promise<void> {
+    return this.registry.each((runtime) => runtime.drain());
+  }
+
+  close(): Promise<void> {
+    return this.registry.close();
+  }
+
+  private defineRoute({
+    route,
+    label,
+    options: { broker, ...options },
+  }: FoundMethod & PublishMetadata): void {
+    const source = `@Publish on ${label}`;
+    checkOptions(outgoingSchema, options, `Invalid options of ${source}`);
+    const runtime = this.registry.find(broker, source)?.runtime;
+    if (Object.keys(options).length > 0) runtime?.extend({ outgoing: { [route]: options } }, source);
+  }
+
+  /** Nest runs no shutdown hook for an app that has failed to start. */
+  private async orClose(start: () => Promise<void>): Promise<void> {
+    try {
+      await start();
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+  }
+}
+
+function takesBatches({ subscriptions }: Runtime, handler: Handler): boolean {
+  return subscriptions.all.some(({ plan }) =>
+    plan.handlers.some((one) => one.handler === handler && one.options.batch),
+  );
+}

@@ -1,0 +1,115 @@
+import { Inject, Injectable, Logger, Scope, type Type } from '@nestjs/common';
+import { ModuleRef } from '@nestjs/core';
+import { Ambient } from '../broker/ambient.js';
+import { Broker } from '../broker/broker.js';
+import { LazyMemory } from '../broker/connections.js';
+import { Runtime } from '../broker/runtime.js';
+import { checkOptions, suggest } from '../client/check-options.js';
+import type { InjectablePlug } from '../pipeline/plug.js';
+import { ConfigError } from '../protocol/errors.js';
+import { quote } from '../protocol/text.js';
+import {
+  moduleSchema,
+  type AmqpFeatureOptions,
+  type AmqpModuleOptions,
+  type GlobalEnhancer,
+} from './amqp.options.js';
+import { BROKER_HOOKS, getBrokerToken, type BrokerHooks } from './amqp.tokens.js';
+import type { BrokerLookup } from './publish.decorator.js';
+
+export interface Registered {
+  runtime: Runtime;
+  globalEnhancers: readonly GlobalEnhancer[];
+}
+
+/** The brokers of one app, and what they share. */
+@Injectable()
+export class BrokerRegistry implements BrokerLookup {
+  readonly features: AmqpFeatureOptions[] = [];
+  readonly brokers = new Map<string | undefined, Registered>();
+  private readonly provided = new Map<string | undefined, Broker>();
+  private readonly ambient = new Ambient();
+  private readonly memory = new LazyMemory();
+
+  constructor(
+    private readonly moduleRef: ModuleRef,
+    @Inject(BROKER_HOOKS) private readonly hooks: BrokerHooks,
+  ) {}
+
+  /** `module` is the one that `forRoot` has made. */
+  create(given: AmqpModuleOptions, name: string | undefined, module: ModuleRef): Broker {
+    checkOptions(moduleSchema, given, 'Invalid AmqpModule options');
+    if (this.brokers.has(name)) {
+      throw new ConfigError(
+        `AmqpModule.forRoot is imported twice for ${describe(name)}. Import it once, and use forFeature in other modules. ` +
+          "For a second broker, write forRoot({ name: 'other' }).",
+      );
+    }
+    const { globalEnhancers = [], ...options } = this.hooks.configure?.(given, name) ?? given;
+    const runtime = new Runtime(options, {
+      logger: new Logger(name === undefined ? 'Amqp' : `Amqp:${name}`),
+      createPlug: (type) => createPlug(type as Type<InjectablePlug>, module),
+      ambient: this.ambient,
+      memory: this.memory,
+    });
+    const broker = new Broker(runtime);
+    this.brokers.set(name, { runtime, globalEnhancers });
+    this.hooks.created?.(broker, name);
+    return broker;
+  }
+
+  /** Whatever is provided under the broker's token, which a test may have replaced. */
+  get(name: string | undefined, user = 'A decorator'): Broker {
+    try {
+      const broker =
+        this.provided.get(name) ?? this.moduleRef.get<Broker>(getBrokerToken(name), { strict: false });
+      this.provided.set(name, broker);
+      return broker;
+    } catch {
+      const names = [...this.brokers.keys()].filter((known) => known !== undefined);
+      const fix =
+        name === undefined
+          ? `Import AmqpModule.forRoot(), or choose a named one with { broker: ${quote(names[0] ?? 'name')} }.`
+          : `${suggest(name, names)} To define it: AmqpModule.forRoot({ name: ${quote(name)} })`;
+      throw new ConfigError(`${user} needs ${describe(name)}, and there is none. ${fix}`);
+    }
+  }
+
+  /** Undefined if a test has replaced the broker. Throws if there is no such broker at all. */
+  find(name: string | undefined, user: string): Registered | undefined {
+    this.get(name, user);
+    return this.brokers.get(name);
+  }
+
+  async each(work: (runtime: Runtime) => Promise<unknown>): Promise<void> {
+    await Promise.all(Array.from(this.brokers.values(), ({ runtime }) => work(runtime)));
+  }
+
+  async close(): Promise<void> {
+    await this.each((runtime) => runtime.close());
+    await this.memory.close();
+    this.ambient.close();
+    await this.hooks.closed?.();
+  }
+}
+
+function describe(name: string | undefined): string {
+  return name === undefined ? 'the default broker' : `the broker ${quote(String(name))}`;
+}
+
+/** The provider of that class, from any module. A class that is no provider is created here. */
+async function createPlug(type: Type<InjectablePlug>, module: ModuleRef): Promise<InjectablePlug> {
+  let scope: Scope;
+  try {
+    ({ scope } = module.introspect(type));
+  } catch {
+    return module.create(type).catch((cause: unknown) => {
+      throw new Error(
+        `add it to the providers of a module that has its dependencies. ${(cause as Error).message}`,
+      );
+    });
+  }
+  if (scope === Scope.REQUEST)
+    throw new Error('it is request-scoped, and one instance has to serve every message.');
+  return module.resolve(type, undefined, { strict: false });
+}

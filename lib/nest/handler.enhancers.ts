@@ -1,0 +1,166 @@
+import { AsyncResource } from 'node:async_hooks';
+import {
+  HttpException,
+  type CanActivate,
+  type ExceptionFilter,
+  type ExecutionContext,
+  type NestInterceptor,
+  type PipeTransform,
+  type Type,
+} from '@nestjs/common';
+import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
+import {
+  catchError,
+  defer,
+  from,
+  ignoreElements,
+  isObservable,
+  lastValueFrom,
+  mergeMap,
+  of,
+  type Observable,
+} from 'rxjs';
+import { isSeries } from '../broker/results.js';
+import { describeThrown } from '../client/thrown.js';
+import { PermanentError, ValidationError } from '../pipeline/errors.js';
+import type { Message } from '../pipeline/message.js';
+import type { Parameter } from './handler.parameters.js';
+
+/** The enhancers of one handler, each list in the order that it runs. */
+export interface Enhancers {
+  guards: CanActivate[];
+  interceptors: NestInterceptor[];
+  /** For each parameter. */
+  pipes: PipeTransform[][];
+  filters: ExceptionFilter[];
+}
+
+/** One message on its way through guards, interceptors and pipes, and back through filters. */
+export class EnhancedCall {
+  /** Filters get what a guard or pipe threw. If they leave it be, it is parked as this. */
+  private refusal: { thrown: unknown; permanent: PermanentError } | undefined;
+
+  constructor(
+    private readonly enhancers: Enhancers,
+    private readonly parameters: readonly Parameter[],
+    private readonly context: ExecutionContext,
+    private readonly handler: (args: unknown[]) => unknown,
+  ) {}
+
+  async run(): Promise<unknown> {
+    let result: unknown;
+    try {
+      for (const guard of this.enhancers.guards) await this.pass(guard);
+      result = this.enhancers.interceptors.length > 0 ? this.intercept(0) : await this.call();
+    } catch (error) {
+      return this.rescue(error);
+    }
+    if (!isSeries(result)) return result;
+    if (!isObservable(result)) return this.rescued(result);
+    return result.pipe(catchError((error) => from(this.rescue(error)).pipe(ignoreElements())));
+  }
+
+  private async pass(guard: CanActivate): Promise<void> {
+    const name = guard.constructor.name;
+    let allowed: unknown;
+    try {
+      allowed = await lastOf(guard.canActivate(this.context));
+    } catch (thrown) {
+      // A guard that breaks, as when its database is down, has not decided anything.
+      if (statusOf(thrown) < 500) this.refusal = { thrown, permanent: denial(name, thrown) };
+      throw thrown;
+    }
+    if (!allowed) throw denial(name);
+  }
+
+  private intercept(index: number): Observable<unknown> {
+    const interceptor = this.enhancers.interceptors[index];
+    // Bound, so that an interceptor's async context reaches the handler.
+    const next = { handle: () => defer(AsyncResource.bind(() => this.intercept(index + 1))) };
+    const begin = async (): Promise<unknown> =>
+      interceptor ? interceptor.intercept(this.context, next) : this.call();
+    return from(begin()).pipe(mergeMap((result) => (isSeries(result) ? result : of(result))));
+  }
+
+  private async call(): Promise<unknown> {
+    const [body, message] = this.context.getArgs<[unknown, Message]>();
+    const args: unknown[] = [];
+    for (const [index, parameter] of this.parameters.entries()) {
+      let value = await parameter.read(body, message, this.context);
+      try {
+        for (const pipe of this.enhancers.pipes[index]!)
+          value = await pipe.transform(value, parameter.metadata!);
+      } catch (thrown) {
+        const broke = thrown instanceof HttpException && thrown.getStatus() >= 500;
+        if (!broke && !(thrown instanceof PermanentError))
+          this.refusal = { thrown, permanent: invalid(thrown) };
+        throw thrown;
+      }
+      args.push(value);
+    }
+    return this.handler(args);
+  }
+
+  private async *rescued(values: AsyncIterable<unknown>): AsyncIterable<unknown> {
+    try {
+      yield* values;
+    } catch (error) {
+      await this.rescue(error);
+    }
+  }
+
+  /** The failure stands, unless a filter throws another or sets the message's status itself. */
+  private async rescue(error: unknown): Promise<undefined> {
+    const filter = this.enhancers.filters.find((one) => catches(one, error));
+    const messages = [this.context.getArgByIndex<Message | Message[]>(1)].flat();
+    const before = messages.map(({ decisions }) => decisions);
+    const { refusal } = this;
+    try {
+      await lastOf(filter?.catch(error, this.context));
+    } catch (replacement) {
+      if (replacement !== error) throw refusal?.thrown === error ? invalidAs(replacement) : replacement;
+    }
+    if (!messages.every(({ decisions }, index) => decisions > before[index]!)) {
+      throw refusal && refusal.thrown === error ? refusal.permanent : error;
+    }
+    for (const message of messages) message.error ??= error;
+  }
+}
+
+function lastOf(result: unknown): unknown {
+  return Promise.resolve(result).then((value) =>
+    isObservable(value) ? lastValueFrom(value, { defaultValue: undefined }) : value,
+  );
+}
+
+function catches(filter: ExceptionFilter, error: unknown): boolean {
+  const types = (Reflect.getMetadata(FILTER_CATCH_EXCEPTIONS, filter.constructor) ?? []) as Type[];
+  return types.length === 0 || types.some((type) => error instanceof type);
+}
+
+function statusOf(thrown: unknown): number {
+  return thrown instanceof HttpException ? thrown.getStatus() : 500;
+}
+
+function denial(guard: string, cause?: unknown): PermanentError {
+  const why = cause === undefined ? '.' : `: ${describeThrown(cause).message}`;
+  return new PermanentError(`The guard ${guard} denied the message${why}`, { code: 'FORBIDDEN', cause });
+}
+
+/** `ValidationPipe` keeps its findings in the response of its exception. */
+function invalid(cause: unknown): ValidationError {
+  const response =
+    cause instanceof HttpException ? (cause.getResponse() as { message?: unknown }) : undefined;
+  const findings = Array.isArray(response?.message) ? (response.message as unknown[]) : [cause];
+  return new ValidationError(
+    findings.map((finding) => ({ message: describeThrown(finding).message, path: '' })),
+    { cause },
+  );
+}
+
+/** A filter can reword a refusal, but that does not make it worth a retry. */
+function invalidAs(cause: unknown): PermanentError {
+  return cause instanceof PermanentError
+    ? cause
+    : new PermanentError(describeThrown(cause).message, { cause });
+}

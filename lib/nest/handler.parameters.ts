@@ -1,0 +1,65 @@
+import type { ArgumentMetadata, ExecutionContext, Type } from '@nestjs/common';
+import { PARAMTYPES_METADATA, ROUTE_ARGS_METADATA } from '@nestjs/common/constants.js';
+import type { Message } from '../pipeline/message.js';
+import { ConfigError } from '../protocol/errors.js';
+import type { FoundMethod } from './amqp.explorer.js';
+import { ParameterKind, type ParameterMetadata } from './parameter.decorators.js';
+
+/** How one argument of a handler is filled. */
+export interface Parameter {
+  read(body: unknown, message: Message | Message[], context?: ExecutionContext): unknown;
+  /** It was made by `createParamDecorator`, so it needs the context and may be asynchronous. */
+  custom: boolean;
+  pipes: readonly object[];
+  /** What pipes are told. The message itself passes none. */
+  metadata: ArgumentMetadata | undefined;
+}
+
+type Stored = Record<string, ParameterMetadata>;
+
+/** With no decorator on it, the first parameter is the body and the second the message. */
+export function parametersOf({ declaredOn, method, label }: FoundMethod): Parameter[] {
+  const stored = Reflect.getOwnMetadata(ROUTE_ARGS_METADATA, declaredOn.constructor, method) as
+    Stored | undefined;
+  const types = (Reflect.getOwnMetadata(PARAMTYPES_METADATA, declaredOn, method) ?? []) as Type[];
+  const marks: ([kind: string, entry: ParameterMetadata] | undefined)[] = [
+    [ParameterKind.body, { index: 0 }],
+    [ParameterKind.message, { index: 1 }],
+  ];
+  for (const [key, entry] of Object.entries(stored ?? {}))
+    marks[entry.index] = [key.split(':', 1)[0]!, entry];
+
+  return Array.from(marks, (mark, index): Parameter => {
+    if (!mark) return { read: () => undefined, custom: false, pipes: [], metadata: undefined };
+    const [kind, { data, pipes = [], factory, schema }] = mark;
+    const read: Parameter['read'] | undefined = factory
+      ? (_body, _message, context) => factory(data, context!)
+      : readerOf(kind, data);
+    if (!read) {
+      throw new ConfigError(
+        `Parameter ${index + 1} of ${label} has a decorator for HTTP. Use @Payload, @MessageHeader or @CurrentMessage.`,
+      );
+    }
+    const type = kind === ParameterKind.body ? 'body' : 'custom';
+    const metadata = { type, metatype: types[index], data, schema } as ArgumentMetadata;
+    return {
+      read,
+      custom: Boolean(factory),
+      pipes,
+      metadata: kind === ParameterKind.message ? undefined : metadata,
+    };
+  });
+}
+
+/** For a batch, each reads an array with one entry for each message. */
+function readerOf(kind: string, key: unknown): Parameter['read'] | undefined {
+  if (kind === ParameterKind.message) return (_body, message) => message;
+  if (kind === ParameterKind.body && key === undefined) return (body) => body;
+  if (kind !== ParameterKind.body && kind !== ParameterKind.header) return undefined;
+  const pick = ({ body, headers }: Message): unknown => {
+    const table = kind === ParameterKind.body ? body : headers;
+    const has = typeof table === 'object' && table !== null && Object.hasOwn(table, key as string);
+    return has ? (table as Record<string, unknown>)[key as string] : undefined;
+  };
+  return (_body, message) => (Array.isArray(message) ? message.map(pick) : pick(message));
+}

@@ -1,0 +1,71 @@
+import {
+  Global,
+  Module,
+  type OnApplicationBootstrap,
+  type OnApplicationShutdown,
+  type OnModuleDestroy,
+  type OnModuleInit,
+} from '@nestjs/common';
+import { DiscoveryModule, ModulesContainer } from '@nestjs/core';
+import { AmqpExplorer } from './amqp.explorer.js';
+import { AmqpOrchestrator } from './amqp.orchestrator.js';
+import { BROKER_HOOKS } from './amqp.tokens.js';
+import { BrokerRegistry } from './broker.registry.js';
+import { HandlerInvoker } from './handler.invoker.js';
+import { BROKERS } from './publish.decorator.js';
+
+/** Nest runs start hooks from the greatest distance down, and shutdown hooks the other way. */
+function setDistance(modules: ModulesContainer, instance: object, distance: number): void {
+  for (const module of modules.values())
+    if (module.metatype === instance.constructor) module.distance = distance;
+}
+
+/** Starts first and ends last, so that every other module can publish in each of its hooks. */
+@Global()
+@Module({
+  imports: [DiscoveryModule],
+  providers: [
+    { provide: BROKER_HOOKS, useValue: {} },
+    { provide: BROKERS, useExisting: BrokerRegistry },
+    BrokerRegistry,
+    AmqpExplorer,
+    HandlerInvoker,
+    AmqpOrchestrator,
+  ],
+  exports: [BROKERS, BrokerRegistry, AmqpOrchestrator],
+})
+export class AmqpConnectionsModule implements OnModuleInit, OnApplicationShutdown {
+  constructor(
+    modules: ModulesContainer,
+    private readonly orchestrator: AmqpOrchestrator,
+  ) {
+    setDistance(modules, this, Infinity);
+  }
+
+  onModuleInit(): Promise<void> {
+    return this.orchestrator.connect();
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.orchestrator.close();
+  }
+}
+
+/** Starts last and ends first, so that no handler runs while a module that it needs is not ready. */
+@Module({ imports: [AmqpConnectionsModule] })
+export class AmqpConsumersModule implements OnApplicationBootstrap, OnModuleDestroy {
+  constructor(
+    modules: ModulesContainer,
+    private readonly orchestrator: AmqpOrchestrator,
+  ) {
+    setDistance(modules, this, -1);
+  }
+
+  onApplicationBootstrap(): Promise<void> {
+    return this.orchestrator.consume();
+  }
+
+  onModuleDestroy(): Promise<void> {
+    return this.orchestrator.drain();
+  }
+}

@@ -1,0 +1,79 @@
+import { Inject } from '@nestjs/common';
+import type { Broker } from '../broker/broker.js';
+import type { OutgoingOptions } from '../broker/config/route-options.js';
+import { tapResult } from '../broker/results.js';
+import { ConfigError } from '../protocol/errors.js';
+import type { BrokerChoice } from './amqp.options.js';
+import { appendMetadata } from './subscribe.decorator.js';
+
+/** What `@Publish` takes. Any option but `broker` defines the route. */
+export interface PublishRouteOptions<T = unknown> extends OutgoingOptions<T>, BrokerChoice {}
+
+export interface PublishMetadata {
+  method: string | symbol;
+  route: string;
+  options: PublishRouteOptions;
+}
+
+export type Method = (this: unknown, ...args: unknown[]) => unknown;
+
+/** Finds a broker by its name. */
+export interface BrokerLookup {
+  get(name: string | undefined): Broker;
+}
+
+export const PUBLISH_METADATA = 'amqp:publish';
+/** The token, and the property through which an instance reaches its own app's brokers. */
+export const BROKERS = Symbol('AmqpBrokers');
+const WRAPPED = Symbol('wrapped');
+
+type Wrapper = Method & { [WRAPPED]?: { method: Method; targets: readonly PublishMetadata[] } };
+
+/** The method under any `@Publish`, and where its results go. */
+export function unwrapPublishing(method: Method): { method: Method; targets: readonly PublishMetadata[] } {
+  return (method as Wrapper)[WRAPPED] ?? { method, targets: [] };
+}
+
+export async function publishValue(
+  brokers: BrokerLookup,
+  targets: readonly PublishMetadata[],
+  value: unknown,
+): Promise<void> {
+  if (value === undefined) return;
+  await Promise.all(targets.map(({ route, options }) => brokers.get(options.broker).publish(route, value)));
+}
+
+/**
+ * Publishes what this method returns, unless that is `undefined`. The method then returns a promise that
+ * resolves when the broker has the message. Of an Observable or async iterable, each value is published as it
+ * is read. On a handler, the incoming message is acked only after that.
+ */
+export function Publish<T = unknown>(route: string, options: PublishRouteOptions<T> = {}): MethodDecorator {
+  return (prototype, name, descriptor) => {
+    const entry: PublishMetadata = { method: name, route, options };
+    appendMetadata(PUBLISH_METADATA, prototype, entry);
+    Inject(BROKERS)(prototype, BROKERS);
+    const decorated = descriptor.value as Method;
+    const { method, targets: below } = unwrapPublishing(decorated);
+    const targets = [entry, ...below];
+    const wrapper: Wrapper = function (...args) {
+      const brokers = (this as { [BROKERS]?: BrokerLookup } | undefined)?.[BROKERS];
+      if (!brokers) throw outsideNest(`${prototype.constructor.name}.${String(name)}`);
+      return tapResult(method.apply(this, args), (value) => publishValue(brokers, targets, value));
+    };
+    wrapper[WRAPPED] = { method, targets };
+    Object.defineProperty(wrapper, 'name', { value: decorated.name });
+    // Decorators that ran before this one, such as @UseGuards, wrote on the function that it replaces.
+    for (const key of Reflect.getOwnMetadataKeys(decorated)) {
+      Reflect.defineMetadata(key, Reflect.getOwnMetadata(key, decorated), wrapper);
+    }
+    (descriptor as PropertyDescriptor).value = wrapper;
+  };
+}
+
+function outsideNest(label: string): ConfigError {
+  return new ConfigError(
+    `${label} has @Publish, but this instance is not a provider of an app with AmqpModule, so it has no broker. ` +
+      'Get it from Nest; in a test, use nestjs-amqp-broker/testing.',
+  );
+}

@@ -1,0 +1,55 @@
+import { afterEach, describe } from '@jest/globals';
+import { NestFactory } from '@nestjs/core';
+import { AmqpModule, Broker } from 'nestjs-amqp-broker';
+import { MemoryBroker } from '../../lib/memory/memory-broker.js';
+import { connectPeer } from './peer.js';
+import { describeRabbit, rabbitUrl } from './suites.js';
+
+/**
+ * Gives a suite `boot` and `peer`, on the broker that `urlOf()` names. What a test has started through them
+ * is closed after it.
+ */
+export function useApps(urlOf = rabbitUrl) {
+  const apps = [];
+  let witness;
+  afterEach(async () => {
+    await Promise.all(apps.splice(0).map((app) => app.close()));
+    await (await witness)?.close();
+    witness = undefined;
+  });
+  return {
+    url: urlOf,
+    /** amqplib on the same broker. */
+    peer: () => (witness ??= Promise.resolve(urlOf()).then(connectPeer)),
+    /** Starts a real Nest app. `module` has its `providers`, `controllers` and further `imports`. */
+    async boot(options = {}, module = {}) {
+      const logs = [];
+      const record = (level) => (line) => logs.push(`${level}: ${line}`);
+      const logger = { log: record('log'), warn: record('warn'), error: record('error') };
+      const root = AmqpModule.forRoot({ logger, ...options, url: options.url ?? (await urlOf()) });
+      const app = await NestFactory.createApplicationContext(
+        { module: class AppModule {}, ...module, imports: [root, ...(module.imports ?? [])] },
+        { logger: false, abortOnError: false },
+      );
+      apps.push(app);
+      const broker = app.get(Broker);
+      const events = [];
+      broker.events$.subscribe((event) => events.push(event));
+      return { app, broker, logs, events };
+    },
+  };
+}
+
+/** Runs `suite({ boot, peer, url })` on RabbitMQ, and on the in-memory broker acting as RabbitMQ 4.3. */
+export function describeBrokers(name, suite) {
+  describeRabbit(`${name}, on RabbitMQ`, () => suite(useApps()));
+  describe(`${name}, in memory as 4.3`, () => {
+    let memory, url;
+    const apps = useApps(() => (url ??= (memory = new MemoryBroker({ version: '4.3' })).listen()));
+    afterEach(async () => {
+      await memory?.close();
+      memory = url = undefined;
+    });
+    suite(apps);
+  });
+}
