@@ -19,7 +19,9 @@ function npm(command, cwd) {
   if (status !== 0) throw new Error(`npm ${command} failed in ${cwd}`);
 }
 
-const peerVersion = (name) => manifest(HERE, 'node_modules', name).version;
+/** Nest's packages are the root's: @nestjs/core loads @nestjs/microservices from beside itself. */
+const peerVersion = (name) =>
+  manifest(name.startsWith('@nestjs/') ? ROOT : HERE, 'node_modules', name).version;
 
 export function installPeers() {
   // npm writes this file last, so an interrupted installation counts as missing.
@@ -36,7 +38,7 @@ export function buildLibrary() {
 
 /** The machine and the versions. */
 export function describeSetup(contenders) {
-  const nest = manifest(ROOT, 'node_modules/@nestjs/core').version;
+  const nest = peerVersion('@nestjs/core');
   const versionOf = (name) => (name === 'ours' ? manifest(ROOT).version : peerVersion(CONTENDERS[name]));
   const memory = Math.round(os.totalmem() / 2 ** 30);
   return {

@@ -5,7 +5,7 @@ import { Session } from 'node:inspector/promises';
 import * as workloads from './workloads.js';
 
 const SAMPLE_INTERVAL = 20;
-const SINGLETON = /^.*\/node_modules\/(@nestjs\/common|@nestjs\/core|reflect-metadata|rxjs)(?=\/)/;
+const SINGLETON = /^.*\/node_modules\/(@nestjs\/[^/]+|amqplib|reflect-metadata|rxjs)(?=\/)/;
 
 const tell = (message) => new Promise((resolve) => process.send(message, resolve));
 
