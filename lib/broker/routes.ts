@@ -75,7 +75,7 @@ function incomingRoutes({ subscriptions, settings }: Runtime): IncomingRoute[] {
   );
 }
 
-function outgoingRoute({ table, settings: { naming } }: Runtime, name: string): OutgoingRoute {
+export function outgoingRoute({ table, settings: { naming } }: Runtime, name: string): OutgoingRoute {
   const options = overlay(table.defaults.outgoing, table.outgoing.get(name));
   const { exchange = '', to = name, type, contentType, contentEncoding, deliveryMode } = options;
   const key = typeof to === 'string' ? to : undefined;
