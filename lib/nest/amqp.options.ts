@@ -11,6 +11,8 @@ export type GlobalEnhancer = 'guards' | 'interceptors' | 'filters' | Type;
 export interface AmqpModuleOptions extends BrokerOptions {
   /** The global guards, interceptors and filters that also run for messages. Global pipes always do. @default none */
   globalEnhancers?: readonly GlobalEnhancer[];
+  /** Report spans and metrics to OpenTelemetry. It needs the package `@opentelemetry/api`. @default false */
+  telemetry?: boolean;
 }
 
 /** Chooses among several brokers. */
@@ -25,6 +27,7 @@ export interface AmqpFeatureOptions extends RoutingOptions, BrokerChoice {}
 export const moduleSchema = optionsObject({
   ...brokerEntries,
   name: v.never('!belongs next to useFactory, not in what it returns.'),
+  telemetry: v.boolean(),
   globalEnhancers: v.array(
     v.union(
       [v.picklist(['guards', 'interceptors', 'filters']), callback],

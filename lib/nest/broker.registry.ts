@@ -5,6 +5,7 @@ import { Broker } from '../broker/broker.js';
 import { LazyMemory } from '../broker/connections.js';
 import { Runtime } from '../broker/runtime.js';
 import { checkOptions, suggest } from '../client/check-options.js';
+import { reasonOf } from '../client/thrown.js';
 import type { InjectablePlug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
 import { quote } from '../protocol/text.js';
@@ -37,7 +38,7 @@ export class BrokerRegistry implements BrokerLookup {
   ) {}
 
   /** `module` is the one that `forRoot` has made. */
-  create(given: AmqpModuleOptions, name: string | undefined, module: ModuleRef): Broker {
+  async create(given: AmqpModuleOptions, name: string | undefined, module: ModuleRef): Promise<Broker> {
     checkOptions(moduleSchema, given, 'Invalid AmqpModule options');
     if (this.brokers.has(name)) {
       throw new ConfigError(
@@ -45,15 +46,15 @@ export class BrokerRegistry implements BrokerLookup {
           "For a second broker, write forRoot({ name: 'other' }).",
       );
     }
-    const { globalEnhancers = [], ...options } = this.hooks.configure?.(given, name) ?? given;
+    const { globalEnhancers = [], telemetry, ...options } = this.hooks.configure?.(given, name) ?? given;
     const runtime = new Runtime(options, {
       logger: new Logger(name === undefined ? 'Amqp' : `Amqp:${name}`),
       createPlug: (type) => createPlug(type as Type<InjectablePlug>, module),
       ambient: this.ambient,
       memory: this.memory,
     });
-    const broker = new Broker(runtime);
     this.brokers.set(name, { runtime, globalEnhancers });
+    const broker = telemetry ? await tracedBroker(runtime) : new Broker(runtime);
     this.hooks.created?.(broker, name);
     return broker;
   }
@@ -95,6 +96,18 @@ export class BrokerRegistry implements BrokerLookup {
 
 function describe(name: string | undefined): string {
   return name === undefined ? 'the default broker' : `the broker ${quote(String(name))}`;
+}
+
+/** Loaded only on demand, because OpenTelemetry is an optional peer. */
+async function tracedBroker(runtime: Runtime): Promise<Broker> {
+  const { createTracedBroker } = await import('../observability/telemetry.js').catch((cause: unknown) => {
+    if (!reasonOf(cause).includes('@opentelemetry/api')) throw cause;
+    throw new ConfigError(
+      'telemetry: true needs the package @opentelemetry/api, which cannot be loaded. Run: npm install @opentelemetry/api',
+      { cause },
+    );
+  });
+  return createTracedBroker(runtime);
 }
 
 /** The provider of that class, from any module. A class that is no provider is created here. */

@@ -1,0 +1,80 @@
+import type { Attributes } from '@opentelemetry/api';
+import { describeThrown } from '../client/thrown.js';
+import type { Message } from '../pipeline/message.js';
+import { AmqpError } from '../protocol/errors.js';
+
+// OpenTelemetry's semantic conventions for RabbitMQ. What they have no name for starts with `amqp.`.
+
+/** What is being done, and where. */
+export interface Operation {
+  spanName: string;
+  /** For spans and metrics. They take few values. */
+  attributes: Attributes;
+  /** For spans alone. */
+  details: Attributes;
+}
+
+/** The default exchange and an empty key are left out, and so is a queue that the key has named already. */
+function destinationName(exchange: string, key: string, queue: string): string {
+  return [exchange, key, queue === key ? '' : queue].filter(Boolean).join(':') || 'amq.default';
+}
+
+/** Only the broker may give such a name, and it gives each just once. */
+export const isGenerated = (queue: string): boolean => queue.startsWith('amq.');
+
+/** `fixedKey` says that the routing key is not one of many, and so may be part of a span's name or a metric. */
+export function operationOn(message: Message, name: 'send' | 'process', fixedKey: boolean): Operation {
+  const { exchange, routingKey, queue } = message;
+  const anonymous = isGenerated(queue || (exchange === '' ? routingKey : ''));
+  const destination = destinationName(exchange, routingKey, queue);
+  const template = destinationName(
+    exchange,
+    fixedKey && !anonymous ? routingKey : '{key}',
+    isGenerated(queue) ? '{queue}' : queue,
+  );
+  return {
+    spanName: `${name} ${template}`,
+    attributes: {
+      'messaging.system': 'rabbitmq',
+      'messaging.operation.name': name,
+      'messaging.operation.type': name,
+      [template === destination ? 'messaging.destination.name' : 'messaging.destination.template']: template,
+      ...(queue && { 'messaging.destination.subscription.name': anonymous ? message.route : queue }),
+    },
+    details: {
+      'messaging.destination.name': destination,
+      'messaging.destination.anonymous': anonymous || undefined,
+      'messaging.rabbitmq.destination.routing_key': routingKey || undefined,
+      'amqp.route': message.route,
+    },
+  };
+}
+
+export function requestOn(route: string): Operation {
+  return {
+    spanName: `request ${route}`,
+    attributes: { 'messaging.system': 'rabbitmq', 'messaging.operation.name': 'request', 'amqp.route': route },
+    details: {},
+  };
+}
+
+export function messageAttributes({ messageId, correlationId, raw }: Message): Attributes {
+  return {
+    'messaging.message.id': messageId,
+    'messaging.message.conversation_id': correlationId,
+    'messaging.message.body.size': raw.length,
+  };
+}
+
+/** `address` is a URL without credentials. */
+export function serverAttributes(address: string | undefined): Attributes {
+  const [, host, port] = /^amqps?:\/\/\[?([^/]*?)\]?:(\d+)(?:\/|$)/.exec(address ?? '') ?? [];
+  return host ? { 'server.address': host, 'server.port': Number(port) } : {};
+}
+
+/** The code of one of the library's errors, else the error's name. */
+export function errorAttributes(error: unknown): Attributes {
+  if (error instanceof AmqpError) return { 'error.type': error.code };
+  const { name, stack } = describeThrown(error);
+  return { 'error.type': stack === undefined ? '_OTHER' : name };
+}

@@ -1,0 +1,152 @@
+import { context, propagation, ROOT_CONTEXT, SpanKind, trace, type Context } from '@opentelemetry/api';
+import { Broker } from '../broker/broker.js';
+import type { RequestOptions } from '../broker/config/route-options.js';
+import { jobOf } from '../broker/consuming/job.js';
+import type { BrokerEvent } from '../broker/events.js';
+import { flightOf } from '../broker/publishing/flight.js';
+import type { Runtime } from '../broker/runtime.js';
+import type { Message } from '../pipeline/message.js';
+import type { Layer } from '../pipeline/plug.js';
+import { messageAttributes, operationOn, requestOn, serverAttributes, type Operation } from './conventions.js';
+import { currentInstruments } from './instruments.js';
+import { contextFrom, linksTo, Traced, withFailure, type Failure } from './spans.js';
+
+/** A delivery's span, and the context that its producer sent along. */
+interface Processing {
+  traced: Traced;
+  operation: Operation;
+  creation: Context;
+}
+
+/** The broker of a runtime that has compiled no route yet, with spans and metrics. */
+export function createTracedBroker(runtime: Runtime): Broker {
+  const telemetry = new Telemetry(runtime);
+  const { incoming, outgoing, batch } = runtime.outermost;
+  incoming.push(telemetry.incoming);
+  outgoing.push(telemetry.outgoing);
+  batch.push(telemetry.batch);
+  runtime.events.stream.subscribe((event) => telemetry.count(event));
+
+  // A request outlasts its pipeline, so no layer sees its reply or its timeout.
+  class TracedBroker extends Broker {
+    override request<Reply>(route: string, body: unknown, options?: RequestOptions): Promise<Reply> {
+      return telemetry.request(route, () => super.request<Reply>(route, body, options));
+    }
+  }
+  return new TracedBroker(runtime);
+}
+
+class Telemetry {
+  private readonly instruments = currentInstruments();
+  private readonly deliveries = new WeakMap<Message, Processing>();
+
+  constructor(private readonly runtime: Runtime) {}
+
+  readonly outgoing: Layer = (next) => (message) => {
+    const active = context.active();
+    const given = contextFrom(message.headers, active);
+    // Headers that name another trace were meant to continue it. Those of this trace were merely passed on.
+    const sameTrace = trace.getSpanContext(given)?.traceId === trace.getSpanContext(active)?.traceId;
+    const [parent, links] = sameTrace ? [active, []] : [given, linksTo(active)];
+    const traced = new Traced(this.sending(message), SpanKind.PRODUCER, parent, links);
+    propagation.inject(traced.context, message.headers);
+    return traced.run(
+      () => next(message),
+      (failure) => {
+        // Plugs may have chosen another destination, and the connection may be new.
+        const { spanName, attributes, details } = this.sending(message);
+        traced.span.updateName(spanName).setAttributes({ ...attributes, ...details, ...messageAttributes(message) });
+        const { operationDuration, sent } = this.instruments();
+        operationDuration.record(traced.end(failure), withFailure(attributes, failure));
+        if (failure && flightOf(message).handedOver) sent.add(1, withFailure(attributes, failure));
+      },
+    );
+  };
+
+  readonly incoming: Layer = (next) => (message) => {
+    const processing = this.startProcessing(message);
+    // An error reply is sent after the pipeline, where the span is no longer active.
+    if (jobOf(message).responder) propagation.inject(processing.traced.context, message.replyHeaders);
+    return processing.traced.run(
+      () => next(message),
+      (thrown) => this.endProcessing(processing, message, thrown),
+    );
+  };
+
+  /** Its messages belong to different traces, so it starts its own, linked with each of them. */
+  readonly batch: Layer = (next) => (batch) => {
+    const messages = batch.body as Message[];
+    const members = messages.flatMap((message) => this.deliveries.get(message) ?? []);
+    const links = members.flatMap(({ creation, operation }) => linksTo(creation, operation.details));
+    const { spanName, attributes } = this.processing(batch);
+    const details = { 'messaging.batch.message_count': messages.length, 'amqp.route': batch.route };
+    const traced = new Traced({ spanName, attributes, details }, SpanKind.CONSUMER, ROOT_CONTEXT, links);
+    for (const member of members) for (const link of linksTo(traced.context)) member.traced.span.addLink(link);
+    return traced.run(
+      () => next(batch),
+      (failure) => traced.end(failure),
+    );
+  };
+
+  async request<Reply>(route: string, send: () => Promise<Reply>): Promise<Reply> {
+    const operation = requestOn(String(route));
+    const traced = new Traced(operation, SpanKind.CLIENT, context.active());
+    return traced.run(send, (failure) =>
+      this.instruments().operationDuration.record(traced.end(failure), withFailure(operation.attributes, failure)),
+    );
+  }
+
+  count(event: BrokerEvent): void {
+    // Not in the layer, which a message also passes when its transaction is then undone.
+    if (event.type === 'published') this.instruments().sent.add(1, this.sending(event.message).attributes);
+    if (event.type !== 'retried' && event.type !== 'parked') return;
+    const { message, error } = event;
+    let processing = this.deliveries.get(message);
+    if (!processing) {
+      // It was refused before its pipeline, for example because no handler takes it.
+      this.endProcessing((processing = this.startProcessing(message)), message, undefined);
+    }
+    this.instruments()[event.type].add(1, withFailure(processing.operation.attributes, { error }));
+  }
+
+  private startProcessing(message: Message): Processing {
+    const operation = this.processing(message);
+    Object.assign(operation.details, messageAttributes(message), {
+      'messaging.rabbitmq.message.delivery_tag': jobOf(message).delivery.deliveryTag,
+      'amqp.attempt': message.attempt,
+    });
+    // From the root: whatever is active here belongs to the socket, or to another message.
+    const creation = contextFrom(message.headers, ROOT_CONTEXT);
+    const traced = new Traced(operation, SpanKind.CONSUMER, creation, linksTo(creation));
+    const processing = { traced, operation, creation };
+    this.deliveries.set(message, processing);
+    this.instruments().consumed.add(1, operation.attributes);
+    return processing;
+  }
+
+  private endProcessing({ traced, operation }: Processing, message: Message, thrown: Failure): void {
+    const { error } = message;
+    const status = thrown ? 'park' : message.status;
+    const failed = error !== undefined || status === 'retry' || status === 'park';
+    const failure = thrown ?? (failed ? { error } : undefined);
+    traced.span.setAttribute('amqp.status', status);
+    this.instruments().processDuration.record(traced.end(failure), withFailure(operation.attributes, failure));
+  }
+
+  private processing(message: Message): Operation {
+    const direct = message.exchange === '' && message.routingKey === message.queue;
+    const operation = operationOn(message, 'process', direct);
+    Object.assign(operation.attributes, serverAttributes(jobOf(message).session.channel.connection.address));
+    return operation;
+  }
+
+  private sending(message: Message): Operation {
+    const { table, settings, pool } = this.runtime;
+    const { route, exchange, routingKey } = message;
+    const to = table.outgoing.get(route)?.to ?? table.defaults.outgoing.to ?? route;
+    const fixed = typeof to === 'string' && routingKey === (exchange === '' ? settings.naming(to, 'queue') : to);
+    const operation = operationOn(message, 'send', fixed);
+    Object.assign(operation.attributes, serverAttributes(pool.confirmedLane(route).link.connection?.address));
+    return operation;
+  }
+}
