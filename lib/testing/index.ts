@@ -1,0 +1,1 @@
+export { MemoryBroker, type MemoryBrokerOptions } from '../memory/memory-broker.js';
