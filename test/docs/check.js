@@ -1,0 +1,50 @@
+// npm run test:docs [-- PAGE...]: type-checks the examples of the manual, and follows its relative links.
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { compileAsUser, emitDeclarations, errorsIn, ROOT } from '../package/declarations.js';
+import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
+
+const read = (path) => readFileSync(path, 'utf8');
+
+function manualPages() {
+  const topics = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
+  const pages = ['README.md', 'sample/README.md', 'test/README.md', ...topics.map((name) => `docs/${name}`)];
+  return pages.map((page) => join(ROOT, page));
+}
+
+/** Each example is a module of its own that lies beside its page. */
+function typeErrors(examples) {
+  const pathOf = ({ page, line }) => `${page}.${line}.mts`;
+  const sources = new Map(examples.map((example) => [pathOf(example), example.code]));
+  const program = compileAsUser(emitDeclarations(), sources);
+  return examples.flatMap((example) =>
+    errorsIn(program, program.getSourceFile(pathOf(example))).map(({ line, message }) => ({
+      page: example.page,
+      line: example.line + line,
+      message,
+    })),
+  );
+}
+
+function brokenLink({ page, line, target }) {
+  const [path, anchor] = target.split('#').map(decodeURIComponent);
+  const file = path ? resolve(dirname(page), path) : page;
+  if (!existsSync(file)) return { page, line, message: `The link to ${target} leads to no file.` };
+  if (anchor && file.endsWith('.md') && !anchors(read(file)).has(anchor)) {
+    return { page, line, message: `The link to ${target} leads to no heading.` };
+  }
+  return [];
+}
+
+const named = process.argv.slice(2).map((page) => resolve(page));
+const pages = named.length > 0 ? named : manualPages();
+const collect = (find) => pages.flatMap((page) => find(read(page)).map((found) => ({ page, ...found })));
+const examples = collect(typeScriptBlocks);
+const links = collect(relativeLinks);
+const problems = [...typeErrors(examples), ...links.flatMap(brokenLink)];
+
+for (const { page, line, message } of problems) console.error(`${relative(ROOT, page)}:${line}: ${message}`);
+console.log(
+  `${pages.length} pages, ${examples.length} examples, ${links.length} links: ${problems.length} problems`,
+);
+process.exitCode = problems.length > 0 ? 1 : 0;
