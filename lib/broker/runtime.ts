@@ -59,6 +59,7 @@ export class Runtime {
   };
   /** Whether the topology may have been applied already. */
   connecting = false;
+  private started = false;
   private consuming = false;
   /** The milliseconds that the start has waited so far. */
   private waited = 0;
@@ -112,10 +113,10 @@ export class Runtime {
     const links = new Set([...pool.publishers, ...(settings.consume ? consumers : [])]);
     this.connecting = true;
     for (const link of links) link.start();
-    if (settings.startup === 'background') return;
     const since = performance.now();
-    await Promise.all(Array.from(links, (link) => this.reach(link)));
+    if (settings.startup === 'wait') await Promise.all(Array.from(links, (link) => this.reach(link)));
     this.waited = performance.now() - since;
+    this.started = true;
   }
 
   /** Starts the subscriptions. */
@@ -173,7 +174,8 @@ export class Runtime {
     return (this.closing ??= (async () => {
       const left = await this.drain();
       this.requester.close();
-      await this.pool.close(Math.max(0, left));
+      // After a failed start there is no connection to wait for.
+      await this.pool.close(Math.max(0, left), this.started);
       this.events.emit({ type: 'closed' });
     })());
   }

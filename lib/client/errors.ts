@@ -49,6 +49,7 @@ export class ChannelError extends AmqpError {
   constructor(
     /** 403, 404, 405 or 406. */
     readonly replyCode: number,
+    /** The broker's own words. */
     readonly replyText: string,
   ) {
     super('CHANNEL_ERROR', `The broker closed the channel with ${replyCode}: ${printable(replyText)}`);
@@ -101,6 +102,7 @@ export class PublishError extends AmqpError {
 
   constructor(
     code: PublishErrorCode,
+    /** Whether the message can still have arrived. */
     readonly outcome: PublishOutcome,
     message: string,
     options?: ErrorOptions,

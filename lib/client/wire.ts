@@ -40,6 +40,7 @@ export class Wire {
   private wroteSinceTick = false;
   private readable = true;
 
+  /** @internal */
   constructor(
     private readonly stream: Duplex,
     private readonly events: Pick<Emitter<WireEvents>, 'emit' | 'hasListeners'>,

@@ -8,6 +8,7 @@ import {
 } from '@nestjs/common';
 import { DiscoveryModule, ModulesContainer } from '@nestjs/core';
 import { AmqpExplorer } from './amqp.explorer.js';
+import { AmqpHealthIndicator } from './amqp.health.js';
 import { AmqpOrchestrator } from './amqp.orchestrator.js';
 import { BROKER_HOOKS } from './amqp.tokens.js';
 import { BrokerRegistry } from './broker.registry.js';
@@ -31,8 +32,9 @@ function setDistance(modules: ModulesContainer, instance: object, distance: numb
     AmqpExplorer,
     HandlerInvoker,
     AmqpOrchestrator,
+    AmqpHealthIndicator,
   ],
-  exports: [BROKERS, BrokerRegistry, AmqpOrchestrator],
+  exports: [BROKERS, BrokerRegistry, AmqpOrchestrator, AmqpHealthIndicator],
 })
 export class AmqpConnectionsModule implements OnModuleInit, OnApplicationShutdown {
   constructor(

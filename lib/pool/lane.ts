@@ -23,13 +23,14 @@ export class Lane implements OutboundOwner {
   private closed = false;
   private readonly waiting = new Fifo<Outbound>();
   private interrupted: Outbound[] = [];
+  private readonly failingFast = new Set<Outbound>();
   private inFlight = 0;
   /** The one publish in flight, when it had to go alone. */
   private alone: Outbound | undefined;
   private probation = new Probation();
 
   constructor(
-    private readonly link: Link,
+    readonly link: Link,
     private readonly outbox: Outbox,
     private readonly options: LaneOptions,
   ) {
@@ -47,6 +48,7 @@ export class Lane implements OutboundOwner {
     const direct = this.waiting.length === 0 && this.canSend(outbound);
     if (direct) this.send(outbound);
     if (direct && !this.options.confirm) return undefined;
+    if (patience.failFast) this.failingFast.add(outbound);
     this.outbox.add(outbound.size);
     this.outbox.watchdog.watch(outbound, patience.timeout, patience.signal);
     return new Promise((resolve, reject) => {
@@ -59,25 +61,20 @@ export class Lane implements OutboundOwner {
   }
 
   answered(outbound: Outbound, error: PublishError | undefined): void {
-    this.inFlight--;
+    const wasAlone = outbound === this.alone;
+    this.stopAwaiting(outbound);
     if (error?.code === 'PUBLISH_INTERRUPTED') return void this.interrupted.push(outbound);
-    if (outbound === this.alone) {
-      this.probation.accepted(outbound);
-      this.alone = undefined;
-    }
+    if (wasAlone) this.probation.accepted(outbound);
     this.finish(outbound, error && outbound.mayHaveArrived ? inDoubt(error) : error);
     if (this.waiting.length > 0) this.pump();
   }
 
-  finish(outbound: Outbound, error?: PublishError): void {
-    if (outbound.done) return;
-    outbound.done = true;
-    outbound.body = '';
-    this.outbox.watchdog.release(outbound);
-    this.outbox.remove(outbound.size);
-    if (!error) return outbound.resolve();
-    outbound.reject(error);
-    while (this.waiting.at(0)?.done) this.waiting.shift();
+  /** A confirm may never come, as from a quorum queue without a majority, so nothing waits for it any longer. */
+  abandon(outbound: Outbound, error: PublishError): void {
+    this.stopAwaiting(outbound);
+    this.finish(outbound, error);
+    // Not at once: those that give up together must not be sent in between.
+    if (this.waiting.length > 0) queueMicrotask(() => this.pump());
   }
 
   /** To be called once the link has closed, when nothing is in flight any more. */
@@ -85,6 +82,24 @@ export class Lane implements OutboundOwner {
     this.closed = true;
     const why = 'the broker was shut down before it could be confirmed';
     for (const outbound of this.waiting.drain()) outbound.giveUp('CLOSED', why);
+  }
+
+  private stopAwaiting(outbound: Outbound): void {
+    if (!outbound.inFlight) return;
+    outbound.inFlight = false;
+    this.inFlight--;
+    if (outbound === this.alone) this.alone = undefined;
+  }
+
+  private finish(outbound: Outbound, error?: PublishError): void {
+    if (outbound.done) return;
+    outbound.done = true;
+    outbound.body = '';
+    if (outbound.patience.failFast) this.failingFast.delete(outbound);
+    this.outbox.watchdog.release(outbound);
+    this.outbox.remove(outbound.size);
+    if (error) outbound.reject(error);
+    else outbound.resolve();
   }
 
   private admit(parcel: Parcel, { signal, failFast }: Patience): void {
@@ -116,6 +131,7 @@ export class Lane implements OutboundOwner {
     }
     outbound.sent = true;
     if (!this.options.confirm) return;
+    outbound.inFlight = true;
     if (this.inFlight++ === 0 && this.probation.mustGoAlone(outbound)) this.alone = outbound;
   }
 
@@ -136,10 +152,7 @@ export class Lane implements OutboundOwner {
   private linkChanged(): void {
     const { obstacle } = this;
     if (!obstacle) return this.pump();
-    for (const outbound of this.waiting.drain()) {
-      if (outbound.patience.failFast) outbound.giveUp('BROKER_UNAVAILABLE', obstacle);
-      else this.waiting.push(outbound);
-    }
+    for (const outbound of this.failingFast) outbound.giveUp('BROKER_UNAVAILABLE', obstacle);
   }
 
   private async open(): Promise<void> {
@@ -163,7 +176,7 @@ export class Lane implements OutboundOwner {
   private channelClosed(error: AmqpError | undefined): void {
     const lost = this.interrupted;
     this.interrupted = [];
-    this.channel = this.alone = undefined;
+    this.channel = undefined;
     this.probation = new Probation();
     const accused = blamesAPublish(error);
     for (const outbound of lost) {

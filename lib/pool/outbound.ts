@@ -26,7 +26,7 @@ export interface Patience {
 export interface OutboundOwner {
   readonly obstacle: string | undefined;
   answered(outbound: Outbound, error: PublishError | undefined): void;
-  finish(outbound: Outbound, error?: PublishError): void;
+  abandon(outbound: Outbound, error: PublishError): void;
 }
 
 /** One publish, from the moment a lane takes it until its caller has the answer. */
@@ -38,6 +38,8 @@ export class Outbound extends Watched implements Unconfirmed {
   readonly mandatory: boolean;
   body: Body;
   sent = false;
+  /** It is on the current channel, and its answer is waited for. */
+  inFlight = false;
   /** An earlier send got no answer, so whatever happens next, it may have arrived. */
   mayHaveArrived = false;
   /** It was in flight when the broker refused something, and is to be sent again on its own. */
@@ -75,7 +77,7 @@ export class Outbound extends Watched implements Unconfirmed {
   }
 
   giveUp(code: PublishErrorCode, why: string, cause?: unknown): void {
-    this.owner.finish(this, publishFailure(this, code, why, this.sent, cause));
+    this.owner.abandon(this, publishFailure(this, code, why, this.sent, cause));
   }
 }
 

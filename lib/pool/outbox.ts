@@ -9,6 +9,7 @@ export class Outbox {
   count = 0;
   readonly watchdog = new Watchdog();
   private bytes = 0;
+  private expected = 0;
   private emptied: Deferred<void> | undefined;
 
   constructor(readonly limit: number) {}
@@ -24,12 +25,28 @@ export class Outbox {
 
   remove(size: number): void {
     this.bytes -= Math.max(size, SMALLEST_CHARGE);
-    if (--this.count > 0 || !this.emptied) return;
-    this.emptied.resolve();
-    this.emptied = undefined;
+    this.count--;
+    if (this.emptied) this.wakeIfEmpty();
+  }
+
+  /** Has `empty` also wait for a publish that has not reached a lane yet. */
+  expect(publish: Promise<void>): Promise<void> {
+    const ended = (): void => {
+      this.expected--;
+      this.wakeIfEmpty();
+    };
+    this.expected++;
+    publish.then(ended, ended);
+    return publish;
   }
 
   async empty(): Promise<void> {
-    if (this.count > 0) await (this.emptied ??= deferred()).promise;
+    if (this.count + this.expected > 0) await (this.emptied ??= deferred()).promise;
+  }
+
+  private wakeIfEmpty(): void {
+    if (this.count + this.expected > 0) return;
+    this.emptied?.resolve();
+    this.emptied = undefined;
   }
 }

@@ -83,10 +83,11 @@ export class Pool {
     return lane;
   }
 
-  /** Waits for outstanding confirms, then closes everything, all within `timeout`. */
-  async close(timeout: number): Promise<void> {
+  /** Waits for outstanding confirms if it is to `flush`, then closes everything, all within `timeout`. */
+  async close(timeout: number, flush = true): Promise<void> {
     const deadline = performance.now() + timeout;
-    await within<unknown>(timeout * 0.9, Promise.all([this.outbox.empty(), this.copyOutbox.empty()]), ignore);
+    const flushed = flush ? [this.outbox.empty(), this.copyOutbox.empty()] : [];
+    await within<unknown>(timeout * 0.9, Promise.all(flushed), ignore);
     const left = Math.min(5000, deadline - performance.now());
     await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
     this.closed = true;

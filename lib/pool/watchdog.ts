@@ -10,6 +10,11 @@ export abstract class Watched {
 
   abstract expire(): void;
   abstract abort(reason: unknown): void;
+
+  /** The broker has been shut down, so no deadline will come. */
+  cutShort(): void {
+    this.expire();
+  }
 }
 
 /** Waits of one length expire in the order they began, so a list and one timer serve them all. */
@@ -23,8 +28,10 @@ interface Line {
 export class Watchdog {
   private readonly lines = new Map<number, Line>();
   private readonly signals = new Map<AbortSignal, { entries: Set<Watched>; listener: () => void }>();
+  private closed = false;
 
   watch(entry: Watched, timeout: number, signal: AbortSignal | undefined): void {
+    if (this.closed) return entry.cutShort();
     if (signal) this.watchSignal(entry, signal);
     if (timeout === Infinity) return;
     let line = this.lines.get(timeout);
@@ -52,7 +59,14 @@ export class Watchdog {
   }
 
   close(): void {
-    for (const { timer } of this.lines.values()) clearTimeout(timer);
+    this.closed = true;
+    for (const line of this.lines.values()) {
+      clearTimeout(line.timer);
+      for (let entry = line.first; entry; entry = line.first) {
+        this.release(entry);
+        entry.cutShort();
+      }
+    }
     this.lines.clear();
   }
 

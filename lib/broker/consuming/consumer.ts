@@ -20,14 +20,14 @@ export interface ConsumerOptions {
 
 /** Keeps one session going with the prefetch that is wanted, whatever ends the one before. */
 export class Consumer {
-  /** Every session whose channel is still open. */
+  /** Every session that has not ended. */
   readonly sessions = new Set<Session>();
   /** Why the broker last refused or ended it, until it consumes again. */
   error: Error | undefined;
   private current: Session | undefined;
   private confirmed = false;
   private wanted = 0;
-  private running = false;
+  private running: Promise<void> | undefined;
   private change = deferred();
   private readonly stopping = new AbortController();
 
@@ -42,7 +42,7 @@ export class Consumer {
     if (this.stopping.signal.aborted) return;
     this.wanted = prefetch;
     if (this.current && this.current.prefetch !== prefetch) this.current.retire();
-    if (prefetch > 0 && !this.running) void this.run();
+    if (prefetch > 0) this.running ??= this.run();
     this.changed();
   }
 
@@ -51,11 +51,12 @@ export class Consumer {
     while (!(this.wanted > 0 ? this.consuming : !this.current) && !giveUp()) await this.change.promise;
   }
 
-  /** Resolves when everything that was delivered has been settled or given back. */
+  /** Resolves when everything that was delivered has been settled or given back, and nothing is being declared. */
   async stop(): Promise<void> {
     this.want(0);
     this.stopping.abort();
-    await Promise.all(Array.from(this.sessions, ({ channel }) => channel.closed));
+    await this.running;
+    await Promise.all(Array.from(this.sessions, ({ ended }) => ended));
   }
 
   private changed(): void {
@@ -69,7 +70,6 @@ export class Consumer {
     const backoff = new Backoff(this.options.backoff);
     const stopListening = link.on('change', () => this.changed());
     let doubtful = false;
-    this.running = true;
     link.start();
     while (!signal.aborted) {
       const { connection } = link;
@@ -107,7 +107,7 @@ export class Consumer {
     const session = (this.current = new Session(channel, target.queue, this.wanted));
     this.sessions.add(session);
     session.retired.addEventListener('abort', () => options.onRetired?.());
-    channel.on('close', () => this.sessions.delete(session));
+    void session.ended.then(() => this.sessions.delete(session));
     try {
       await session.consume(target.options, (delivery) => options.onDelivery(delivery, session));
     } catch (error) {

@@ -5,6 +5,7 @@ import { Turns } from '../../pipeline/turns.js';
 import { AmqpError } from '../../protocol/errors.js';
 import type { QueueDeclaration } from '../../topology/topology.js';
 import type { Job } from './job.js';
+import type { Session } from './session.js';
 
 const DEFAULT_MAX_DELIVERIES = 10;
 const SUSPECT_FROM = 3;
@@ -17,6 +18,7 @@ const GRACE = 5;
  */
 export class Quarantine {
   private readonly line = new Turns();
+  private readonly withSuspects = new WeakSet<Session>();
   private readonly limit: number;
   private readonly lastChance: number;
   private readonly suspectFrom: number;
@@ -42,7 +44,8 @@ export class Quarantine {
     const count = returnsOf(delivery);
     const ahead = this.line.ahead('');
     if (count < this.suspectFrom) return void ahead!.then(() => run(job, step));
-    const guilty = count >= (ahead ? this.lastChance : this.limit);
+    const guilty = count >= (this.withSuspects.has(session) ? this.lastChance : this.limit);
+    this.withSuspects.add(session);
     void this.line.run('', async () => {
       await run(job, guilty ? (message) => message.park(poisoned(count)) : step);
       // A round trip, so that the broker has the answer before the next suspect can kill the process.

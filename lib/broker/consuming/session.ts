@@ -21,8 +21,10 @@ export class Session {
   private readonly retiring = new AbortController();
   private readonly voiding = new AbortController();
   private readonly cancel = deferred<Error | undefined>();
+  private readonly end = deferred();
   private readonly tag = randomUUID();
   private deliveriesEnded = false;
+  private channelClosed = false;
 
   constructor(
     readonly channel: Channel,
@@ -30,7 +32,11 @@ export class Session {
     readonly prefetch: number,
   ) {
     setMaxListeners(0, this.retired);
-    channel.on('close', (error) => this.abandon(error ?? new ClosedError('The channel was closed.')));
+    channel.on('close', (error) => {
+      this.channelClosed = true;
+      this.abandon(error ?? new ClosedError('The channel was closed.'));
+      this.closeIfDone();
+    });
   }
 
   /** Aborts when it stops being `live`. */
@@ -46,6 +52,11 @@ export class Session {
   /** Resolves when the broker sends no more, with the cause unless that was asked for. */
   get cancelled(): Promise<Error | undefined> {
     return this.cancel.promise;
+  }
+
+  /** Resolves when its channel has closed and its handlers have returned, which they may do much later. */
+  get ended(): Promise<void> {
+    return this.end.promise;
   }
 
   async consume(options: ConsumeOptions, onDelivery: (delivery: Delivery) => void): Promise<void> {
@@ -83,12 +94,21 @@ export class Session {
     for (const job of this.jobs) job.message.abort(cause);
   }
 
+  /** Like `abandon`, and no one waits for its handlers any more. */
+  writeOff(cause: Error): void {
+    this.abandon(cause);
+    this.jobs.clear();
+    this.closeIfDone();
+  }
+
   finish(job: Job): void {
     this.jobs.delete(job);
     this.closeIfDone();
   }
 
   private closeIfDone(): void {
-    if (this.deliveriesEnded && this.jobs.size === 0) void this.channel.close();
+    if (this.jobs.size > 0) return;
+    if (this.channelClosed) this.end.resolve();
+    else if (this.deliveriesEnded) void this.channel.close();
   }
 }

@@ -43,7 +43,7 @@ export class Settler {
 
   /** Never throws or rejects. It does not wait out the pause before a requeue. */
   settle(job: Job): void | Promise<void> {
-    if (job.message.status === 'ack' && !owesReply(job)) {
+    if (job.message.status === 'ack' && !job.withdrawn && !owesReply(job)) {
       this.ack(job, 'acked');
       return job.session.finish(job);
     }

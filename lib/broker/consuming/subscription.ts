@@ -12,6 +12,7 @@ import { Consumer } from './consumer.js';
 import { Inlets } from './inlet.js';
 import { quitQueueName, type QueuePlan } from './plan.js';
 import { Processor } from './processor.js';
+import type { Session } from './session.js';
 import { Settler, type SubscriptionCounts } from './settler.js';
 import { Source } from './source.js';
 
@@ -44,6 +45,7 @@ export class QueueSubscription implements Subscription {
   readonly routes: readonly string[];
   readonly source: Source;
   readonly link: Link;
+  readonly inlets: Inlets;
   private readonly consumer: Consumer;
   private readonly quitter: Consumer | undefined;
   private readonly breaker: Breaker | undefined;
@@ -70,7 +72,7 @@ export class QueueSubscription implements Subscription {
         this.tripped(error),
       );
     }
-    const inlets = new Inlets(runtime, plan, this.breaker);
+    const inlets = (this.inlets = new Inlets(runtime, plan, this.breaker));
     const processor = new Processor(runtime, source, inlets.all, this.settler);
     this.consumer = new Consumer({
       link: this.link,
@@ -102,9 +104,8 @@ export class QueueSubscription implements Subscription {
   }
 
   get counts(): SubscriptionCounts {
-    const jobs = [...this.consumer.sessions].flatMap((session) => [...session.jobs]);
-    // A batch is a job too, on the delivery of its first message.
-    return { ...this.settler.counts, pending: new Set(jobs.map(({ delivery }) => delivery)).size };
+    const open = [...this.consumer.sessions].filter(({ voided }) => !voided.aborted);
+    return { ...this.settler.counts, pending: unfinished(open) };
   }
 
   /** Why it is not consuming although it should be. */
@@ -163,10 +164,10 @@ export class QueueSubscription implements Subscription {
     this.breaker?.stop();
     this.stopping ??= Promise.all([consumer.stop(), quitter?.stop()]).then(() => this.source.release());
     await within(timeout, this.stopping, () => {
-      const { pending } = this.counts;
+      const pending = unfinished([...consumer.sessions]);
       const why = `${pending} message(s) from ${quote(this.queue)} were unfinished at shutdownTimeout, and go back to it.`;
       if (pending > 0) this.runtime.log.warn(why);
-      for (const session of consumer.sessions) session.abandon(new TimeoutError('HANDLER_TIMEOUT', why));
+      for (const session of consumer.sessions) session.writeOff(new TimeoutError('HANDLER_TIMEOUT', why));
     });
   }
 
@@ -216,4 +217,9 @@ export class QueueSubscription implements Subscription {
       onFailure: (error) => events.emit({ type: 'subscribeFailed', queue, error }),
     });
   }
+}
+
+/** A batch is a job too, on the delivery of its first message. */
+function unfinished(sessions: readonly Session[]): number {
+  return new Set(sessions.flatMap(({ jobs }) => Array.from(jobs, ({ delivery }) => delivery))).size;
 }

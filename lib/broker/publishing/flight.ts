@@ -1,6 +1,7 @@
 import type { Message } from '../../pipeline/message.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import { publishFailure, type Parcel, type Patience } from '../../pool/outbound.js';
+import type { Outbox } from '../../pool/outbox.js';
 import { Watched, type Watchdog } from '../../pool/watchdog.js';
 import type { PublishOptions } from '../config/route-options.js';
 
@@ -55,16 +56,21 @@ export class Holdup extends Watched {
   abort(reason: unknown): void {
     this.fail(publishFailure(this.target, 'PUBLISH_ABORTED', 'its signal aborted', false, reason));
   }
+
+  override cutShort(): void {
+    this.fail(publishFailure(this.target, 'CLOSED', 'the broker has been shut down'));
+  }
 }
 
-/** Extends a publish's timeout and signal over the time that it spends in plugs. */
-export function plugDeadline(watchdog: Watchdog): Layer {
+/** Extends a publish's timeout and signal over the time that it spends in plugs, and has a shutdown wait for it. */
+export function plugDeadline(outbox: Outbox): Layer {
+  const { watchdog } = outbox;
   return (next) => (message) => {
     const result = next(message);
     const flight = flightOf(message);
     if (!result || flight.handedOver) return result;
     flight.heldSince = performance.now();
-    return new Promise((resolve, reject) => {
+    const published = new Promise<void>((resolve, reject) => {
       const why = (): string => `it was still in its pipeline after ${flight.options.timeout} ms`;
       const holdup = new Holdup(message, why, (error) => {
         // From here on only the channel knows whether it was sent.
@@ -75,5 +81,6 @@ export function plugDeadline(watchdog: Watchdog): Layer {
       holdup.watch(watchdog, flight.options);
       void result.then(resolve, reject).then(() => watchdog.release(holdup));
     });
+    return outbox.expect(published);
   };
 }

@@ -76,6 +76,7 @@ export class Publisher {
     const { plugs, outermost, pool } = this.runtime;
     const options = { ...given, timeout: given.timeout ?? DEFAULT_TIMEOUT };
     const context = this.runtime.context({
+      outgoing: true,
       schema: options.schema,
       envelope: resolveEnvelope(options.envelope),
     });
@@ -83,7 +84,7 @@ export class Publisher {
     const own = plugs.layers(options.pipeThrough, where);
     const layers = plugs.layers(base.includes(PIPE_THROUGH) ? base : [PIPE_THROUGH, ...base], where, own);
     const { entrance, exit } = this.order;
-    const all = [...outermost.outgoing, entrance, plugDeadline(pool.outbox.watchdog), ...layers, exit];
+    const all = [...outermost.outgoing, entrance, plugDeadline(pool.outbox), ...layers, exit];
     return { options, context, step: compose(all, (message) => this.handOver(message), context) };
   }
 
@@ -130,7 +131,10 @@ export class Publisher {
     const { delay } = flight.options;
     flight.handedOver = true;
     if (!delay) return this.carry(parcel, patience, message);
-    return this.delays.carry(parcel, delay, patience, (held, rest) => this.carry(held, rest, message));
+    const delayed = this.delays.carry(parcel, delay, patience, (held, rest) =>
+      this.carry(held, rest, message),
+    );
+    return this.runtime.pool.outbox.expect(delayed);
   }
 
   private pack(message: Message, flight: Flight): Parcel {
