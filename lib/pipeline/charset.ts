@@ -10,8 +10,14 @@ export function knownCharset(label: string): string | undefined {
   if (/^(utf[-_]?8(-sig)?|(us-)?ascii)$/.test(label)) return 'utf-8';
   if (/^utf[-_]?16$/.test(label)) return 'utf-16';
   if (/^utf[-_]?32/.test(label)) return 'utf-32';
+  // Python and Java spell some names their own way: latin_1, utf_16_le, ISO8859_1.
+  const dashed = label.replaceAll('_', '-').replace(/^latin-/, 'latin').replace(/^utf-?16-?/, 'utf-16');
+  return webCharset(dashed) ?? webCharset(label);
+}
+
+function webCharset(label: string): string | undefined {
   try {
-    return new TextDecoder(label.replace(/^latin-/, 'latin').replace(/^utf-?16-?/, 'utf-16')).encoding;
+    return new TextDecoder(label).encoding;
   } catch {
     return undefined;
   }
@@ -30,6 +36,8 @@ export function decodeText(bytes: Buffer, label: string | undefined): string {
     const start = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf ? 3 : 0;
     const text = utf8OrUndefined(bytes, start, bytes.length);
     if (text !== undefined) return text;
+    const own = charset === undefined ? xmlCharset(bytes) : undefined;
+    if (own) return decodeText(bytes, own);
     throw new DecodeError(
       'The body is not valid UTF-8. Have the producer name its charset, as in "text/plain; charset=windows-1252".',
     );
@@ -50,6 +58,11 @@ export function decodeText(bytes: Buffer, label: string | undefined): string {
   } catch (cause) {
     throw new DecodeError(`The body is not valid ${charset}.`, { cause });
   }
+}
+
+/** Asked last, because serializers often declare one charset and then write UTF-8. */
+function xmlCharset(bytes: Buffer): string | undefined {
+  return /^<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)/.exec(bytes.toString('latin1', 0, 200))?.[1]?.toLowerCase();
 }
 
 function markedCharset(bytes: Buffer): string | undefined {

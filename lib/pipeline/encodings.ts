@@ -1,3 +1,4 @@
+import { constants } from 'node:buffer';
 import * as zlib from 'node:zlib';
 import { reasonOf } from '../client/thrown.js';
 import { EncodeError, LimitError } from '../protocol/errors.js';
@@ -58,6 +59,10 @@ export function compress(body: Body, contentEncoding: string): Body {
   const unknown = unknownEncodingIn(contentEncoding);
   if (unknown)
     throw new EncodeError(`The contentEncoding ${quote(unknown)} is unknown. Use gzip, deflate or br.`);
+  const charset = charsetIn(contentEncoding);
+  if (typeof body === 'string' && charset && knownCharset(charset) !== 'utf-8') {
+    throw new EncodeError(`Text is written as UTF-8. For the contentEncoding ${quote(charset)}, pass a Buffer.`);
+  }
   return tokensOf(contentEncoding).reduce(
     (bytes, token) => COMPRESSIONS.get(token)?.compress(bytes) ?? bytes,
     body,
@@ -69,9 +74,10 @@ export function decompress(body: Buffer, contentEncoding: string, limit: number)
   const unknown = unknownEncodingIn(contentEncoding);
   if (unknown)
     throw new DecodeError(`The content encoding ${quote(unknown)} is not gzip, deflate, br or a charset.`);
+  const maxOutputLength = Math.min(Math.max(1, limit), constants.MAX_LENGTH);
   return tokensOf(contentEncoding).reduceRight((bytes, token) => {
     try {
-      return COMPRESSIONS.get(token)?.decompress(bytes, { maxOutputLength: Math.max(1, limit) }) ?? bytes;
+      return COMPRESSIONS.get(token)?.decompress(bytes, { maxOutputLength }) ?? bytes;
     } catch (cause) {
       if ((cause as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE') {
         throw tooLarge(`The body decompresses to more than the ${limit} bytes of limits.incomingBody.`);

@@ -24,6 +24,7 @@ export interface ValidationIssue {
 /** A body does not fit its schema, or a pipe refused it. */
 export class ValidationError extends PermanentError {
   constructor(
+    /** Everything that the schema or pipe found wrong. */
     readonly issues: readonly ValidationIssue[],
     options?: ErrorOptions,
   ) {

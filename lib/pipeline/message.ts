@@ -29,28 +29,40 @@ export class Message<T = unknown> {
   redelivered = false;
   /** 1 for the first run, 2 after the first retry, and so on. */
   attempt = 1;
+  /** What is to become of it when its pipeline returns. */
   status: MessageStatus = 'ack';
   /** Why it is being retried or parked. */
   error: unknown = undefined;
   /** The pattern of a message in the `nest` envelope. */
   pattern: unknown = undefined;
 
+  /** The application's headers; empty if it has none. */
   headers: FieldTable;
+  /** The MIME type, which chooses the serializer. */
   contentType: string | undefined;
+  /** The compression of the body, such as `gzip`. */
   contentEncoding: string | undefined;
   /** 2 is persistent, 1 transient. */
   deliveryMode: number | undefined;
+  /** Higher goes first, on a queue that has priorities. */
   priority: number | undefined;
+  /** Ties a reply to its request, or a message to what caused it. */
   correlationId: string | undefined;
+  /** Where the reply to a request goes. */
   replyTo: string | undefined;
   /** Milliseconds, as text. */
   expiration: string | undefined;
+  /** The publisher's id for it. It stays the same through retries. */
   messageId: string | undefined;
   /** Seconds since the epoch, as AMQP defines it. */
   timestamp: number | undefined;
+  /** The kind of message, in the application's own terms. */
   type: string | undefined;
+  /** The publisher's login, checked by the broker. */
   userId: string | undefined;
+  /** The app that published it. */
   appId: string | undefined;
+  /** Reserved by AMQP, and passed on as it is. */
   clusterId: string | undefined;
 
   // The rest is truly private, so that a message stays readable in logs and comparable in tests.

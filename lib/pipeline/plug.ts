@@ -1,6 +1,6 @@
-import { ignore, isPromiseLike } from '../client/thrown.js';
 import { ConfigError } from '../protocol/errors.js';
-import { Message } from './message.js';
+import { guarded } from './guarded.js';
+import type { Message } from './message.js';
 import type { RouteContext } from './route-context.js';
 
 /** Runs the rest of the pipeline. Passing the message is optional. */
@@ -32,6 +32,16 @@ const LAYER = Symbol('layer');
 export function plugFrom(layer: Layer): Plug {
   const plug: Plug = (message, next) => layer(next, message.context)(message);
   return Object.assign(plug, { [LAYER]: layer });
+}
+
+/** For a plug that turns a failure into a status. On the way out, it would make a failed publish look sent. */
+export function incomingPlugFrom(name: string, layer: Layer): Plug {
+  return plugFrom((next, context) => {
+    if (!context.outgoing) return layer(next, context);
+    throw new ConfigError(
+      `${name}() is for incoming routes: on an outgoing one it would hide failed publishes. Remove it there.`,
+    );
+  });
 }
 
 export function layerOf(plug: Plug): Layer {
@@ -66,42 +76,4 @@ export function runThen(next: Step, message: Message, done: () => void): void | 
     done();
     throw error;
   });
-}
-
-/** What `next` returns to a user's plug. It knows whether anyone waited for it. */
-class Rest extends Promise<void> {
-  static override get [Symbol.species](): PromiseConstructor {
-    return Promise;
-  }
-
-  awaited = false;
-
-  override then<A = void, B = never>(
-    onFulfilled?: ((value: void) => A | PromiseLike<A>) | null,
-    onRejected?: ((reason: unknown) => B | PromiseLike<B>) | null,
-  ): Promise<A | B> {
-    this.awaited = true;
-    return super.then(onFulfilled, onRejected);
-  }
-}
-
-/** A plug that calls `next` and forgets to wait must not get a message acked before its handler has finished. */
-function guarded(plug: Plug, next: Step): Step {
-  return async (message) => {
-    let rest: Rest | undefined;
-    let running = false;
-    const result = plug(message, (other) => {
-      running = true;
-      // `.then(next)` passes whatever came before.
-      rest = new Rest((resolve) => resolve(next(other instanceof Message ? other : message)));
-      const ended = (): boolean => (running = false);
-      Promise.prototype.then.call(rest, ended, ended).catch(ignore);
-      return rest;
-    });
-    if (typeof (result as unknown) === 'function') {
-      throw new ConfigError(`${plug.name} makes a plug, and is not one itself. Write ${plug.name}().`);
-    }
-    if (isPromiseLike(result)) await result;
-    if (rest && (running || !rest.awaited)) await rest;
-  };
 }

@@ -29,6 +29,7 @@ export interface RouteContext {
   readonly logger: AmqpLogger;
   readonly serializers: Serializers;
   readonly retry: RetryPolicy;
+  readonly outgoing?: boolean;
   readonly schema?: StandardSchema | undefined;
   readonly envelope?: Envelope | undefined;
   /** Incoming: read every body as this type, whatever it claims to be. */

@@ -1,4 +1,4 @@
-import { reasonOf } from '../client/thrown.js';
+import { ignore, isPromiseLike, reasonOf } from '../client/thrown.js';
 import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
 import { asBuffer, quote } from '../protocol/text.js';
@@ -13,11 +13,15 @@ export type Serializer =
 export const JSON_TYPE = 'application/json';
 export const BYTES_TYPE = 'application/octet-stream';
 
+const HOLLOW_IN_JSON = /^\[object (Promise|Map|Set|ArrayBuffer|Blob)]$/;
+
 const json: Serializer = {
   text: true,
   format(value) {
     const text = JSON.stringify(value) as string | undefined;
     if (text === undefined) throw new Error(`a ${typeof value} has no JSON form`);
+    const kind = text === '{}' && HOLLOW_IN_JSON.exec(Object.prototype.toString.call(value))?.[1];
+    if (kind) throw new Error(`this ${kind} would be sent as {}; ${kind === 'Promise' ? 'await' : 'convert'} it first`);
     return text;
   },
   parse: (text) => (text === '' ? undefined : (JSON.parse(text) as unknown)),
@@ -35,7 +39,7 @@ const plainText: Serializer = {
 const bytes: Serializer = { format: (value) => plainText.format(value), parse: (body) => body };
 
 const BUILT_IN: readonly [RegExp, Serializer][] = [
-  [/^((application|text)\/(x-)?json|json|.*\+json)$/, json],
+  [/^((application|text)\/json|json|.*\+json)$/, json],
   [/^(text(\/.*)?|application\/xml|.*\+xml)$/, plainText],
   [/^(application\/(octet-stream|data|pdf)|(image|audio|video)\/.*)$/, bytes],
 ];
@@ -53,7 +57,7 @@ export class Serializers {
   private readonly cache = new Map<string, MediaType>();
 
   constructor(registered: Readonly<Record<string, Serializer>> = {}) {
-    this.registered = new Map(Object.entries(registered).map(([type, one]) => [type.toLowerCase(), one]));
+    this.registered = new Map(Object.entries(registered).map(([type, one]) => [essenceOf(type), one]));
   }
 
   /** Whether `value` can go out under this content type as it stands. */
@@ -72,7 +76,9 @@ export class Serializers {
     try {
       if (!serializer) throw new Error('it has no serializer; register one in serializers, or pass a Buffer');
       if (!isUtf8(charset)) throw new Error('text is written as UTF-8; pass a Buffer for any other charset');
-      return serializer.format(value);
+      const body = serializer.format(value);
+      if (typeof body === 'string' || ArrayBuffer.isView(body)) return body;
+      throw new Error("its serializer's format must return a string or bytes, and not a promise");
     } catch (cause) {
       throw new EncodeError(`Cannot write the body as ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
     }
@@ -81,17 +87,26 @@ export class Serializers {
   parse(body: Buffer, contentType: string | undefined, fallbackCharset: string | undefined): unknown {
     if (!contentType) return this.parseUntyped(body, fallbackCharset);
     const { serializer, charset = fallbackCharset } = this.lookUp(contentType);
-    if (body.length === 0 && serializer !== plainText && serializer !== bytes) return undefined;
+    if (body.length === 0 && serializer !== plainText) return parseEmpty(body, serializer);
     if (!serializer) {
       throw new DecodeError(
         `There is no serializer for ${quote(contentType)}. Register one in serializers, or set contentType on the route.`,
       );
     }
-    return read(serializer.text ? decodeText(body, charset) : body, serializer, contentType);
+    if (!serializer.text) return read(body, serializer, contentType);
+    const text = decodeText(body, charset);
+    // JSON refuses a NUL by itself. One at the very end is a C string's.
+    if (serializer !== json && charset === undefined && /\0[^\0]/.test(text)) {
+      throw new DecodeError(
+        'The text has NUL bytes, so it may be UTF-16. Have the producer name its charset, as in "text/plain; charset=utf-16le".',
+      );
+    }
+    return read(text, serializer, contentType);
   }
 
   /** JSON if it is JSON, else text if it is text, else bytes. What starts like a JSON object must be one. */
   private parseUntyped(body: Buffer, charset: string | undefined): unknown {
+    if (body.length === 0) return undefined;
     let text: string;
     try {
       text = decodeText(body, charset);
@@ -101,7 +116,8 @@ export class Serializers {
       throw error;
     }
     try {
-      return read(text, json, JSON_TYPE);
+      const serializer = this.lookUp(JSON_TYPE).serializer!;
+      return read(serializer.text ? text : Buffer.from(text), serializer, JSON_TYPE);
     } catch (error) {
       if (startsLikeJson(text)) throw error;
       return body.includes(0) && !charset && body[0]! < 0xfe ? body : text;
@@ -111,14 +127,13 @@ export class Serializers {
   private lookUp(contentType: string): MediaType {
     let media = this.cache.get(contentType);
     if (media) return media;
-    const lower = contentType.toLowerCase();
-    const type = lower.split(';', 1)[0]!.trim();
+    const type = essenceOf(contentType);
     media = {
       serializer:
         this.registered.get(type) ??
         this.registered.get(type.replace(/^.*\+/, 'application/')) ??
         BUILT_IN.find(([pattern]) => pattern.test(type))?.[1],
-      charset: /;\s*charset\s*=\s*["']?([^"';\s]+)/.exec(lower)?.[1],
+      charset: /;\s*charset\s*=\s*["']?([^"';\s]+)/.exec(contentType.toLowerCase())?.[1],
     };
     if (this.cache.size >= MOST_CACHED) this.cache.clear();
     this.cache.set(contentType, media);
@@ -126,9 +141,26 @@ export class Serializers {
   }
 }
 
+/** Without parameters, and without the `x-` that many types are also sent with. */
+function essenceOf(contentType: string): string {
+  return contentType.toLowerCase().split(';', 1)[0]!.trim().replace('/x-', '/');
+}
+
+/** In some binary formats, such as Protocol Buffers, no bytes are a value too. In the rest they are `undefined`. */
+function parseEmpty(body: Buffer, serializer: Serializer | undefined): unknown {
+  try {
+    return serializer && !serializer.text ? read(body, serializer, '') : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 function read(input: string | Buffer, serializer: Serializer, contentType: string): unknown {
   try {
-    return serializer.parse(input as string & Buffer);
+    const value = serializer.parse(input as string & Buffer);
+    if (serializer === json || !isPromiseLike(value)) return value;
+    value.then(undefined, ignore);
+    throw new Error("its serializer's parse must return the value, and not a promise");
   } catch (cause) {
     throw new DecodeError(`The body is not valid ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
   }

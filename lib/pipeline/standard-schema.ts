@@ -14,3 +14,7 @@ export interface StandardSchema<Output = unknown> {
     readonly validate: (value: unknown) => SchemaResult<Output> | Promise<SchemaResult<Output>>;
   };
 }
+
+export function isStandardSchema(value: unknown): value is StandardSchema {
+  return typeof (value as Partial<StandardSchema> | undefined)?.['~standard']?.validate === 'function';
+}

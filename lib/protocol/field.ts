@@ -31,7 +31,9 @@ export interface FieldTypes {
  */
 export class Field<Type extends keyof FieldTypes = keyof FieldTypes> {
   constructor(
+    /** The type on the wire. */
     readonly type: Type,
+    /** The value, in the form that this type takes. */
     readonly value: FieldTypes[Type],
   ) {}
 }

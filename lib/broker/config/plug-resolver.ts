@@ -1,6 +1,8 @@
 import { suggest } from '../../client/check-options.js';
 import { ignore, reasonOf } from '../../client/thrown.js';
+import { uncalledFactory } from '../../pipeline/guarded.js';
 import { layerOf, type InjectablePlug, type Layer, type Plug, type PlugClass } from '../../pipeline/plug.js';
+import { PLUG_FACTORIES } from '../../pipeline/plugs/factories.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { printable, quote } from '../../protocol/text.js';
 import type { Pipeline } from './route-options.js';
@@ -23,8 +25,12 @@ export class PlugResolver {
   /** `where` names the owner of the list in an error. `inner` takes the place of the name `pipeThrough`. */
   layers(pipeline: Pipeline = [], where: string, inner?: readonly Layer[], trail: string[] = []): Layer[] {
     return pipeline.flatMap((entry) => {
+      if (PLUG_FACTORIES.has(entry)) throw uncalledFactory(entry as Plug);
       if (typeof entry !== 'string') return layerOf(isClass(entry) ? this.classPlug(entry) : entry);
-      if (entry === PIPE_THROUGH && inner) return inner;
+      if (entry === PIPE_THROUGH) {
+        if (inner) return inner;
+        throw new ConfigError(`'${PIPE_THROUGH}' can stand only in a basePipeline itself. Remove it from ${where}.`);
+      }
       if (trail.includes(entry)) {
         const circle = printable([...trail, entry].join(' → '));
         throw new ConfigError(`The pipeline ${quote(entry)} includes itself: ${circle}.`);
@@ -52,6 +58,7 @@ export class PlugResolver {
     created.catch(ignore);
     const plug: Plug = (message, next) =>
       instance ? instance.call(message, next) : created.then((made) => made.call(message, next));
+    Object.defineProperty(plug, 'name', { value: type.name });
     this.classes.set(type, { plug, created });
     return plug;
   }

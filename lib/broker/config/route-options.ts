@@ -4,7 +4,7 @@ import type { Message } from '../../pipeline/message.js';
 import type { Plug, PlugClass } from '../../pipeline/plug.js';
 import type { RetryOptions } from '../../pipeline/retry-policy.js';
 import type { StandardSchema } from '../../pipeline/standard-schema.js';
-import type { FieldTable } from '../../protocol/field.js';
+import { copyExact, setEntry, type FieldTable } from '../../protocol/field.js';
 
 /** Plugs, plug classes and the names of other pipelines. The first is outermost. */
 export type Pipeline = readonly (string | Plug | PlugClass)[];
@@ -117,7 +117,16 @@ export function overlay<T extends object>(base: T, over: T | undefined): T {
     const value = over[key];
     if (value === undefined) continue;
     const both = (key === 'headers' || key === 'retry') && value && merged[key];
-    merged[key] = both ? overlay(merged[key] as typeof value & object, value) : value;
+    merged[key] = both ? fillIn(value, merged[key] as object) : value;
+  }
+  return merged;
+}
+
+/** Starts from `over`, whose headers may have been received and then keep their wire types. */
+function fillIn<T extends object>(over: T, base: object): T {
+  const merged = copyExact(over);
+  for (const [key, value] of Object.entries(base)) {
+    if (!Object.hasOwn(over, key) || over[key as keyof T] === undefined) setEntry(merged, key, value);
   }
   return merged;
 }

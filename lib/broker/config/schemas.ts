@@ -13,6 +13,7 @@ import {
 import { connectEntries, tableDepthSchema } from '../../client/options.js';
 import { isRecord } from '../../pipeline/envelopes.js';
 import { retrySchema } from '../../pipeline/retry-policy.js';
+import { isStandardSchema } from '../../pipeline/standard-schema.js';
 import { quote } from '../../protocol/text.js';
 import { routingKeys, topologyEntries } from '../../topology/check.js';
 
@@ -36,7 +37,7 @@ const pipelineEntries = {
   pipeThrough: pipeline,
   basePipeline: pipeline,
   schema: v.custom(
-    (schema) => hasMethods((schema as Record<string, unknown> | undefined)?.['~standard'], 'validate'),
+    isStandardSchema,
     'a Standard Schema, such as one from Zod or Valibot',
   ),
   envelope: v.custom(

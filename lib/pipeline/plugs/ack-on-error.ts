@@ -1,10 +1,10 @@
 import { reasonOf } from '../../client/thrown.js';
 import { describeMessage } from '../describe-message.js';
-import { catching, plugFrom, type Plug } from '../plug.js';
+import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 
 /** Incoming: when the rest of the pipeline throws, logs it and drops the message. */
 export function ackOnError(): Plug {
-  return plugFrom((next, { logger }) =>
+  return incomingPlugFrom('ackOnError', (next, { logger }) =>
     catching(next, (message, error) => {
       logger.warn(`${describeMessage(message)} failed and is dropped (ackOnError): ${reasonOf(error)}`);
       message.error = error;

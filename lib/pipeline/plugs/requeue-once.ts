@@ -1,10 +1,10 @@
 import { reasonOf } from '../../client/thrown.js';
 import { describeMessage } from '../describe-message.js';
-import { catching, plugFrom, type Plug } from '../plug.js';
+import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 
 /** Incoming: gives a failed message back to its queue at once, and parks it if it fails as a redelivery. */
 export function requeueOnce(): Plug {
-  return plugFrom((next, { logger }) =>
+  return incomingPlugFrom('requeueOnce', (next, { logger }) =>
     catching(next, (message, error) => {
       if (message.redelivered) return message.park(error);
       logger.warn(`${describeMessage(message)} failed and is requeued once: ${reasonOf(error)}`);

@@ -1,7 +1,7 @@
 import { checkOptions } from '../../client/check-options.js';
 import { PermanentError } from '../errors.js';
 import type { Message } from '../message.js';
-import { catching, plugFrom, type Plug } from '../plug.js';
+import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js';
 
 /**
@@ -12,7 +12,7 @@ import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js'
  */
 export function retry(options?: RetryOptions): Plug {
   if (options) checkOptions(retrySchema, options, 'Invalid retry()');
-  return plugFrom((next, context) => {
+  return incomingPlugFrom('retry', (next, context) => {
     const step = catching(next, retryOrThrow);
     if (!options) return step;
     const policy = retryPolicy(context.retry, options);

@@ -1,8 +1,9 @@
 import { isPromiseLike } from '../../client/thrown.js';
+import { ConfigError } from '../../protocol/errors.js';
 import { ValidationError } from '../errors.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';
-import type { SchemaResult, StandardSchema } from '../standard-schema.js';
+import { isStandardSchema, type SchemaResult, type StandardSchema } from '../standard-schema.js';
 
 /**
  * Either direction: checks the body and replaces it with the schema's output.
@@ -10,6 +11,9 @@ import type { SchemaResult, StandardSchema } from '../standard-schema.js';
  * @param schema Defaults to the route's `schema`.
  */
 export function validate(schema?: StandardSchema): Plug {
+  if (schema !== undefined && !isStandardSchema(schema)) {
+    throw new ConfigError('validate() takes a Standard Schema, such as one from Zod or Valibot.');
+  }
   return plugFrom((next, context) => {
     const standard = (schema ?? context.schema)?.['~standard'];
     if (!standard) return next;
