@@ -6,8 +6,8 @@ import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js'
 export interface FoundMethod {
   wrapper: InstanceWrapper;
   type: Type;
-  /** The prototype that has the decorator: the class's own, or that of a class it extends. */
-  declaredOn: object;
+  /** The prototypes that define the method, from the last override up to the one with the decorator. */
+  versions: object[];
   method: string | symbol;
   /** Such as `Mailer.send`. */
   label: string;
@@ -59,11 +59,14 @@ function decorated<Entry extends { method: string | symbol }>(
   type: Type,
 ): (FoundMethod & Entry)[] {
   const found: (FoundMethod & Entry)[] = [];
+  const chain: object[] = [];
   for (let on = type.prototype as object | null; on; on = Object.getPrototypeOf(on) as object | null) {
+    chain.push(on);
     const taken = new Set(found.map(({ method }) => method));
     for (const entry of (Reflect.getOwnMetadata(key, on) ?? []) as Entry[]) {
       const label = `${type.name}.${String(entry.method)}`;
-      if (!taken.has(entry.method)) found.push({ ...entry, wrapper, type, declaredOn: on, label });
+      const versions = chain.filter((prototype) => Object.hasOwn(prototype, entry.method));
+      if (!taken.has(entry.method)) found.push({ ...entry, wrapper, type, versions, label });
     }
   }
   return found;

@@ -37,7 +37,7 @@ export interface Enhancers {
 
 /** One message on its way through guards, interceptors and pipes, and back through filters. */
 export class EnhancedCall {
-  /** Filters get what a guard or pipe threw. If they leave it be, it is parked as this. */
+  /** Filters get what a guard or pipe threw. Unless they settle the message, it is parked. */
   private refusal: { thrown: unknown; permanent: PermanentError } | undefined;
 
   constructor(
@@ -70,7 +70,10 @@ export class EnhancedCall {
       if (statusOf(thrown) < 500) this.refusal = { thrown, permanent: denial(name, thrown) };
       throw thrown;
     }
-    if (!allowed) throw denial(name);
+    if (allowed) return;
+    const permanent = denial(name);
+    this.refusal = { thrown: permanent, permanent };
+    throw permanent;
   }
 
   private intercept(index: number): Observable<unknown> {
@@ -92,8 +95,8 @@ export class EnhancedCall {
           value = await pipe.transform(value, parameter.metadata!);
       } catch (thrown) {
         const broke = thrown instanceof HttpException && thrown.getStatus() >= 500;
-        if (!broke && !(thrown instanceof PermanentError))
-          this.refusal = { thrown, permanent: invalid(thrown) };
+        const permanent = thrown instanceof PermanentError ? thrown : invalid(thrown);
+        if (!broke) this.refusal = { thrown, permanent };
         throw thrown;
       }
       args.push(value);
@@ -114,16 +117,21 @@ export class EnhancedCall {
     const filter = this.enhancers.filters.find((one) => catches(one, error));
     const messages = [this.context.getArgByIndex<Message | Message[]>(1)].flat();
     const before = messages.map(({ decisions }) => decisions);
-    const { refusal } = this;
     try {
       await lastOf(filter?.catch(error, this.context));
     } catch (replacement) {
-      if (replacement !== error) throw refusal?.thrown === error ? invalidAs(replacement) : replacement;
+      if (replacement !== error) throw this.failure(replacement);
     }
-    if (!messages.every(({ decisions }, index) => decisions > before[index]!)) {
-      throw refusal && refusal.thrown === error ? refusal.permanent : error;
-    }
+    if (!messages.every(({ decisions }, index) => decisions > before[index]!)) throw this.failure(error);
     for (const message of messages) message.error ??= error;
+  }
+
+  /** An interceptor or a filter can reword a refusal, but that does not make it worth a retry. */
+  private failure(error: unknown): unknown {
+    const { refusal } = this;
+    if (!refusal || error instanceof PermanentError) return error;
+    if (error === refusal.thrown) return refusal.permanent;
+    return new PermanentError(describeThrown(error).message, { code: refusal.permanent.code, cause: error });
   }
 }
 
@@ -156,11 +164,4 @@ function invalid(cause: unknown): ValidationError {
     findings.map((finding) => ({ message: describeThrown(finding).message, path: '' })),
     { cause },
   );
-}
-
-/** A filter can reword a refusal, but that does not make it worth a retry. */
-function invalidAs(cause: unknown): PermanentError {
-  return cause instanceof PermanentError
-    ? cause
-    : new PermanentError(describeThrown(cause).message, { cause });
 }

@@ -1,4 +1,4 @@
-import { Injectable, type Type } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import {
   EXCEPTION_FILTERS_METADATA,
   GUARDS_METADATA,
@@ -7,21 +7,27 @@ import {
 } from '@nestjs/common/constants.js';
 import { ApplicationConfig, ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
-import { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
-import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import type { Handler } from '../broker/consuming/plan.js';
 import { tapResult } from '../broker/results.js';
+import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FoundMethod } from './amqp.explorer.js';
 import type { GlobalEnhancer } from './amqp.options.js';
 import { BrokerRegistry } from './broker.registry.js';
 import { EnhancedCall, type Enhancers } from './handler.enhancers.js';
+import {
+  beginScope,
+  enhancerIn,
+  instanceOf,
+  isA,
+  isScoped,
+  type EnhancerKind,
+  type Part,
+} from './handler.instances.js';
 import { parametersOf, type Parameter } from './handler.parameters.js';
-import { publishValue, unwrapPublishing, type Method } from './publish.decorator.js';
+import { publishingOf, publishValue, type Method } from './publish.decorator.js';
 
 type Invoke = Handler['invoke'];
-/** An instance, or what Nest makes instances from. */
-type Part = object | InstanceWrapper;
 type Parts = Record<'guards' | 'interceptors' | 'filters', Part[]> & { pipes: Part[][] };
 
 /** Turns a decorated method into the function that a subscription calls, with all that Nest puts around it. */
@@ -46,19 +52,16 @@ export class HandlerInvoker {
         pipes: (await Promise.all(parts.pipes.map(all))) as Enhancers['pipes'],
       });
     };
-    const scoped = [found.wrapper, ...Object.values(parts).flat(2)].some(
-      (part) => part instanceof InstanceWrapper && !part.isDependencyTreeStatic(),
-    );
-    if (!scoped) return assemble(ContextIdFactory.create());
+    const scoped = [found.wrapper, ...Object.values(parts).flat(2)].filter(isScoped);
+    if (scoped.length === 0) return assemble(ContextIdFactory.create());
     if (batched) {
       throw new ConfigError(
         `${found.label} takes batches, so it cannot be request-scoped: there is no one message to be its REQUEST.`,
       );
     }
+    const durable = scoped.every((part) => part.isDependencyTreeDurable());
     return async (body, message) => {
-      const contextId = ContextIdFactory.create();
-      Object.defineProperty(message, REQUEST_CONTEXT_ID, { value: contextId, configurable: true });
-      this.moduleRef.registerRequestByContextId(message, contextId);
+      const contextId = beginScope(this.moduleRef, message as Message, durable);
       return (await assemble(contextId))(body, message);
     };
   }
@@ -68,8 +71,10 @@ export class HandlerInvoker {
     const enhanced = Object.values(enhancers).flat(2).length > 0 || parameters.some(({ custom }) => custom);
     const [first, second, third] = parameters;
     // Looked up for each call, so that a spy that a test puts on the instance is called.
-    const call = (args: unknown[]): unknown =>
-      unwrapPublishing(methodOf(instance, name)).method.apply(instance, args);
+    const call = (args: unknown[]): unknown => {
+      const method = methodOf(instance, name);
+      return (publishingOf(method)?.method ?? method).apply(instance, args);
+    };
     const handler = methodOf(type.prototype as object, name);
 
     let invoke: Invoke = (body, message) =>
@@ -82,13 +87,15 @@ export class HandlerInvoker {
         return new EnhancedCall(enhancers, parameters, context, call).run();
       };
     }
-    return unwrapPublishing(handler).targets.length > 0 ? this.publishing(invoke, instance, name) : invoke;
+    return publishingOf(methodOf(instance, name)) || publishingOf(handler)
+      ? this.publishing(invoke, instance, name)
+      : invoke;
   }
 
   /** Outside the interceptors, so that what they make of the result is published, and only after they have ended. */
   private publishing(invoke: Invoke, instance: object, name: string | symbol): Invoke {
     return (body, message) => {
-      const { targets } = unwrapPublishing(methodOf(instance, name));
+      const targets = publishingOf(methodOf(instance, name))?.targets ?? [];
       return tapResult(invoke(body, message), (value) => {
         [message].flat()[0]!.throwIfAborted();
         return publishValue(this.brokers, targets, value);
@@ -106,33 +113,33 @@ export class HandlerInvoker {
       parts.filter((part) =>
         globals.some((one) => one === kind || (typeof one === 'function' && isA(part, one))),
       );
-    const own = (key: string): Promise<Part[]> => ownParts(found, declared(found, key));
-    const pipes = [
+    const own = (key: string, kind: EnhancerKind): Promise<Part[]> =>
+      partsIn(found, declared(found, key), kind);
+    const shared = [
       ...config.getGlobalPipes(),
       ...config.getGlobalRequestPipes(),
-      ...(await own(PIPES_METADATA)),
+      ...(await own(PIPES_METADATA, 'pipe')),
     ];
+    const pipes: Part[][] = [];
+    for (const one of parameters)
+      pipes.push(one.metadata ? [...shared, ...(await partsIn(found, one.pipes, 'pipe'))] : []);
     return {
       guards: [
         ...listed('guards', [...config.getGlobalGuards(), ...config.getGlobalRequestGuards()]),
-        ...(await own(GUARDS_METADATA)),
+        ...(await own(GUARDS_METADATA, 'guard')),
       ],
       interceptors: [
         ...listed('interceptors', [
           ...config.getGlobalInterceptors(),
           ...config.getGlobalRequestInterceptors(),
         ]),
-        ...(await own(INTERCEPTORS_METADATA)),
+        ...(await own(INTERCEPTORS_METADATA, 'interceptor')),
       ],
       filters: [
         ...listed('filters', [...config.getGlobalFilters(), ...config.getGlobalRequestFilters()]),
-        ...(await own(EXCEPTION_FILTERS_METADATA)),
+        ...(await own(EXCEPTION_FILTERS_METADATA, 'filter')),
       ].reverse(),
-      pipes: await Promise.all(
-        parameters.map(async (one) =>
-          one.metadata ? [...pipes, ...(await ownParts(found, one.pipes))] : [],
-        ),
-      ),
+      pipes,
     };
   }
 }
@@ -142,32 +149,20 @@ function methodOf(owner: object, name: string | symbol): Method {
 }
 
 /** The class's enhancers, then the method's. An override with none of its own keeps those it inherits. */
-function declared({ type, declaredOn, method }: FoundMethod, key: string): object[] {
+function declared({ type, versions, method }: FoundMethod, key: string): object[] {
   const on = (target: object): object[] | undefined =>
     Reflect.getMetadata(key, target) as object[] | undefined;
-  const ofMethod = on(methodOf(type.prototype as object, method)) ?? on(methodOf(declaredOn, method));
+  const ofMethod = versions.map((prototype) => on(methodOf(prototype, method))).find(Boolean);
   return [...(on(type) ?? []), ...(ofMethod ?? [])];
 }
 
-function ownParts({ wrapper }: FoundMethod, enhancers: readonly object[]): Promise<Part[]> {
-  const partOf = async (enhancer: object): Promise<Part> =>
-    typeof enhancer === 'function'
-      ? (wrapper.host!.injectables.get(enhancer) ??
-        (await moduleOf(wrapper).create<object>(enhancer as Type<object>)))
-      : enhancer;
-  return Promise.all(enhancers.map(partOf));
-}
-
-function isA(part: Part, type: Type): boolean {
-  return part instanceof InstanceWrapper ? part.metatype === type : part instanceof type;
-}
-
-function moduleOf(wrapper: InstanceWrapper): ModuleRef {
-  return wrapper.host!.getProviderByKey<ModuleRef>(ModuleRef).instance;
-}
-
-async function instanceOf<T>(part: Part, contextId: ContextId): Promise<T> {
-  if (!(part instanceof InstanceWrapper)) return part as T;
-  if (part.isDependencyTreeStatic() && !part.isTransient) return part.instance as T;
-  return moduleOf(part).resolve<T>(part.token, contextId, { strict: true });
+/** One after the other, because a class may be listed twice. */
+async function partsIn(
+  { wrapper }: FoundMethod,
+  enhancers: readonly object[],
+  kind: EnhancerKind,
+): Promise<Part[]> {
+  const parts: Part[] = [];
+  for (const enhancer of enhancers) parts.push(await enhancerIn(wrapper.host!, enhancer, kind));
+  return parts;
 }

@@ -18,10 +18,15 @@ export interface Parameter {
 type Stored = Record<string, ParameterMetadata>;
 
 /** With no decorator on it, the first parameter is the body and the second the message. */
-export function parametersOf({ declaredOn, method, label }: FoundMethod): Parameter[] {
-  const stored = Reflect.getOwnMetadata(ROUTE_ARGS_METADATA, declaredOn.constructor, method) as
-    Stored | undefined;
-  const types = (Reflect.getOwnMetadata(PARAMTYPES_METADATA, declaredOn, method) ?? []) as Type[];
+export function parametersOf({ versions, method, label }: FoundMethod): Parameter[] {
+  // An override keeps what it does not declare again.
+  const nearest = <T>(key: string, owners: object[]): T | undefined =>
+    owners.map((owner) => Reflect.getOwnMetadata(key, owner, method) as T | undefined).find(Boolean);
+  const stored = nearest<Stored>(
+    ROUTE_ARGS_METADATA,
+    versions.map(({ constructor }) => constructor),
+  );
+  const types = nearest<Type[]>(PARAMTYPES_METADATA, versions) ?? [];
   const marks: ([kind: string, entry: ParameterMetadata] | undefined)[] = [
     [ParameterKind.body, { index: 0 }],
     [ParameterKind.message, { index: 1 }],
@@ -37,7 +42,7 @@ export function parametersOf({ declaredOn, method, label }: FoundMethod): Parame
       : readerOf(kind, data);
     if (!read) {
       throw new ConfigError(
-        `Parameter ${index + 1} of ${label} has a decorator for HTTP. Use @Payload, @MessageHeader or @CurrentMessage.`,
+        `Parameter ${index + 1} of ${label} has a decorator for HTTP or for another library. Use @Payload, @MessageHeader or @CurrentMessage.`,
       );
     }
     const type = kind === ParameterKind.body ? 'body' : 'custom';
@@ -53,7 +58,8 @@ export function parametersOf({ declaredOn, method, label }: FoundMethod): Parame
 
 /** For a batch, each reads an array with one entry for each message. */
 function readerOf(kind: string, key: unknown): Parameter['read'] | undefined {
-  if (kind === ParameterKind.message) return (_body, message) => message;
+  // HTTP's @Headers(name) has the same number as @Ctx().
+  if (kind === ParameterKind.message && key === undefined) return (_body, message) => message;
   if (kind === ParameterKind.body && key === undefined) return (body) => body;
   if (kind !== ParameterKind.body && kind !== ParameterKind.header) return undefined;
   const pick = ({ body, headers }: Message): unknown => {

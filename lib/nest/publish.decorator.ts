@@ -27,11 +27,19 @@ export const PUBLISH_METADATA = 'amqp:publish';
 export const BROKERS = Symbol('AmqpBrokers');
 const WRAPPED = Symbol('wrapped');
 
-type Wrapper = Method & { [WRAPPED]?: { method: Method; targets: readonly PublishMetadata[] } };
+interface Publishing {
+  wrapper: Method;
+  /** The method under every `@Publish`. */
+  method: Method;
+  targets: readonly PublishMetadata[];
+}
 
-/** The method under any `@Publish`, and where its results go. */
-export function unwrapPublishing(method: Method): { method: Method; targets: readonly PublishMetadata[] } {
-  return (method as Wrapper)[WRAPPED] ?? { method, targets: [] };
+type Wrapper = Method & { [WRAPPED]?: Publishing };
+
+/** What `@Publish` has made of a method. Another decorator's Proxy shows the mark too, and must not be skipped. */
+export function publishingOf(method: Method): Publishing | undefined {
+  const publishing = (method as Wrapper)[WRAPPED];
+  return publishing?.wrapper === method ? publishing : undefined;
 }
 
 export async function publishValue(
@@ -54,14 +62,14 @@ export function Publish<T = unknown>(route: string, options: PublishRouteOptions
     appendMetadata(PUBLISH_METADATA, prototype, entry);
     Inject(BROKERS)(prototype, BROKERS);
     const decorated = descriptor.value as Method;
-    const { method, targets: below } = unwrapPublishing(decorated);
+    const { method = decorated, targets: below = [] } = publishingOf(decorated) ?? {};
     const targets = [entry, ...below];
     const wrapper: Wrapper = function (...args) {
       const brokers = (this as { [BROKERS]?: BrokerLookup } | undefined)?.[BROKERS];
       if (!brokers) throw outsideNest(`${prototype.constructor.name}.${String(name)}`);
       return tapResult(method.apply(this, args), (value) => publishValue(brokers, targets, value));
     };
-    wrapper[WRAPPED] = { method, targets };
+    wrapper[WRAPPED] = { wrapper, method, targets };
     Object.defineProperty(wrapper, 'name', { value: decorated.name });
     // Decorators that ran before this one, such as @UseGuards, wrote on the function that it replaces.
     for (const key of Reflect.getOwnMetadataKeys(decorated)) {

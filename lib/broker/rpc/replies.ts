@@ -1,14 +1,32 @@
-import { describeThrown } from '../../client/thrown.js';
+import { types } from 'node:util';
+import { describeThrown, ignore } from '../../client/thrown.js';
 import { isRecord, nestEnvelope, type Envelope } from '../../pipeline/envelopes.js';
 import type { Message } from '../../pipeline/message.js';
+import type { Outlet } from '../publishing/publisher.js';
 import { RemoteError } from './errors.js';
 
 export const ERROR_HEADER = 'rpc-error';
 
 /** Never a stack: the caller may be a stranger. */
 export function errorBody(error: unknown): Record<string, unknown> {
-  const { name, message, code } = describeThrown(error);
+  const plain =
+    typeof error === 'object' && error !== null && !types.isNativeError(error) && !(error instanceof Error);
+  const { name, message, code } = describeThrown(plain ? toError(error) : error);
   return { status: 'error', name, message, code };
+}
+
+/** Filters often throw `{ message, code }`. Printing such an object whole could show a stack inside it. */
+function toError({ name, message, code }: { name?: unknown; message?: unknown; code?: unknown }): Error {
+  const error = new Error(typeof message === 'string' ? message : 'The handler of the request failed.');
+  return Object.assign(error, { code }, typeof name === 'string' && { name });
+}
+
+/** Sets the id that joins a request and its reply. A plug that gives every message its own must not undo that. */
+export function correlate(message: Message, id: string | undefined, { options }: Outlet): void {
+  message.correlationId = id;
+  if (options.pipeThrough ?? options.basePipeline) {
+    Object.defineProperty(message, 'correlationId', { get: () => id, set: ignore });
+  }
 }
 
 /** The value in a reply, and whether it is the last for its request. Throws if the reply reports an error. */

@@ -20,7 +20,7 @@ import type { RequestOptions } from '../config/route-options.js';
 import type { Carrier } from '../publishing/flight.js';
 import type { Runtime } from '../runtime.js';
 import { RequestError } from './errors.js';
-import { readReply } from './replies.js';
+import { correlate, readReply } from './replies.js';
 
 const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 
@@ -29,6 +29,8 @@ class Call extends Watched {
   /** The lane it went out on, once it has. */
   lane: Lane | undefined = undefined;
   value: unknown = undefined;
+  /** An earlier reply that is still in its pipeline. */
+  reading: void | Promise<void> = undefined;
 
   constructor(
     private readonly requester: Requester,
@@ -65,6 +67,8 @@ class Call extends Watched {
 export class Requester {
   private readonly calls = new Map<string, Call>();
   private readonly nextId = uuidSource();
+  private readonly lanes = new Set<Lane>();
+  private closed = false;
   private replies: { context: RouteContext; step: Step } | undefined;
 
   constructor(private readonly runtime: Runtime) {}
@@ -76,16 +80,17 @@ export class Requester {
   request(route: string, body: unknown, options?: RequestOptions): Promise<unknown> {
     const { publisher, table, settings, pool } = this.runtime;
     return new Promise((resolve, reject) => {
-      if (pool.closed) throw new ClosedError('The broker has been shut down.');
+      if (this.closed) throw new ClosedError('The broker has been shut down.');
+      this.replies ??= this.compile();
       const outlet = publisher.outlet(route, options);
       const timeout = options?.timeout ?? table.outgoing.get(route)?.timeout ?? settings.requestTimeout;
       const own = outlet.options.timeout === timeout && !outlet.options.delay;
       const patient = own ? outlet : { ...outlet, options: { ...outlet.options, timeout, delay: 0 } };
       const request = publisher.draft(patient, route, body, this.carry);
       const call = new Call(this, this.nextId(), request, timeout, resolve, reject);
-      request.correlationId = call.id;
+      correlate(request, call.id, patient);
       request.replyTo = DIRECT_REPLY_TO;
-      request.expiration ??= String(timeout);
+      request.expiration ??= String(Math.ceil(timeout));
       this.calls.set(call.id, call);
       if (options?.signal?.aborted) return call.abort(options.signal.reason);
       pool.outbox.watchdog.watch(call, timeout, options?.signal);
@@ -104,22 +109,28 @@ export class Requester {
   }
 
   close(): void {
+    this.closed = true;
     for (const call of this.calls.values()) {
       call.fail(new ClosedError(`${call.subject} got no reply before the broker was shut down.`));
     }
+    // A request that has not gone out yet must neither hold up the shutdown nor be sent after its caller gave up.
+    for (const lane of this.lanes) lane.close();
   }
 
   // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
   private readonly carry: Carrier = (parcel, patience, request) => {
     const { pool, events, publisher } = this.runtime;
     const call = this.calls.get(request.correlationId!);
+    if (!call) return;
     const lane = pool.lane(request.route, parcel.exchange, this.laneOptions);
     const sent = (): void => {
-      if (call) call.lane = lane;
+      call.lane = lane;
       if (events.observed) void publisher.announce(request);
     };
     const queued = lane.publish(parcel, patience);
-    return queued ? queued.then(sent) : sent();
+    if (!queued) return sent();
+    this.lanes.add(lane);
+    return queued.then(sent);
   };
 
   private readonly laneOptions: LaneOptions = {
@@ -155,10 +166,10 @@ export class Requester {
     if (delivery.error || delivery.body.length > limit) {
       return call.fail(delivery.error ?? new DecodeError('The reply is larger than limits.incomingBody.'));
     }
-    const { context, step } = (this.replies ??= this.compile());
+    const { context, step } = this.replies!;
     const reply = receivedMessage(delivery, '', call.request.route, context);
     reply.carry(call);
-    return step(reply);
+    return (call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply));
   }
 
   /** Replies take the default incoming pipeline, as they took the default outgoing one on the other side. */

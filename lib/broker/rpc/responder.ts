@@ -10,7 +10,7 @@ import { jobOf, type Job } from '../consuming/job.js';
 import { isDirectReplyAddress, type Outlet } from '../publishing/publisher.js';
 import { isSeries, readSeries, type Series } from '../results.js';
 import type { Runtime } from '../runtime.js';
-import { ERROR_HEADER, errorBody } from './replies.js';
+import { correlate, ERROR_HEADER, errorBody } from './replies.js';
 
 /** Callers from @golevelup/nestjs-rabbitmq ignore a reply that does not echo this. */
 const REQUEST_ID = 'X-Request-ID';
@@ -64,7 +64,12 @@ export class Responder {
   private async answerSeries(request: Message, series: Series): Promise<void> {
     if (!this.speaksNest || !request.replyTo)
       return this.finish(request, await readSeries(series, request.signal));
-    await readSeries(series, request.signal, (response) => this.send(request, { response }, this.results));
+    // Without its value the packet would be `{}`, which Nest takes for the value.
+    await readSeries(series, request.signal, (response) =>
+      response === undefined || request.status !== 'ack'
+        ? undefined
+        : this.send(request, { response }, this.results),
+    );
     return this.finish(request, undefined);
   }
 
@@ -92,13 +97,10 @@ export class Responder {
     const { publisher, serializers } = this.runtime;
     const { contentType, headers, replyHeaders } = request;
     const address = request.replyTo!;
-    const reply = publisher.draft(
-      outlets[isDirectReplyAddress(address) ? 'direct' : 'queue'],
-      request.route,
-      body,
-    );
+    const outlet = outlets[isDirectReplyAddress(address) ? 'direct' : 'queue'];
+    const reply = publisher.draft(outlet, request.route, body);
     reply.routingKey = address;
-    reply.correlationId = request.correlationId;
+    correlate(reply, request.correlationId, outlet);
     reply.deliveryMode = request.deliveryMode === 2 ? 2 : 1;
     if (contentType && serializers.suits(body, contentType)) reply.contentType = contentType;
     if (headers[REQUEST_ID] !== undefined) reply.headers[REQUEST_ID] = headers[REQUEST_ID];
