@@ -14,7 +14,9 @@ class ShopLogger extends ConsoleLogger {
     if (!NEST_STARTUP.includes(String(rest.at(-1)))) super.log(message, ...rest);
   }
 
-  protected override formatMessage(...[level, message, , , context]: Parameters<ConsoleLogger['formatMessage']>) {
+  protected override formatMessage(
+    ...[level, message, , , context]: Parameters<ConsoleLogger['formatMessage']>
+  ) {
     return `   ${context}${this.stringifyMessage(message, level)}\n`;
   }
 }
@@ -30,7 +32,9 @@ console.log(
 const memory = serve && !process.env.AMQP_URL ? new MemoryBroker() : undefined;
 if (memory) process.env.AMQP_URL = await memory.listen();
 
-const app = await NestFactory.create(AppModule, { logger: new ShopLogger({ colors: process.stdout.isTTY }) });
+const app = await NestFactory.create(AppModule, {
+  logger: new ShopLogger({ colors: process.stdout.isTTY === true }),
+});
 try {
   await app.listen(0, '127.0.0.1');
   const shopUrl = await app.getUrl();

@@ -5,6 +5,7 @@ import { AmqpError, ConfigError } from '../protocol/errors.js';
 import type { Properties } from '../protocol/properties.js';
 import { BrokerConnection } from './connection.js';
 import type { BrokerContext, Publication } from './context.js';
+import type { StoredMessage } from './message.js';
 import { toSettings, type MemoryBrokerOptions } from './options.js';
 import { createPipe, refusedPipe } from './pipe.js';
 import { Refusal } from './refusal.js';
@@ -158,6 +159,24 @@ export class MemoryBroker {
       throw new ConfigError('MemoryBroker: advance() takes a number of milliseconds, 0 or more.');
     }
     await this.scheduler.advance(Math.ceil(ms));
+  }
+
+  /** @internal From now on only `advance` moves the clock. */
+  freeze(): void {
+    this.scheduler.freeze();
+  }
+
+  /** @internal Puts a message in one queue, past every binding and fault. False if the queue is missing or full. */
+  enqueue(vhost: string, queue: string, message: Omit<StoredMessage, 'keys' | 'deadLettered'>): boolean {
+    const target = this.hosts.get(vhost)?.queues.get(queue);
+    const taken = target?.enqueue({ ...message, keys: [message.routingKey], deadLettered: false });
+    this.scheduler.settle();
+    return taken ?? false;
+  }
+
+  /** @internal Declares what is missing for a publish to reach a queue. Behind an exchange, that queue is `sink`. */
+  addReceiver(vhost: string, exchange: string, routingKey: string, sink: string): void {
+    this.host(vhost).addReceiver(exchange, routingKey, sink);
   }
 
   /** @internal The broker time of the next expiry. It may have just passed. */

@@ -9,6 +9,7 @@ export const LONGEST_TIMER = 2 ** 31 - 1;
 /** The broker's clock, and everything that it has yet to do. */
 export class Scheduler {
   private offset = 0;
+  private frozenAt: number | undefined;
   private readonly deadlines = new Map<Task, number>();
   private timer: NodeJS.Timeout | undefined;
   private timerDeadline = Infinity;
@@ -16,7 +17,12 @@ export class Scheduler {
   private turnsPending = 0;
 
   now(): number {
-    return Math.floor(performance.timeOrigin + performance.now()) + this.offset;
+    return (this.frozenAt ?? Math.floor(performance.timeOrigin + performance.now())) + this.offset;
+  }
+
+  /** From now on only `advance` moves the clock. */
+  freeze(): void {
+    this.frozenAt = this.now() - this.offset;
   }
 
   get quiet(): boolean {
@@ -99,7 +105,7 @@ export class Scheduler {
   private arm(deadline: number): void {
     clearTimeout(this.timer);
     this.timerDeadline = deadline;
-    if (deadline === Infinity) return;
+    if (deadline === Infinity || (this.frozenAt !== undefined && deadline > this.now())) return;
     const delay = Math.min(Math.max(deadline - this.now(), 0), LONGEST_TIMER);
     this.timer = setTimeout(() => this.fireDue(), delay).unref();
   }

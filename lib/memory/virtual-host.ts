@@ -134,6 +134,17 @@ export class VirtualHost {
     return queue;
   }
 
+  /** Declares what is missing for a publish to reach a queue. Behind an exchange, that queue is `sink`. */
+  addReceiver(exchange: string, routingKey: string, sink: string): void {
+    const flags = { durable: true, autoDelete: false, exclusive: false, internal: false, arguments: {} };
+    const name = exchange === '' ? routingKey : sink;
+    const destination = this.queues.get(name) ?? this.declareQueue(name, flags, this);
+    if (exchange === '') return;
+    if (!this.exchanges.has(exchange)) this.declareExchange(exchange, { ...flags, type: 'topic' });
+    const source = this.exchange(exchange);
+    source.bind({ source, destination, routingKey, arguments: {} });
+  }
+
   forgetQueue(queue: Queue): void {
     this.queues.delete(queue.name);
     for (const binding of queue.inbound) this.unbind(binding);

@@ -1,0 +1,95 @@
+import { performance } from 'node:perf_hooks';
+import { setImmediate, setTimeout } from 'node:timers';
+import type { BrokerEvent } from '../broker/events.js';
+import { reasonOf } from '../client/thrown.js';
+import type { MemoryBroker } from '../memory/memory-broker.js';
+import { describeMessage } from '../pipeline/describe-message.js';
+import { AmqpError } from '../protocol/errors.js';
+import { quote } from '../protocol/text.js';
+import type { WatchedBroker } from './watched-broker.js';
+
+/** A client writes one turn after it was told to, so a single quiet turn proves nothing. */
+const QUIET_TURNS = 3;
+/** After this many, the wait is for the app's own timers or I/O, and spinning would only slow those. */
+const EAGER_TURNS = 20;
+const REMEMBERED_EVENTS = 15;
+
+/** Waits on the apps and their broker, and explains a wait that fails. Fake timers do not reach it. */
+export class Waiter {
+  private readonly history: string[] = [];
+
+  constructor(
+    private readonly memory: MemoryBroker,
+    private readonly brokers: readonly WatchedBroker[],
+    private readonly timeout: number,
+  ) {}
+
+  remember(event: BrokerEvent): void {
+    this.history.push(describeEvent(event));
+    if (this.history.length > REMEMBERED_EVENTS) this.history.shift();
+  }
+
+  idle(what: string): Promise<void> {
+    let calm = 0;
+    return this.until(what, () => (calm = this.activity().length === 0 ? calm + 1 : 0) >= QUIET_TURNS);
+  }
+
+  /** `what` is the subject of "… within 4000 ms". */
+  async until(what: string, done: () => boolean): Promise<void> {
+    const deadline = performance.now() + this.timeout;
+    let quiet = 0;
+    let overtime = 0;
+    while (!done()) {
+      // A machine that stalled must not fail a wait that only needs a few more turns.
+      if (performance.now() > deadline && ++overtime > EAGER_TURNS) throw this.failure(what);
+      quiet = this.memory.quiet ? quiet + 1 : 0;
+      if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.flushBatches();
+      await new Promise((next) => (quiet > EAGER_TURNS ? setTimeout(next, 1) : setImmediate(next)));
+    }
+  }
+
+  private activity(): string[] {
+    const { memory } = this;
+    const lines = this.brokers.flatMap((broker) => broker.activity());
+    if (lines.length > 0) return lines;
+    if (!memory.quiet || (memory.nextDeadline() ?? Infinity) <= memory.now())
+      return ['frames are on their way'];
+    return memory
+      .queues()
+      .filter(({ unacked }) => unacked > 0)
+      .map(({ name, unacked }) => `a client holds ${unacked} message(s) from ${quote(name)}`);
+  }
+
+  private failure(what: string): AmqpError {
+    const waiting = this.memory
+      .queues()
+      .filter(({ ready }) => ready > 0)
+      .map(
+        ({ name, ready, consumers }) => `${ready} in ${quote(name)}, with ${consumers.length} consumer(s)`,
+      );
+    const sections = [
+      section('Still going on', this.activity()),
+      section('Waiting in queues', waiting),
+      section('Latest events', this.history),
+    ];
+    return new AmqpError(
+      'WAIT_TIMEOUT',
+      `${what} within ${this.timeout} ms. If it is only slow, raise the kit's timeout.\n${sections.join('\n')}`,
+    );
+  }
+}
+
+function section(title: string, lines: readonly string[]): string {
+  return lines.length === 0 ? `${title}: nothing.` : [`${title}:`, ...lines].join('\n- ');
+}
+
+function describeEvent(event: BrokerEvent): string {
+  const error = 'error' in event && event.error !== undefined ? ` (${reasonOf(event.error)})` : '';
+  if ('message' in event) {
+    const verb = event.type === 'settled' ? `settled with ${event.message.status}` : event.type;
+    return `${describeMessage(event.message)} was ${verb}${error}`;
+  }
+  if ('queue' in event) return `${quote(event.queue)}: ${event.type}${error}`;
+  if ('connection' in event) return `${event.connection}: ${event.type}${error}`;
+  return 'routingKey' in event ? `${quote(event.routingKey)}: ${event.type}` : `${event.type}${error}`;
+}
