@@ -1,0 +1,35 @@
+import type { Delivery } from '../../client/delivery.js';
+import { ignore } from '../../client/thrown.js';
+import { resolveEnvelope } from '../../pipeline/envelopes.js';
+import type { Message } from '../../pipeline/message.js';
+import { compose } from '../../pipeline/plug.js';
+import { decode } from '../../pipeline/plugs/decode.js';
+import { parse } from '../../pipeline/plugs/parse.js';
+import { receivedMessage } from '../../pipeline/stored-format.js';
+import { originIn } from './copies.js';
+import type { Place } from './place.js';
+
+export type Reader<T> = (delivery: Delivery) => Promise<Message<T>>;
+
+/** Reads deliveries as the route would. One that cannot be read keeps its bytes as its body, and gets an `error`. */
+export function readerFor<T>(place: Place): Reader<T> {
+  const { runtime, queue, route, options } = place;
+  const context = runtime.context({
+    contentType: options.contentType,
+    envelope: resolveEnvelope(options.envelope),
+  });
+  const unpack = compose(runtime.plugs.layers([decode(), parse()], 'a queue handle'), ignore, context);
+  return async (delivery) => {
+    const message = receivedMessage(delivery, queue, route, context);
+    const { exchange, routingKey, attemptsMade } = originIn(delivery, place);
+    Object.assign(message, { exchange, routingKey, attempt: attemptsMade + 1 });
+    try {
+      if (delivery.error) throw delivery.error;
+      await unpack(message);
+    } catch (error) {
+      message.body = message.raw;
+      message.error = error;
+    }
+    return message as Message<T>;
+  };
+}
