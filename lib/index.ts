@@ -12,6 +12,9 @@ export type { SubscriptionCounts } from './broker/consuming/settler.js';
 export type { Subscription, SubscriptionState } from './broker/consuming/subscription.js';
 export type { BrokerEvent } from './broker/events.js';
 export type { ConnectionHealth, Health, SubscriptionHealth } from './broker/health.js';
+export { QueueError, type QueueErrorCode } from './broker/queues/queue-error.js';
+export type { ErrorQueueHandle, QueueHandle, QueueHandleOptions } from './broker/queues/queue-handle.js';
+export type { RemovalOptions } from './broker/queues/removal.js';
 export type { IncomingRoute, OutgoingRoute, RouteList } from './broker/routes.js';
 export { RemoteError, RequestError } from './broker/rpc/errors.js';
 export {
@@ -26,12 +29,19 @@ export {
   type PublishErrorCode,
   type PublishOutcome,
 } from './client/errors.js';
+export {
+  createAsyncApiDocument,
+  createMermaidDiagram,
+  type AsyncApiOptions,
+} from './nest/amqp.description.js';
+export { AmqpHealthIndicator } from './nest/amqp.health.js';
 export { AmqpModule, type AmqpModuleAsyncOptions } from './nest/amqp.module.js';
 export type { AmqpFeatureOptions, AmqpModuleOptions } from './nest/amqp.options.js';
 export { getBrokerToken, InjectBroker } from './nest/amqp.tokens.js';
 export { CurrentMessage, MessageHeader, Payload } from './nest/parameter.decorators.js';
 export { Publish, type PublishRouteOptions } from './nest/publish.decorator.js';
 export { Respond, Subscribe, type SubscribeOptions } from './nest/subscribe.decorator.js';
+export type { AsyncApiDocument } from './observability/asyncapi.js';
 export type { Envelope } from './pipeline/envelopes.js';
 export { DecodeError, PermanentError, ValidationError, type ValidationIssue } from './pipeline/errors.js';
 export { Message, type MessageStatus } from './pipeline/message.js';

@@ -9,6 +9,7 @@ import type { Subscription } from './consuming/subscription.js';
 import type { BrokerEvent } from './events.js';
 import { healthOf, type Health } from './health.js';
 import { Transaction } from './publishing/transaction.js';
+import { QueueHandle, type QueueHandleOptions } from './queues/queue-handle.js';
 import { routesOf, type RouteList } from './routes.js';
 import type { Runtime } from './runtime.js';
 
@@ -76,7 +77,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
   publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
     const runtime = this.#runtime;
     const transaction = runtime.ambient.current?.transaction;
-    const target = transaction?.open && transaction.runtime === runtime ? transaction : runtime.publisher;
+    const target = transaction?.governs(runtime) ? transaction : runtime.publisher;
     return target.publish(route, body, options);
   }
 
@@ -102,10 +103,10 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
   async transaction<T>(work: (transaction: Pick<Broker<Routes>, 'publish'>) => T | Promise<T>): Promise<T> {
     const runtime = this.#runtime;
     const outer = runtime.ambient.current?.transaction;
-    const joins = outer?.open && outer.runtime === runtime;
-    const transaction = joins ? outer : new Transaction(runtime);
+    const joins = outer?.governs(runtime);
+    const transaction = joins ? outer! : new Transaction(runtime);
     const handle = { publish: transaction.publish.bind(transaction) };
-    return joins ? work(handle) : transaction.run(() => work(handle));
+    return joins ? transaction.join(() => work(handle)) : transaction.run(() => work(handle));
   }
 
   /** Starts a subscription while the app runs, and resolves when it consumes. No handler runs before the app has started. */
@@ -144,6 +145,11 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
   /** The subscription that serves an incoming route. Throws `ConfigError` if there is none. */
   subscription(route: string): Subscription {
     return this.#runtime.subscriptions.get(route);
+  }
+
+  /** A handle to look into a queue and change what it holds. `name` is an incoming route, or else a queue. */
+  queue<T = unknown>(name: string, options?: QueueHandleOptions): QueueHandle<T> {
+    return new QueueHandle<T>(this.#runtime, name, options);
   }
 
   /** The state of every connection and subscription. It asks the broker nothing. */
