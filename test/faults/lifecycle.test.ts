@@ -1,10 +1,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { describe, expect, it } from '@jest/globals';
+import { describe, expect, it, jest } from '@jest/globals';
 import { Global, Injectable, Module } from '@nestjs/common';
-import { Broker, Subscribe } from 'nestjs-amqp-broker';
+import { NestFactory } from '@nestjs/core';
+import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
 import { describeBrokers, useApps } from '../support/app.js';
 import { deferred, until } from '../support/index.js';
-import { bodies, fate, inMemory, never, ofType, proxyTo, QUICK, range, scripted } from './setup.js';
+import { bodies, fail, fate, inMemory, never, ofType, proxyTo, QUICK, range, scripted } from './setup.js';
 
 const HOOKS = [
   'onModuleInit',
@@ -198,6 +199,26 @@ describe('A start that fails', () => {
     await until(() => server.links.length > 0 && server.links.every(({ socket }) => socket.destroyed));
   });
 
+  it("in another module's hook is cleaned up by close()", async () => {
+    const server = await scripted();
+    const { imports, providers } = modulesWithHooks((hook) => hook === 'onModuleInit' && fail());
+    const root = AmqpModule.forRoot({ url: server.url });
+    const app = await NestFactory.create(
+      {
+        module: class AppModule {},
+        imports: [root, ...imports],
+        providers: [...providers, subscriber('q', fail)],
+      },
+      { logger: false, abortOnError: false },
+    );
+
+    await expect(app.init()).rejects.toThrow('It broke');
+    await app.close();
+
+    await until(() => server.links.every(({ socket }) => socket.destroyed));
+    expect([server.links.length, server.received('basic.consume')]).toEqual([2, []]);
+  });
+
   it('does not wait for publishes that can never be sent', async () => {
     const server = await scripted({ 'connection.start-ok': refusal(403, 'ACCESS_REFUSED') });
     let early;
@@ -268,4 +289,29 @@ describe('A shutdown', () => {
       expect(server.links).toHaveLength(2);
     },
   );
+});
+
+describe('Events about each message', () => {
+  it('are made only while someone listens', async () => {
+    const imports = [AmqpModule.forRoot({ url: (await inMemory()).url })];
+    const module = { module: class AppModule {}, imports, providers: [subscriber('q', () => {})] };
+    const app = await NestFactory.createApplicationContext(module, { logger: false });
+    const broker = app.get(Broker);
+    const emit = jest.spyOn(broker.runtime.events, 'emit');
+    const madeFor = async (n) => {
+      emit.mockClear();
+      await broker.publish('q', n);
+      await until(() => broker.subscription('q').counts.acked === n);
+      return emit.mock.calls.map(([{ type }]) => type).sort();
+    };
+
+    const before = await madeFor(1);
+    const listener = broker.events$.subscribe();
+    const during = await madeFor(2);
+    listener.unsubscribe();
+    const after = await madeFor(3);
+    await app.close();
+
+    expect([before, during, after]).toEqual([[], ['published', 'settled'], []]);
+  });
 });

@@ -267,14 +267,14 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
     const proxy = await proxyTo(url());
     const handled = new Set();
     const crash = (n, { signal }) => {
-      if (n === 0) proxy.cut();
+      if (n === 0) return (proxy.cut(), never());
       // The others are still running when the link goes, unless they run after the culprit has been parked.
-      if (n > 0 && subscription.counts.parked > 0) return void handled.add(n);
+      if (subscription.counts.parked > 0) return void handled.add(n);
       return new Promise((resolve) => signal.addEventListener('abort', resolve));
     };
     const { witness, queue, errors, runs, subscription } = await failing(crash, {
       type: 'quorum',
-      options: { url: proxy.url },
+      options: { url: proxy.url, shutdownTimeout: 100 },
     });
     await subscription.pause();
     for (const n of range(5)) await witness.send(queue, n);

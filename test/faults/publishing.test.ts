@@ -92,6 +92,22 @@ describeBrokers('A publish', ({ boot, peer, url }) => {
     expect(new Set(bodies(await witness.drain(queue)))).toEqual(new Set([0, 1, 2, 3, 5, 6, 7, 8]));
   });
 
+  it('waits its turn while the socket is congested', async () => {
+    const [witness, proxy] = [await peer(), await proxyTo(url())];
+    const queue = await witness.declareQueue();
+    const { broker } = await boot({ url: proxy.url, defaults: { outgoing: { persistent: false } } });
+    const large = (n) => broker.publish(queue, Buffer.alloc(500_000, n));
+    await large(0);
+
+    proxy.stall('toServer');
+    const sending = Promise.all(range(40).map((n) => large(n + 1)));
+    expect(await fate(broker.publish(queue, 'late', { timeout: 1 }))).toBe('PUBLISH_TIMEOUT not-sent');
+    proxy.resume();
+    await sending;
+
+    expect((await witness.drain(queue)).map(({ content }) => content[0])).toEqual(range(41));
+  });
+
   it('is refused by a full queue', async () => {
     const full = { arguments: { 'x-max-length': 1, 'x-overflow': 'reject-publish' } };
     const queue = await (await peer()).declareQueue('full', full);

@@ -44,7 +44,8 @@ async function main() {
 }
 
 await main().catch((error) => say(`start ${error.code}`));
-await later();
+// A socket that has been destroyed is listed until the end of that turn.
+await later().then(later);
 say(
   `left: ${
     process

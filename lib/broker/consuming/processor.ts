@@ -49,7 +49,7 @@ export class Processor {
     session.jobs.add(job);
 
     const step: Step = 'step' in choice ? choice.step : () => message.park(choice.refusal);
-    if (this.quarantine.concerns(delivery)) return this.quarantine.admit(job, step, this.run);
+    if (this.quarantine.concerns(job)) return this.quarantine.admit(job, step, this.run);
     void this.run(job, step);
   }
 

@@ -17,7 +17,8 @@ const GRACE = 5;
  * prefetched, so messages with a high count run alone, where only the guilty one can go on crashing.
  */
 export class Quarantine {
-  private readonly line = new Turns();
+  /** One for each session, so that a suspect whose handler never returns holds up no later one. */
+  private readonly lines = new Turns<Session>();
   private readonly withSuspects = new WeakSet<Session>();
   private readonly limit: number;
   private readonly lastChance: number;
@@ -34,19 +35,18 @@ export class Quarantine {
   }
 
   /** Whether the delivery is a suspect, or has to wait behind one. */
-  concerns(delivery: Delivery): boolean {
-    return returnsOf(delivery) >= this.suspectFrom || this.line.ahead('') !== undefined;
+  concerns({ delivery, session }: Job): boolean {
+    return returnsOf(delivery) >= this.suspectFrom || this.lines.ahead(session) !== undefined;
   }
 
   /** `run` takes a job through a step, and settles it. */
   admit(job: Job, step: Step, run: (job: Job, step: Step) => void | Promise<void>): void {
     const { session, delivery } = job;
     const count = returnsOf(delivery);
-    const ahead = this.line.ahead('');
-    if (count < this.suspectFrom) return void ahead!.then(() => run(job, step));
+    if (count < this.suspectFrom) return void this.lines.ahead(session)!.then(() => run(job, step));
     const guilty = count >= (this.withSuspects.has(session) ? this.lastChance : this.limit);
     this.withSuspects.add(session);
-    void this.line.run('', async () => {
+    void this.lines.run(session, async () => {
       await run(job, guilty ? (message) => message.park(poisoned(count)) : step);
       // A round trip, so that the broker has the answer before the next suspect can kill the process.
       await session.channel.qos(session.prefetch).catch(ignore);
