@@ -1,0 +1,162 @@
+// npm run test:package: installs the package as users do, and runs it.
+import assert from 'node:assert/strict';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { after, describe, it } from 'node:test';
+import { pathToFileURL } from 'node:url';
+import { typeScriptBlocks } from '../docs/markdown.js';
+import { npm, ROOT, run, Workspace } from './workspace.js';
+
+const NAME = 'nestjs-amqp-broker';
+const EXAMPLE = typeScriptBlocks(readFileSync(join(ROOT, 'README.md'), 'utf8'))[0].code;
+/** The aliases in tools/package.json: the oldest Node.js that `engines` allows, and a recent one. */
+const NODES = ['20', '24'];
+const HAS_NODES = process.platform === 'linux' && process.arch === 'x64';
+
+/** A step that runs once, when the first test needs it. */
+function once(step) {
+  let result;
+  return () => (result ??= step());
+}
+
+const workspace = new Workspace();
+after(() => workspace.remove());
+
+const gitUrl = once(() => workspace.snapshot());
+const tarball = once(() => gitUrl().then(() => workspace.pack()));
+const tools = once(() => workspace.project('tools'));
+const nest12 = once(() => app('nest12', tarball, ['readme.ts', 'readme.cts']));
+const nest11 = once(() => app('nest11', tarball, ['readme.ts']));
+const fromGit = once(() => app('nest12', gitUrl, ['readme.ts'], 'from-git'));
+const bare = once(() => install('bare', tarball));
+
+async function install(template, source, name) {
+  const [project, spec] = await Promise.all([workspace.project(template, name), source()]);
+  await npm(project, 'install', spec);
+  return project;
+}
+
+/** Installs the package in an app, and compiles that with the README's example under these names. */
+async function app(template, source, examples, name) {
+  const project = await install(template, source, name);
+  for (const example of examples) writeFileSync(join(project, 'src', example), EXAMPLE);
+  await run(project, [process.execPath, 'node_modules/typescript/bin/tsc']);
+  return project;
+}
+
+function itOnEachNode(title, test) {
+  if (!HAS_NODES) return it(`${title}, on Node ${process.version} only`, () => test(process.execPath));
+  for (const major of NODES) {
+    it(`${title}, on Node ${major}`, async () => {
+      const node = join(await tools(), 'node_modules', `node-${major}`, 'bin/node');
+      assert.match(await run(ROOT, [node, '--version']), new RegExp(`^v${major}\\.`));
+      await test(node);
+    });
+  }
+}
+
+function itRunsTheExample(title, project, file) {
+  itOnEachNode(`runs the README's example ${title}`, async (node) => {
+    const output = await run(await project(), [node, file]);
+    assert.equal(output.match(/^Sending to ada@example\.com$/gm)?.length, 1, output);
+    assert.doesNotMatch(output, /WARN|ERROR/);
+  });
+}
+
+/** Serves the installed package's in-memory broker on loopback while `test` runs. */
+async function withBroker(test) {
+  // By its path, because /testing needs Nest.
+  const path = join(await bare(), 'node_modules', NAME, 'dist/esm/memory/memory-broker.js');
+  const { MemoryBroker } = await import(pathToFileURL(path));
+  const broker = new MemoryBroker();
+  try {
+    await test({ AMQP_URL: await broker.listen() });
+  } finally {
+    await broker.close();
+  }
+}
+
+function contentsOf(project) {
+  const folder = join(project, 'node_modules', NAME);
+  const files = readdirSync(folder, { recursive: true, withFileTypes: true }).filter((one) => one.isFile());
+  const paths = files.map(({ parentPath, name }) => join(parentPath, name));
+  return new Map(paths.map((path) => [path.slice(folder.length + 1), readFileSync(path, 'utf8')]));
+}
+
+describe('The package', { concurrency: 2 }, () => {
+  // First, because it takes longest: npm installs the development dependencies in order to build.
+  describe('from a git URL', { concurrency: 1 }, () => {
+    itRunsTheExample('in a Nest 12 app', fromGit, 'dist/readme.js');
+
+    it('is the same as from the tarball', async () => {
+      const [built, packed] = [contentsOf(await fromGit()), contentsOf(await nest12())];
+      assert.deepEqual([...built.keys()].sort(), [...packed.keys()].sort());
+      for (const [path, text] of packed) assert.equal(built.get(path), text, `${path} differs`);
+    });
+  });
+
+  describe('as a tarball', { concurrency: 1 }, () => {
+    it('is clean under publint', async () => {
+      const output = await run(await tools(), [
+        'node_modules/.bin/publint',
+        'run',
+        await tarball(),
+        '--strict',
+      ]);
+      assert.match(output, /All good/);
+    });
+
+    it('is clean under arethetypeswrong', async () => {
+      const output = await run(await tools(), ['node_modules/.bin/attw', await tarball()]);
+      assert.match(output, /No problems found/);
+    });
+
+    it('holds the build and the manual, and nothing else', async () => {
+      const tops = [...contentsOf(await bare()).keys()].map((path) => path.split('/')[0]);
+      assert.deepEqual(new Set(tops), new Set(['LICENSE', 'README.md', 'dist', 'docs', 'package.json']));
+    });
+  });
+
+  describe('in a Nest 12 app', { concurrency: 1 }, () => {
+    itRunsTheExample('as an ES module', nest12, 'dist/readme.js');
+    itRunsTheExample('as CommonJS', nest12, 'dist/readme.cjs');
+  });
+
+  describe('in a Nest 11 app with `moduleResolution: node`', { concurrency: 1 }, () => {
+    itRunsTheExample('as CommonJS', nest11, 'dist/readme.js');
+
+    itOnEachNode('passes its tests under plain Jest', async (node) => {
+      // Jest also fails when it finds no test.
+      await run(await nest11(), [node, 'node_modules/jest/bin/jest.js', '--runInBand']);
+    });
+  });
+
+  describe('with no Nest', { concurrency: 1 }, () => {
+    it('brings one other package', async () => {
+      const installed = readdirSync(join(await bare(), 'node_modules')).filter((name) => name[0] !== '.');
+      assert.deepEqual(installed.sort(), [NAME, 'valibot']);
+    });
+
+    itOnEachNode('sends and receives through /client, imported and required', (node) =>
+      withBroker(async (env) => {
+        assert.equal(await run(await bare(), [node, 'client.js'], env), 'import: hello\nrequire: hello\n');
+      }),
+    );
+
+    it('has a command that shows its help', async () => {
+      const help = await run(await bare(), [join('node_modules/.bin', NAME), '--help']);
+      for (const command of ['peek', 'publish', 'tail', 'purge', 'errors'])
+        assert.match(help, RegExp(command));
+    });
+
+    itOnEachNode('publishes and peeks from the command line', (node) =>
+      withBroker(async (env) => {
+        const cli = async (...args) =>
+          run(await bare(), [node, join('node_modules/.bin', NAME), ...args], env);
+        await run(await bare(), [node, 'client.js'], env);
+        await cli('publish', 'greetings', '{"to":"ada"}');
+        assert.match(await cli('peek', 'greetings'), /"to":\s*"ada"/);
+      }),
+    );
+  });
+});

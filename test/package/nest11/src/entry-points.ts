@@ -1,0 +1,4 @@
+// Has the compiler check the declarations of every entry point.
+export * as main from 'nestjs-amqp-broker';
+export * as client from 'nestjs-amqp-broker/client';
+export * as testing from 'nestjs-amqp-broker/testing';
