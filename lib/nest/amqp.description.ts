@@ -42,7 +42,11 @@ export function createMermaidDiagram(
   return toMermaid(outlineOf(app, options.broker, 'createMermaidDiagram'));
 }
 
-function outlineOf(app: Pick<INestApplicationContext, 'get'>, name: string | undefined, user: string): Outline {
+function outlineOf(
+  app: Pick<INestApplicationContext, 'get'>,
+  name: string | undefined,
+  user: string,
+): Outline {
   orchestratorOf(app, user).load();
   const { runtime, routes, topology } = app.get(BrokerRegistry).get(name, user);
   const publishers = app
@@ -50,7 +54,10 @@ function outlineOf(app: Pick<INestApplicationContext, 'get'>, name: string | und
     .find<PublishMetadata>(PUBLISH_METADATA)
     .filter(({ options }) => options.broker === name);
   // `@Publish` may name a queue that is no route.
-  const names = new Set([...routes.outgoing.map((route) => route.name), ...publishers.map(({ route }) => route)]);
+  const names = new Set([
+    ...routes.outgoing.map((route) => route.name),
+    ...publishers.map(({ route }) => route),
+  ]);
   const outgoing = Array.from(names, (route) => outgoingRoute(runtime, route));
   return { appName: runtime.settings.appName, routes: { ...routes, outgoing }, topology, publishers };
 }

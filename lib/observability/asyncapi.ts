@@ -122,7 +122,8 @@ class Builder {
 
   send(route: OutgoingRoute): void {
     const { name, exchange, routingKey, type: messageType, contentEncoding } = route;
-    const channel = exchange === '' && routingKey ? this.queue(routingKey) : this.exchange(exchange, routingKey);
+    const channel =
+      exchange === '' && routingKey ? this.queue(routingKey) : this.exchange(exchange, routingKey);
     const fields = { ...this.payload(route, 'output'), bindings: amqp({ messageType, contentEncoding }) };
     this.operations.add(`send.${name}`, {
       action: 'send',
@@ -184,7 +185,8 @@ class Builder {
     if (envelope === 'custom') return { summary: 'Its body is in a custom envelope.' };
     const body = ref('components', 'schemas', this.schemas.idFor(name));
     const converted = schema && toJsonSchema(schema, side, body.$ref);
-    if (typeof converted !== 'object') return { summary: converted, payload: envelope && inEnvelope({}, envelope) };
+    if (typeof converted !== 'object')
+      return { summary: converted, payload: envelope && inEnvelope({}, envelope) };
     this.schemas.add(name, converted);
     return { payload: envelope ? inEnvelope(body, envelope) : body };
   }

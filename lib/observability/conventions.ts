@@ -53,7 +53,11 @@ export function operationOn(message: Message, name: 'send' | 'process', fixedKey
 export function requestOn(route: string): Operation {
   return {
     spanName: `request ${route}`,
-    attributes: { 'messaging.system': 'rabbitmq', 'messaging.operation.name': 'request', 'amqp.route': route },
+    attributes: {
+      'messaging.system': 'rabbitmq',
+      'messaging.operation.name': 'request',
+      'amqp.route': route,
+    },
     details: {},
   };
 }

@@ -29,7 +29,10 @@ function createInstruments(provider: MeterProvider): Instruments {
     consumed: counter('messaging.client.consumed.messages', 'Deliveries that reached the app.'),
     retried: counter('amqp.retried.messages', 'Messages that were put in a retry queue.'),
     parked: counter('amqp.parked.messages', 'Messages that were put in an error queue.'),
-    operationDuration: histogram('messaging.client.operation.duration', 'The time of a publish or a request.'),
+    operationDuration: histogram(
+      'messaging.client.operation.duration',
+      'The time of a publish or a request.',
+    ),
     processDuration: histogram('messaging.process.duration', 'The time of a delivery in its pipeline.'),
   };
 }

@@ -21,7 +21,10 @@ function escape(text: string): string {
 class Flowchart {
   private readonly ids = new Map<string, string>();
   private readonly nodes: string[] = [];
-  private readonly edges = new Map<string, { from: string; arrow: string; to: string; labels: Set<string> }>();
+  private readonly edges = new Map<
+    string,
+    { from: string; arrow: string; to: string; labels: Set<string> }
+  >();
 
   /** Adds the node unless it is there, and returns its id, which holds none of the user's text. */
   node(kind: keyof typeof SHAPES, name: string, note?: string): string {
@@ -84,7 +87,9 @@ export function toMermaid({ appName, routes, topology, publishers }: Outline): s
 }
 
 function target(chart: Flowchart, exchange: string, key: string | undefined): string {
-  return exchange === '' && key ? chart.node('queue', key) : chart.node('exchange', exchange || 'amq.default');
+  return exchange === '' && key
+    ? chart.node('queue', key)
+    : chart.node('exchange', exchange || 'amq.default');
 }
 
 function drawPublish(chart: Flowchart, sender: string, { exchange, routingKey }: OutgoingRoute): void {
@@ -94,7 +99,9 @@ function drawPublish(chart: Flowchart, sender: string, { exchange, routingKey }:
 
 function drawHandler(chart: Flowchart, route: IncomingRoute): void {
   const { exchange, routingKeys, types, temporary } = route;
-  const queue = temporary ? chart.node('temporary', route.queue, 'temporary') : chart.node('queue', route.queue);
+  const queue = temporary
+    ? chart.node('temporary', route.queue, 'temporary')
+    : chart.node('queue', route.queue);
   const handler = chart.node('code', route.handler);
   if (temporary && exchange) {
     for (const key of routingKeys.length > 0 ? routingKeys : [''])

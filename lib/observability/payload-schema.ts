@@ -12,7 +12,11 @@ interface Convertible {
  * A schema as JSON Schema, for a document that holds it at `pointer`; or else why it cannot be had.
  * A body is validated after it is received and before it is sent, so the wire has its input or its output.
  */
-export function toJsonSchema(schema: StandardSchema, side: 'input' | 'output', pointer: string): Json | string {
+export function toJsonSchema(
+  schema: StandardSchema,
+  side: 'input' | 'output',
+  pointer: string,
+): Json | string {
   const converter = (schema['~standard'] as Convertible).jsonSchema;
   if (!converter) return 'Its schema does not implement Standard JSON Schema.';
   try {

@@ -73,7 +73,10 @@ export class Traced {
       const { error } = failure;
       const { name, message, stack } = describeThrown(error);
       span.setAttributes(errorAttributes(error));
-      span.setStatus({ code: SpanStatusCode.ERROR, message: error === undefined ? undefined : reasonOf(error) });
+      span.setStatus({
+        code: SpanStatusCode.ERROR,
+        message: error === undefined ? undefined : reasonOf(error),
+      });
       if (error !== undefined) span.recordException({ name, message, stack });
     }
     span.end();

@@ -7,7 +7,13 @@ import { flightOf } from '../broker/publishing/flight.js';
 import type { Runtime } from '../broker/runtime.js';
 import type { Message } from '../pipeline/message.js';
 import type { Layer } from '../pipeline/plug.js';
-import { messageAttributes, operationOn, requestOn, serverAttributes, type Operation } from './conventions.js';
+import {
+  messageAttributes,
+  operationOn,
+  requestOn,
+  serverAttributes,
+  type Operation,
+} from './conventions.js';
 import { currentInstruments } from './instruments.js';
 import { contextFrom, linksTo, Traced, withFailure, type Failure } from './spans.js';
 
@@ -55,7 +61,9 @@ class Telemetry {
       (failure) => {
         // Plugs may have chosen another destination, and the connection may be new.
         const { spanName, attributes, details } = this.sending(message);
-        traced.span.updateName(spanName).setAttributes({ ...attributes, ...details, ...messageAttributes(message) });
+        traced.span
+          .updateName(spanName)
+          .setAttributes({ ...attributes, ...details, ...messageAttributes(message) });
         const { operationDuration, sent } = this.instruments();
         operationDuration.record(traced.end(failure), withFailure(attributes, failure));
         if (failure && flightOf(message).handedOver) sent.add(1, withFailure(attributes, failure));
@@ -81,7 +89,8 @@ class Telemetry {
     const { spanName, attributes } = this.processing(batch);
     const details = { 'messaging.batch.message_count': messages.length, 'amqp.route': batch.route };
     const traced = new Traced({ spanName, attributes, details }, SpanKind.CONSUMER, ROOT_CONTEXT, links);
-    for (const member of members) for (const link of linksTo(traced.context)) member.traced.span.addLink(link);
+    for (const member of members)
+      for (const link of linksTo(traced.context)) member.traced.span.addLink(link);
     return traced.run(
       () => next(batch),
       (failure) => traced.end(failure),
@@ -92,7 +101,10 @@ class Telemetry {
     const operation = requestOn(String(route));
     const traced = new Traced(operation, SpanKind.CLIENT, context.active());
     return traced.run(send, (failure) =>
-      this.instruments().operationDuration.record(traced.end(failure), withFailure(operation.attributes, failure)),
+      this.instruments().operationDuration.record(
+        traced.end(failure),
+        withFailure(operation.attributes, failure),
+      ),
     );
   }
 
@@ -130,7 +142,10 @@ class Telemetry {
     const failed = error !== undefined || status === 'retry' || status === 'park';
     const failure = thrown ?? (failed ? { error } : undefined);
     traced.span.setAttribute('amqp.status', status);
-    this.instruments().processDuration.record(traced.end(failure), withFailure(operation.attributes, failure));
+    this.instruments().processDuration.record(
+      traced.end(failure),
+      withFailure(operation.attributes, failure),
+    );
   }
 
   private processing(message: Message): Operation {
@@ -144,7 +159,8 @@ class Telemetry {
     const { table, settings, pool } = this.runtime;
     const { route, exchange, routingKey } = message;
     const to = table.outgoing.get(route)?.to ?? table.defaults.outgoing.to ?? route;
-    const fixed = typeof to === 'string' && routingKey === (exchange === '' ? settings.naming(to, 'queue') : to);
+    const fixed =
+      typeof to === 'string' && routingKey === (exchange === '' ? settings.naming(to, 'queue') : to);
     const operation = operationOn(message, 'send', fixed);
     Object.assign(operation.attributes, serverAttributes(pool.confirmedLane(route).link.connection?.address));
     return operation;
