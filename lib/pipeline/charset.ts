@@ -60,6 +60,15 @@ export function decodeText(bytes: Buffer, label: string | undefined): string {
   }
 }
 
+/** UTF-16 in many scripts is also valid UTF-8, with a control character for every other byte. NULs at the end are padding. */
+export function looksWide(text: string): boolean {
+  let end = Math.min(text.length, 256);
+  while (end > 0 && text[end - 1] === '\0') end--;
+  let controls = 0;
+  for (let index = 0; index < end; index++) if (text.charCodeAt(index) < 9) controls++;
+  return controls > 1 && controls * 3 > end;
+}
+
 /** Asked last, because serializers often declare one charset and then write UTF-8. */
 function xmlCharset(bytes: Buffer): string | undefined {
   return /^<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)/.exec(bytes.toString('latin1', 0, 200))?.[1]?.toLowerCase();

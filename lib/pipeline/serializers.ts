@@ -2,7 +2,7 @@ import { ignore, isPromiseLike, reasonOf } from '../client/thrown.js';
 import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
 import { asBuffer, quote } from '../protocol/text.js';
-import { decodeText, knownCharset } from './charset.js';
+import { decodeText, knownCharset, looksWide } from './charset.js';
 import { DecodeError } from './errors.js';
 
 /** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
@@ -60,6 +60,10 @@ export class Serializers {
     this.registered = new Map(Object.entries(registered).map(([type, one]) => [essenceOf(type), one]));
   }
 
+  has(contentType: string): boolean {
+    return this.lookUp(contentType).serializer !== undefined;
+  }
+
   /** Whether `value` can go out under this content type as it stands. */
   suits(value: unknown, contentType: string): boolean {
     const { serializer, charset } = this.lookUp(contentType);
@@ -95,10 +99,10 @@ export class Serializers {
     }
     if (!serializer.text) return read(body, serializer, contentType);
     const text = decodeText(body, charset);
-    // JSON refuses a NUL by itself. One at the very end is a C string's.
-    if (serializer !== json && charset === undefined && /\0[^\0]/.test(text)) {
+    // JSON refuses control characters by itself.
+    if (serializer !== json && charset === undefined && looksWide(text)) {
       throw new DecodeError(
-        'The text has NUL bytes, so it may be UTF-16. Have the producer name its charset, as in "text/plain; charset=utf-16le".',
+        'The text is full of control bytes, so it may be UTF-16. Have the producer name its charset, as in "text/plain; charset=utf-16le".',
       );
     }
     return read(text, serializer, contentType);

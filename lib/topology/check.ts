@@ -66,8 +66,7 @@ export const topologyEntries = {
 };
 
 /** What is wrong with a name that is to be declared, if anything. */
-export function nameProblem(name: unknown): string | undefined {
-  if (typeof name !== 'string') return 'the naming function must return a string';
+export function nameProblem(name: string): string | undefined {
   if (name === '') return 'the name is empty (for a server-named queue, set temporary: true on a route)';
   if (name.startsWith('amq.')) return 'names that start with "amq." belong to the broker';
   if (/[\r\n]/.test(name)) return 'a name cannot contain a line break';
@@ -77,7 +76,7 @@ export function nameProblem(name: unknown): string | undefined {
 /** Everything that the broker would refuse, or would take and then lose messages over. */
 export function topologyProblems({ exchanges, queues, bindings }: Topology): string[] {
   const about = (kind: string, name: string, problems: (string | false | undefined)[]): string[] =>
-    problems.filter(Boolean).map((problem) => `${kind} ${quote(String(name))}: ${problem}.`);
+    problems.filter(Boolean).map((problem) => `${kind} ${quote(name)}: ${problem}.`);
   return [
     ...exchanges.flatMap(({ name }) => about('exchange', name, [nameProblem(name)])),
     ...queues.flatMap((queue) =>

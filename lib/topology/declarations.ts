@@ -1,5 +1,7 @@
 import { mergeOptions } from '../client/options.js';
+import { ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
+import { quote } from '../protocol/text.js';
 import type {
   ExchangeConfig,
   ExchangeDeclaration,
@@ -35,7 +37,12 @@ export const unchanged: Naming = (name) => name;
 
 /** The broker's own names are never mapped. */
 export function sparingBuiltIns(naming: Naming | undefined): Naming {
-  return naming ? (name, kind) => (isBuiltIn(name) ? name : naming(name, kind)) : unchanged;
+  if (!naming) return unchanged;
+  return (name, kind) => {
+    const mapped = isBuiltIn(name) ? name : naming(name, kind);
+    if (typeof mapped === 'string') return mapped;
+    throw new ConfigError(`The naming function must return a string, and did not for the ${kind} ${quote(name)}.`);
+  };
 }
 
 export function exchangeDeclaration(config: ExchangeConfig, naming = unchanged): ExchangeDeclaration {

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { unknownEncodingIn } from '../../pipeline/encodings.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { quote } from '../../protocol/text.js';
 import type { BrokerOptions, RoutingOptions } from './broker-options.js';
@@ -40,11 +41,20 @@ export class RouteTable {
 
   constructor({ defaults }: BrokerOptions) {
     this.defaults = { incoming: defaults?.incoming ?? {}, outgoing: defaults?.outgoing ?? {} };
+    this.checkEncoding(this.defaults.outgoing, 'defaults.outgoing');
   }
 
   add({ pipelines, incoming, outgoing }: RoutingOptions, source: string): void {
     this.pipelines.add(pipelines, source);
     this.incoming.add(incoming, source);
     this.outgoing.add(outgoing, source);
+    for (const [name, route] of Object.entries(outgoing ?? {})) this.checkEncoding(route, `route ${quote(name)}`);
+  }
+
+  /** A base pipeline of the user's may know other encodings. */
+  private checkEncoding({ contentEncoding, basePipeline }: OutgoingOptions, where: string): void {
+    const unknown = contentEncoding && unknownEncodingIn(contentEncoding);
+    if (!unknown || basePipeline || this.defaults.outgoing.basePipeline) return;
+    throw new ConfigError(`In ${where}, the contentEncoding ${quote(unknown)} is unknown. Use gzip, deflate or br.`);
   }
 }

@@ -25,6 +25,10 @@ function hasMethods(value: unknown, ...names: string[]): boolean {
 const orFlag = (schema: v.GenericSchema, flag: v.GenericSchema): v.GenericSchema =>
   v.lazy((value) => (typeof value === 'boolean' ? flag : schema));
 
+/** Valibot's own record takes a list too, and would name its entries 0, 1 and so on. */
+const byName = (entry: v.GenericSchema): v.GenericSchema =>
+  v.lazy((value) => (isRecord(value) ? v.record(v.string(), entry) : v.never('an object with an entry for each name')));
+
 const pipeline = v.array(
   v.custom(
     (entry) => typeof entry === 'string' || typeof entry === 'function',
@@ -107,13 +111,18 @@ const outgoingEntries = {
 };
 
 export const incomingSchema = optionsObject(incomingEntries);
-export const outgoingSchema = optionsObject(outgoingEntries);
+export const outgoingSchema = optionsObject({
+  ...outgoingEntries,
+  // What a call passes is measured when it is written. A route can be refused before the first publish.
+  exchange: shortString,
+  to: v.union([shortString, callback], 'a function, or a string of at most 255 bytes'),
+});
 
 export const routingEntries = {
   topology: optionsObject(topologyEntries),
-  pipelines: v.record(v.string(), pipeline),
-  incoming: v.record(v.string(), incomingSchema),
-  outgoing: v.record(v.string(), outgoingSchema),
+  pipelines: byName(pipeline),
+  incoming: byName(incomingSchema),
+  outgoing: byName(outgoingSchema),
 };
 
 const target = v.lazy((url) =>
@@ -145,8 +154,7 @@ export const brokerEntries = {
     tableDepth: tableDepthSchema,
     unconfirmedBytes: wholeNumber(1),
   }),
-  serializers: v.record(
-    v.string(),
+  serializers: byName(
     v.custom((serializer) => hasMethods(serializer, 'format', 'parse'), '{ format, parse }'),
   ),
   naming: callback,
