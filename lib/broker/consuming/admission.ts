@@ -6,11 +6,10 @@ import type { Ambient } from '../ambient.js';
 import { jobOf } from './job.js';
 import type { Throttle } from './throttle.js';
 
-/** Where a handler call begins: it waits for a place, is withdrawn if its subscription stops first, and is timed. */
-export function admission(throttle: Throttle, ambient: Ambient, timeout: number | undefined): Layer {
+/** Where a handler call begins: it waits for a place, and is withdrawn if its subscription stops first. */
+export function admission(throttle: Throttle, ambient: Ambient): Layer {
   const { leave } = throttle;
   return (next) => {
-    const call = timeout === undefined ? next : timed(next, timeout);
     const run: Step = (message) => {
       const failed = (error: unknown): never => {
         jobOf(message).threw = true;
@@ -20,7 +19,7 @@ export function admission(throttle: Throttle, ambient: Ambient, timeout: number 
       const { correlationId } = message;
       let result: void | Promise<void>;
       try {
-        result = ambient.run(correlationId === undefined ? undefined : { correlationId }, call, message);
+        result = ambient.run(correlationId === undefined ? undefined : { correlationId }, next, message);
       } catch (error) {
         return failed(error);
       }
@@ -39,14 +38,15 @@ export function admission(throttle: Throttle, ambient: Ambient, timeout: number 
   };
 }
 
-function timed(next: Step, timeout: number): Step {
+/** Fails a call that takes too long. It cannot stop the handler, only abort its signal. */
+export function timeLimit(timeout: number): Layer {
   const expire = (message: Message): never => {
     const why = `The handler was still running after the ${timeout} ms of its route's timeout.`;
     const error = new TimeoutError('HANDLER_TIMEOUT', why);
     message.abort(error);
     throw error;
   };
-  return (message) => {
+  return (next) => (message) => {
     const result = next(message);
     if (result) return within(timeout, result, () => expire(message));
   };

@@ -2,23 +2,22 @@ import { ignore, isPromiseLike } from '../../client/thrown.js';
 import { resolveEnvelope } from '../../pipeline/envelopes.js';
 import { keepOrder } from '../../pipeline/keep-order.js';
 import type { Message } from '../../pipeline/message.js';
-import { compose, type Layer, type Step } from '../../pipeline/plug.js';
+import { compose, type Step } from '../../pipeline/plug.js';
 import { decode } from '../../pipeline/plugs/decode.js';
 import { errorQueue } from '../../pipeline/plugs/error-queue.js';
 import { parse } from '../../pipeline/plugs/parse.js';
 import { retry } from '../../pipeline/plugs/retry.js';
 import { validate } from '../../pipeline/plugs/validate.js';
 import type { RouteContext } from '../../pipeline/route-context.js';
-import { Turns } from '../../pipeline/turns.js';
 import { quote } from '../../protocol/text.js';
 import { PIPE_THROUGH } from '../config/plug-resolver.js';
-import type { IncomingOptions } from '../config/route-options.js';
 import { isSeries, readSeries } from '../results.js';
 import { Responder } from '../rpc/responder.js';
 import type { Runtime } from '../runtime.js';
-import { admission } from './admission.js';
+import { admission, timeLimit } from './admission.js';
 import { Batcher, type Batch } from './batcher.js';
 import type { Breaker } from './breaker.js';
+import { KeyOrder } from './key-order.js';
 import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
 import { Throttle } from './throttle.js';
 
@@ -35,7 +34,7 @@ export class Inlets {
   readonly all: readonly Inlet[];
   private readonly throttle: Throttle;
   private readonly batchers: Batcher[] = [];
-  private readonly keys = new Turns<unknown>();
+  private readonly keys = new KeyOrder();
   private readonly arrival = keepOrder(() => '');
 
   constructor(
@@ -49,6 +48,7 @@ export class Inlets {
 
   /** Lets go of the messages that wait here for a session that has retired. */
   readonly sweep = (): void => {
+    this.keys.sweep();
     this.throttle.sweep();
     for (const batcher of this.batchers) batcher.flush();
   };
@@ -67,12 +67,14 @@ export class Inlets {
     const responder = handler.responds ? new Responder(runtime, { envelope }, Boolean(own.retry)) : undefined;
     const where = `the incoming route ${quote(handler.route)} (${handler.label})`;
 
+    // The breaker is inside, so that it has opened before a failed call's place goes to the next.
     const call = [
+      admission(this.throttle, runtime.ambient),
       this.breaker?.layer ?? [],
-      admission(this.throttle, runtime.ambient, options.timeout),
+      options.timeout === undefined ? [] : timeLimit(options.timeout),
     ].flat();
     const inner = [
-      ...(orderBy ? [this.arrival.exit, this.ordered(orderBy)] : []),
+      ...(orderBy ? [this.arrival.exit, this.keys.layer(orderBy)] : []),
       ...(batch ? [] : call),
       ...plugs.layers(options.pipeThrough, where),
     ];
@@ -93,14 +95,6 @@ export class Inlets {
       last = batcher.collect;
     }
     return { route: handler.route, context, responder, step: compose(layers, last, context) };
-  }
-
-  private ordered(orderBy: NonNullable<IncomingOptions['orderBy']>): Layer {
-    return (next) => (message) => {
-      const key = orderBy(message);
-      if (key === undefined || key === null) return next(message);
-      return this.keys.run(typeof key === 'object' ? JSON.stringify(key) : key, () => next(message));
-    };
   }
 }
 

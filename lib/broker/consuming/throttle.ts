@@ -21,6 +21,10 @@ export class Throttle {
     private readonly rate: IncomingOptions['rateLimit'],
   ) {}
 
+  get idle(): boolean {
+    return this.running === 0 && this.waiting.length === 0;
+  }
+
   /** Takes a place if one is free now. Whoever gets one must `leave`. */
   enter(): boolean {
     return this.waiting.length === 0 && this.take();
