@@ -23,24 +23,35 @@ import type { Carrier } from './flight.js';
 export class Transaction {
   /** Whether it still takes publishes. */
   open = true;
+  private abandoned = false;
   private readonly entries: { parcel: Parcel; message: Message }[] = [];
-  private readonly publishes: Promise<unknown>[] = [];
+  /** Its publishes and nested transactions. */
+  private readonly parts: Promise<unknown>[] = [];
   private bytes = 0;
   private committing = false;
   private expired = false;
 
   constructor(readonly runtime: Runtime) {}
 
+  /** Whether a publish from code that its work has started is its own. What is left running by failed work must not send. */
+  governs(runtime: Runtime): boolean {
+    return runtime === this.runtime && (this.open || this.abandoned);
+  }
+
+  /** Runs a nested transaction. */
+  join<T>(work: () => T | Promise<T>): Promise<T> {
+    return this.include((async () => work())());
+  }
+
   /** Resolves when the message has passed its pipeline. */
   publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
     if (!this.open) {
-      const why = 'This transaction has ended. Await its publishes inside the function.';
+      const why = this.abandoned
+        ? 'This publish belongs to a transaction that has failed, so it was not sent.'
+        : 'This transaction has ended. Await its publishes inside the function.';
       return Promise.reject(new AmqpError('TRANSACTION_ENDED', why));
     }
-    const collected = this.runtime.publisher.publish(route, body, options, this.collect);
-    collected.catch(ignore);
-    this.publishes.push(collected);
-    return collected;
+    return this.include(this.runtime.publisher.publish(route, body, options, this.collect));
   }
 
   async run<T>(work: () => T | Promise<T>): Promise<T> {
@@ -49,13 +60,22 @@ export class Transaction {
     try {
       result = await ambient.run({ ...ambient.current, transaction: this }, work, undefined);
       // One that failed undoes all, also if the work caught its error. The list can grow meanwhile.
-      for (const publish of this.publishes) await publish;
+      for (const part of this.parts) await part;
+    } catch (error) {
+      this.abandoned = true;
+      throw error;
     } finally {
       this.open = false;
     }
     if (this.entries.length > 0) await this.commit();
     for (const { message } of this.entries) await publisher.announce(message);
     return result;
+  }
+
+  private include<T>(part: Promise<T>): Promise<T> {
+    part.catch(ignore);
+    this.parts.push(part);
+    return part;
   }
 
   private readonly collect: Carrier = (parcel, _patience, message) => {
