@@ -1,7 +1,7 @@
 import { withChannel, type Channel } from '../../client/channel.js';
 import type { Connection } from '../../client/connection.js';
 import { ClosedError, hasReplyCode } from '../../client/errors.js';
-import { ignore, reasonOf } from '../../client/thrown.js';
+import { reasonOf } from '../../client/thrown.js';
 import {
   BROKER_HEADERS,
   DELAY_EXCHANGE_HEADER,
@@ -16,16 +16,21 @@ import { Holdup, remaining } from './flight.js';
 
 /** The shortest wait that has a queue. Delays are rounded up to a multiple of it. */
 const UNIT = 16;
-/** A binding goes when its queue is deleted, so it is made again after this long. */
-const TRUSTED_FOR = 5000;
+/** Nothing tells a publisher that a queue or binding on the way was deleted, so each is declared again after this long. */
+const TRUSTED_FOR = 1000;
+
+interface Declaration {
+  done: Promise<void>;
+  trustedUntil: number;
+}
 
 /**
  * Holds messages in the broker. There is a queue for each power of two, and a delay is their sum: a headers
  * exchange in front of each queue lets in the messages marked for it, and passes the rest on to the next
- * shorter one, where the expired ones go too. Behind the last, `amqp-delay.due` routes to the destination.
+ * shorter one, where the expired ones go too. Behind the last, `nest-delay.due` routes to the destination.
  */
 export class Delays {
-  private readonly declared = new WeakMap<Connection, Map<string, { at: number; done: Promise<void> }>>();
+  private readonly declared = new WeakMap<Connection, Map<string, Declaration>>();
 
   constructor(private readonly runtime: Runtime) {}
 
@@ -76,12 +81,13 @@ export class Delays {
         throw publishFailure(parcel, code, reasonOf(error), false, error);
       });
       try {
-        await this.once(connection, 'due', Infinity, (channel) => this.declareEnd(channel));
+        const parts = [this.once(connection, 'due', (channel) => this.declareEnd(channel))];
         for (let wait = UNIT; wait <= longest; wait *= 2) {
-          await this.once(connection, String(wait), Infinity, (channel) => this.declareLevel(channel, wait));
+          parts.push(this.once(connection, String(wait), (channel) => this.declareLevel(channel, wait)));
         }
+        await Promise.all(parts);
         const key = JSON.stringify(destinationOf(parcel));
-        return await this.once(connection, key, TRUSTED_FOR, (channel) => this.bind(channel, parcel));
+        return await this.once(connection, key, (channel) => this.bind(channel, parcel));
       } catch (error) {
         if (!connection.isOpen) continue;
         const missing = parcel.exchange === '' && hasReplyCode(error, ReplyCode.notFound);
@@ -99,20 +105,23 @@ export class Delays {
   private once(
     connection: Connection,
     key: string,
-    trustedFor: number,
     declare: (channel: Channel) => Promise<void>,
   ): Promise<void> {
-    const known = this.declared.get(connection) ?? new Map<string, { at: number; done: Promise<void> }>();
+    const known = this.declared.get(connection) ?? new Map<string, Declaration>();
     const earlier = known.get(key);
-    if (earlier && performance.now() - earlier.at < trustedFor) return earlier.done;
+    if (earlier && performance.now() < earlier.trustedUntil) return earlier.done;
     const done = withChannel(connection, declare);
+    const declaration = { done, trustedUntil: Infinity };
     if (known.size >= 10_000) known.clear();
-    this.declared.set(connection, known.set(key, { at: performance.now(), done }));
-    done.then(ignore, () => known.delete(key));
+    this.declared.set(connection, known.set(key, declaration));
+    done.then(
+      () => (declaration.trustedUntil = performance.now() + TRUSTED_FOR),
+      () => known.delete(key),
+    );
     return done;
   }
 
-  /** A message whose queue has gone by the time it is due ends up in `amqp-delay.error`. */
+  /** A message whose queue has gone by the time it is due ends up in `nest-delay.error`. */
   private async declareEnd(channel: Channel): Promise<void> {
     const [exchange, queue] = [this.exchange('error'), this.queue('error')];
     await channel.declareExchange(exchange, 'fanout');
