@@ -1,9 +1,10 @@
+import * as v from 'valibot';
 import { callback, checkOptions, optionsObject, wholeNumber } from '../../client/check-options.js';
 import { reasonOf } from '../../client/thrown.js';
-import * as v from 'valibot';
+import { ConfigError } from '../../protocol/errors.js';
 import { describeMessage } from '../describe-message.js';
 import type { Message } from '../message.js';
-import { plugFrom, type Plug } from '../plug.js';
+import { plugFrom, type Layer, type Plug } from '../plug.js';
 import { Turns } from '../turns.js';
 
 /** Remembers which messages have been handled. */
@@ -41,12 +42,14 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
   const { key: keyOf = (message) => message.messageId, ttl = 3_600_000, maxKeys = 100_000 } = options;
   const store = options.store ?? memoryStore(maxKeys);
   const turns = new Turns();
-  return plugFrom((next, { logger }) => (message) => {
+  const layer: Layer = (next, { logger }) => (message) => {
     const id = keyOf(message as Message<T>);
     if (id === undefined || id === null || id === '') return next(message);
     const key = JSON.stringify([message.queue, id]);
     return turns.run(key, async () => {
       if (await store.has(key)) return;
+      // It may have timed out or lost its channel while it waited, and is then coming again.
+      message.throwIfAborted();
       await next(message);
       if (message.status !== 'ack') return;
       try {
@@ -58,19 +61,24 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
         );
       }
     });
+  };
+  return plugFrom((next, context) => {
+    if (!context.outgoing) return layer(next, context);
+    throw new ConfigError('deduplicate() is for incoming routes. Remove it from the outgoing one.');
   });
 }
 
 function memoryStore(maxKeys: number): DeduplicationStore {
   const expiries = new Map<string, number>();
-  // One iterator for good: a new one would step over every deleted entry again.
-  const oldestFirst = expiries.keys();
+  // Kept between evictions: a new iterator would step over every deleted entry again.
+  let oldestFirst: Iterator<string, undefined> | undefined;
   return {
     has: (key) => (expiries.get(key) ?? 0) > Date.now(),
     add(key, ttl) {
-      expiries.delete(key);
+      // An iterator that stands still keeps alive every table that the map has outgrown.
+      if (expiries.delete(key)) oldestFirst = undefined;
       expiries.set(key, Date.now() + ttl);
-      if (expiries.size > maxKeys) expiries.delete(oldestFirst.next().value!);
+      if (expiries.size > maxKeys) expiries.delete((oldestFirst ??= expiries.keys()).next().value!);
     },
   };
 }
