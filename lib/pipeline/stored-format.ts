@@ -10,8 +10,11 @@ import type { RouteContext } from './route-context.js';
 export const retryQueueName = (queue: string, delay: number): string => `${queue}.retry.${delay}`;
 export const errorQueueName = (queue: string): string => `${queue}.error`;
 
-/** The start of the names of the queues, exchanges and headers that delayed publishes use. */
-export const DELAY_PREFIX = 'amqp-delay';
+/**
+ * The start of the names of the queues, exchanges and headers that delayed publishes use. It avoids "amq",
+ * because RabbitMQ leaves exchanges whose names start so out of its exported definitions.
+ */
+export const DELAY_PREFIX = 'nest-delay';
 export const DELAY_EXCHANGE_HEADER = `${DELAY_PREFIX}-exchange`;
 export const DELAY_QUEUE_HEADER = `${DELAY_PREFIX}-queue`;
 
