@@ -7,9 +7,14 @@ import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
 const read = (path) => readFileSync(path, 'utf8');
 
 function manualPages() {
-  const topics = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
-  const pages = ['README.md', 'sample/README.md', 'test/README.md', ...topics.map((name) => `docs/${name}`)];
-  return pages.map((page) => join(ROOT, page));
+  const folders = ['.', 'docs', 'sample', 'test', 'test/bench', 'test/package'].map((name) =>
+    join(ROOT, name),
+  );
+  return folders.flatMap((folder) =>
+    readdirSync(folder)
+      .filter((name) => name.endsWith('.md'))
+      .map((name) => join(folder, name)),
+  );
 }
 
 /** Each example is a module of its own that lies beside its page. */

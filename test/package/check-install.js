@@ -132,9 +132,9 @@ describe('The package', { concurrency: 2 }, () => {
   });
 
   describe('with no Nest', { concurrency: 1 }, () => {
-    it('brings one other package', async () => {
+    it('brings only what the command line needs', async () => {
       const installed = readdirSync(join(await bare(), 'node_modules')).filter((name) => name[0] !== '.');
-      assert.deepEqual(installed.sort(), [NAME, 'valibot']);
+      assert.deepEqual(installed.sort(), [NAME, 'rxjs', 'tslib', 'valibot']);
     });
 
     itOnEachNode('sends and receives through /client, imported and required', (node) =>
@@ -143,8 +143,11 @@ describe('The package', { concurrency: 2 }, () => {
       }),
     );
 
-    it('has a command that shows its help', async () => {
-      const help = await run(await bare(), [join('node_modules/.bin', NAME), '--help']);
+    it('has a command that shows its help and its version', async () => {
+      const ask = async (option) => run(await bare(), [join('node_modules/.bin', NAME), option]);
+      const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+      assert.equal(await ask('--version'), `${version}\n`);
+      const help = await ask('--help');
       for (const command of ['peek', 'publish', 'tail', 'purge', 'errors'])
         assert.match(help, RegExp(command));
     });
