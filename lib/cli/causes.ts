@@ -1,0 +1,76 @@
+import type { Message } from '../pipeline/message.js';
+import { isTable } from '../protocol/field.js';
+import { cut, table } from './present.js';
+
+export interface Failure {
+  name: string;
+  message: string;
+  /** When it was parked, in milliseconds since the epoch, or `NaN`. */
+  time: number;
+}
+
+/** Why a message is in an error queue: by our headers, or else by the broker's own. */
+export function failureOf({ headers }: Message): Failure {
+  const text = (value: unknown): string => (typeof value === 'string' ? value : '');
+  const deaths = headers['x-death'];
+  const death: unknown = Array.isArray(deaths) ? deaths[0] : undefined;
+  if (headers['error-name'] === undefined && isTable(death))
+    return { name: '(dead-lettered)', message: text(death.reason), time: Number(death.time) };
+  return {
+    name: text(headers['error-name']) || '(unknown)',
+    message: text(headers['error-message']),
+    time: Date.parse(text(headers['error-time'])),
+  };
+}
+
+interface Cause {
+  count: number;
+  name: string;
+  message: string;
+  first: number;
+  last: number;
+}
+
+const MOST_CAUSES = 1000;
+/** A word with a digit in it is taken for an id, an amount or an address. */
+const withoutNumbers = (text: string): string => text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
+
+/** Counts failures by cause, in bounded memory. */
+export class Causes {
+  count = 0;
+  private readonly causes = new Map<string, Cause>();
+
+  add(failure: Failure): void {
+    let name = cut(failure.name, 200);
+    let message = cut(failure.message, 500);
+    let key = JSON.stringify([name, withoutNumbers(message)]);
+    if (!this.causes.has(key) && this.causes.size >= MOST_CAUSES) [key, name, message] = ['', '(other causes)', ''];
+    const cause = this.causes.get(key) ?? { count: 0, name, message, first: Infinity, last: -Infinity };
+    this.causes.set(key, cause);
+    if (cause.message !== message) cause.message = withoutNumbers(message);
+    if (failure.time < cause.first) cause.first = failure.time;
+    if (failure.time > cause.last) cause.last = failure.time;
+    cause.count++;
+    this.count++;
+  }
+
+  /** The most frequent first. */
+  list(): (Omit<Cause, 'first' | 'last'> & Record<'first' | 'last', string | null>)[] {
+    const iso = (time: number): string | null => new Date(time).toJSON();
+    return [...this.causes.values()]
+      .sort((a, b) => b.count - a.count)
+      .map((cause) => ({ ...cause, first: iso(cause.first), last: iso(cause.last) }));
+  }
+
+  lines(width: number): string[] {
+    if (this.count === 0) return [];
+    const short = (time: string | null): string => time?.replace(/\.\d+Z$/, 'Z') ?? '-';
+    const rows = this.list().map(({ count, name, message, first, last }) => [
+      String(count),
+      short(first),
+      short(last),
+      message ? `${name}: ${message}` : name,
+    ]);
+    return table([['COUNT', 'FIRST', 'LAST', 'CAUSE'], ...rows], width);
+  }
+}

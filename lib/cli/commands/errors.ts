@@ -1,0 +1,142 @@
+import type { ErrorQueueHandle } from '../../broker/queues/queue-handle.js';
+import type { Message } from '../../pipeline/message.js';
+import { errorQueueName } from '../../pipeline/stored-format.js';
+import { quote } from '../../protocol/text.js';
+import { QueueError } from '../../broker/queues/queue-error.js';
+import { positiveNumber, type Values } from '../arguments.js';
+import { Causes, failureOf } from '../causes.js';
+import type { Command } from '../command.js';
+import { FILTER_OPTIONS, filterFrom } from '../filter.js';
+import { messageDetails, messageJson, messages } from '../present.js';
+import type { Session } from '../session.js';
+
+/** The parked messages that a command line chooses. */
+interface Selection {
+  errors: ErrorQueueHandle;
+  total: number;
+  limit: number | undefined;
+  /** To be called once for each message, since it also shows the progress. */
+  chooses(this: void, message: Message): boolean;
+}
+
+async function select(name: string, values: Values, session: Session): Promise<Selection> {
+  const { terminal } = session;
+  const filter = filterFrom(values);
+  const limit = positiveNumber(values, 'limit');
+  const queue = await session.queue(name);
+  const { errors } = queue;
+  // No error queue means no errors, unless the name is wrong. A temporary route has nothing but its error queue.
+  const total = await (await session.queue(errors.name)).size().catch(async (error: unknown) => {
+    if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
+    await queue.size();
+    if (name.endsWith(errorQueueName('')))
+      terminal.note(`Looking in ${quote(errors.name)}. Name the queue itself, without ".error".`);
+    return 0;
+  });
+  let read = 0;
+  const chooses = (message: Message): boolean => {
+    terminal.progress(++read, total);
+    return filter(message);
+  };
+  return { errors, total, limit, chooses };
+}
+
+async function* chosen({ errors, limit, chooses }: Selection, { terminal }: Session): AsyncGenerator<Message> {
+  let count = 0;
+  for await (const message of errors) {
+    terminal.signal.throwIfAborted();
+    if (!chooses(message)) continue;
+    yield message;
+    if (++count === limit) return;
+  }
+}
+
+async function summarize(selection: Selection, session: Session, intent?: 'replay' | 'delete'): Promise<void> {
+  const { errors, total } = selection;
+  const causes = new Causes();
+  for await (const message of chosen(selection, session)) causes.add(failureOf(message));
+  const { count } = causes;
+  const share = `${count < total ? `${count} of ` : ''}${messages(Math.max(count, total))}`;
+  const where = `parked in ${quote(errors.name)}`;
+  await session.report({ queue: errors.name, dryRun: intent && true, total, count, causes: causes.list() }, [
+    ...causes.lines(session.terminal.width),
+    intent ? `Would ${intent} ${share} ${where}. Nothing was changed.` : `${share} ${where}.`,
+  ]);
+}
+
+export const errorsSummary: Command = {
+  name: 'errors',
+  operands: ['<queue>'],
+  summary: 'Count the messages parked in <queue>.error, by cause',
+  options: [...FILTER_OPTIONS, 'limit', 'spend-deliveries'],
+  examples: ['errors orders', 'errors orders --since 2h --json'],
+
+  async run([name], values, session) {
+    await summarize(await select(name, values, session), session);
+  },
+};
+
+export const errorsShow: Command = {
+  name: 'errors show',
+  operands: ['<queue>'],
+  summary: 'Show the first 10 parked messages in full, and leave them there',
+  options: errorsSummary.options,
+  examples: ['errors show orders --error timeout', 'errors show orders --id 42 --json'],
+
+  async run([name], values, session) {
+    const { terminal } = session;
+    const selection = await select(name, values, session);
+    selection.limit ??= 10;
+    let shown = 0;
+    for await (const message of chosen(selection, session)) {
+      shown++;
+      await terminal.print(values.json ? [messageJson(message)] : messageDetails(message, shown));
+    }
+    const total = messages(Math.max(shown, selection.total));
+    if (!values.json) terminal.note(`Showed ${shown} of ${total} parked in ${quote(selection.errors.name)}.`);
+  },
+};
+
+export const errorsReplay: Command = {
+  name: 'errors replay',
+  operands: ['<queue>'],
+  summary: 'Send parked messages back to their own queue, with a fresh attempt count',
+  options: [...errorsSummary.options, 'dry-run'],
+  examples: [
+    'errors replay orders --error timeout --dry-run',
+    'errors replay orders --error timeout --since 2h',
+    'errors replay orders --limit 1',
+  ],
+
+  async run([name], values, session) {
+    const selection = await select(name, values, session);
+    if (values['dry-run']) return summarize(selection, session, 'replay');
+    const { errors, chooses, limit } = selection;
+    await session.publishing();
+    const replayed = await errors.replay(chooses, { limit, signal: session.terminal.signal });
+    await session.report({ queue: errors.name, replayed }, [
+      `Replayed ${messages(replayed)} from ${quote(errors.name)}.`,
+    ]);
+  },
+};
+
+export const errorsDelete: Command = {
+  name: 'errors delete',
+  operands: ['<queue>'],
+  summary: 'Delete parked messages',
+  options: [...errorsReplay.options, 'yes'],
+  examples: ['errors delete orders --until 30d --dry-run', 'errors delete orders --id 42 --yes'],
+
+  async run([name], values, session) {
+    const selection = await select(name, values, session);
+    if (values['dry-run']) return summarize(selection, session, 'delete');
+    const { errors, chooses, limit, total } = selection;
+    const filtered = FILTER_OPTIONS.some((option) => option in values);
+    const which = `${limit ? `up to ${limit}` : filtered ? 'those' : 'all'} of the ${messages(total)} in ${quote(errors.name)}`;
+    await session.confirm(`delete for good ${which}${filtered ? ' that fit the filters' : ''}`);
+    const deleted = await errors.delete(chooses, { limit, signal: session.terminal.signal });
+    await session.report({ queue: errors.name, deleted }, [
+      `Deleted ${messages(deleted)} from ${quote(errors.name)}.`,
+    ]);
+  },
+};

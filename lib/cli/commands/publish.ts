@@ -1,0 +1,95 @@
+import { isUtf8 } from 'node:buffer';
+import { createReadStream } from 'node:fs';
+import { addAbortSignal, type Readable } from 'node:stream';
+import { describeTarget } from '../../client/confirms.js';
+import { reasonOf } from '../../client/thrown.js';
+import { BYTES_TYPE, JSON_TYPE } from '../../pipeline/serializers.js';
+import { setEntry, type FieldTable } from '../../protocol/field.js';
+import { quote } from '../../protocol/text.js';
+import { UsageError } from '../arguments.js';
+import type { Command } from '../command.js';
+import type { Session } from '../session.js';
+
+export const publish: Command = {
+  name: 'publish',
+  operands: ['<queue>', '[body]'],
+  summary: 'Publish one message from an argument, a file or standard input',
+  options: ['exchange', 'file', 'header', 'content-type', 'type', 'message-id', 'correlation-id'],
+  examples: [
+    `publish emails '{"to":"ada@example.com"}'`,
+    'publish order.placed --exchange shop --file order.json --header tenant=acme',
+    'publish scans --content-type image/png < scan.png',
+  ],
+
+  async run([to, argument], values, session) {
+    const headers = headersFrom(values.header ?? []);
+    const body = await bodyFrom(argument, values.file, session);
+    const options = {
+      exchange: values.exchange,
+      headers,
+      contentType: values['content-type'] ?? contentTypeOf(body),
+      type: values.type,
+      messageId: values['message-id'],
+      correlationId: values['correlation-id'],
+      signal: session.terminal.signal,
+    };
+    await session.publishing();
+    const sent = await session.runtime.publisher.publish(to, body, options);
+    const { messageId, exchange, routingKey, contentType } = sent;
+    await session.report({ messageId, exchange, routingKey, contentType, bytes: body.length }, [
+      `Published ${messageId} to ${describeTarget(sent)} (${contentType}, ${body.length} bytes).`,
+    ]);
+  },
+};
+
+function headersFrom(pairs: readonly string[]): FieldTable {
+  const headers = {};
+  for (const pair of pairs) {
+    const at = pair.indexOf('=');
+    if (at < 1) throw new UsageError('--header must have the form NAME=TEXT.');
+    setEntry(headers, pair.slice(0, at), pair.slice(at + 1));
+  }
+  return headers;
+}
+
+async function bodyFrom(argument: string | undefined, file: string | undefined, session: Session): Promise<Buffer> {
+  const { input } = session.terminal;
+  if (argument !== undefined && file !== undefined) throw new UsageError('Give a body or --file, not both.');
+  if (argument !== undefined && argument !== '-') return Buffer.from(argument);
+  if (file !== undefined && file !== '-') return readAll(createReadStream(file), quote(file), session);
+  const asked = (argument ?? file) === '-';
+  const body = input.isTTY && !asked ? undefined : await readAll(input, 'standard input', session);
+  // An empty pipe is more often a command that failed than a message.
+  if (body?.length) return body;
+  throw new UsageError("There is no body. Give an argument ('' for an empty one), --file or standard input.");
+}
+
+async function readAll(input: Readable, what: string, { runtime, terminal }: Session): Promise<Buffer> {
+  const limit = runtime.settings.limits.outgoingBody;
+  const chunks: Buffer[] = [];
+  let size = 0;
+  try {
+    for await (const chunk of addAbortSignal(terminal.signal, input) as AsyncIterable<Buffer>) {
+      if ((size += chunk.length) > limit) throw new Error(`it has more than the ${limit} bytes that a body may have`);
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    terminal.signal.throwIfAborted();
+    throw new Error(`Cannot read ${what}: ${reasonOf(cause)}.`, { cause });
+  }
+  return Buffer.concat(chunks);
+}
+
+function contentTypeOf(body: Buffer): string {
+  if (!isUtf8(body) || body.includes(0)) return BYTES_TYPE;
+  const text = body.toString().trimStart();
+  try {
+    JSON.parse(text);
+    return JSON_TYPE;
+  } catch (error) {
+    if (!/^[{[]/.test(text)) return 'text/plain';
+    throw new UsageError(
+      `The body starts like JSON, but is not: ${reasonOf(error)}. Mend it, or add --content-type to send it as it is.`,
+    );
+  }
+}

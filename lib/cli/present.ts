@@ -1,0 +1,121 @@
+import { isUtf8 } from 'node:buffer';
+import { describeThrown } from '../client/thrown.js';
+import type { Message } from '../pipeline/message.js';
+import { printable } from '../protocol/text.js';
+
+const PROPERTIES = [
+  'messageId',
+  'exchange',
+  'routingKey',
+  'type',
+  'timestamp',
+  'contentType',
+  'contentEncoding',
+  'correlationId',
+  'replyTo',
+  'appId',
+  'userId',
+  'deliveryMode',
+  'priority',
+  'expiration',
+] as const;
+
+/** JSON for anything that headers can hold: bytes become `{ base64 }`, and a 64-bit number text. */
+export function toJson(value: unknown): string {
+  return JSON.stringify(value, function (this: Record<string, unknown>, key, converted: unknown) {
+    const original = this[key];
+    if (Buffer.isBuffer(original)) return { base64: original.toString('base64') };
+    return typeof converted === 'bigint' ? String(converted) : converted;
+  });
+}
+
+/** A message for `--json`. `raw` has the exact bytes, since parsing can round numbers. */
+export function messageJson(message: Message): string {
+  const record = {
+    ...Object.fromEntries(PROPERTIES.map((name) => [name, message[name]])),
+    headers: message.headers,
+    raw: message.raw.toString('base64'),
+    decodeError: message.error === undefined ? undefined : describeThrown(message.error).message,
+  };
+  try {
+    return toJson({ ...record, body: Buffer.isBuffer(message.body) ? undefined : message.body });
+  } catch {
+    return toJson({ ...record, decodeError: 'The body is nested too deep to print.' });
+  }
+}
+
+/** The body as it was written, if it is text, and else as near to that as can be. */
+export function bodyText({ body, raw }: Message): string {
+  if (typeof body === 'string') return body;
+  const bytes = Buffer.isBuffer(body) ? body : raw;
+  if (isUtf8(bytes) && !bytes.includes(0)) return bytes.toString();
+  if (body !== bytes) {
+    try {
+      return toJson(body) ?? '';
+    } catch {
+      // Nested too deep: the bytes will have to do.
+    }
+  }
+  return `(${bytes.length} bytes, base64) ${bytes.toString('base64')}`;
+}
+
+function timeOf({ timestamp }: Message): string {
+  const date = new Date((timestamp ?? NaN) * 1000);
+  return Number.isNaN(date.getTime()) ? String(timestamp ?? '-') : date.toISOString().replace('.000', '');
+}
+
+export const MESSAGE_COLUMNS = ['TIME', 'ID', 'ROUTING KEY', 'BODY'];
+
+export function messageRow(message: Message): string[] {
+  const mark = message.error === undefined ? '' : '(undecodable) ';
+  return [timeOf(message), message.messageId ?? '-', message.routingKey, mark + cut(bodyText(message), 500)];
+}
+
+/** Everything about a message. Lines of its own text are indented, so that they cannot pass for another field. */
+export function messageDetails(message: Message, position: number): string[] {
+  const fields: [string, unknown][] = [
+    ...PROPERTIES.map((name): [string, unknown] => [
+      name,
+      name === 'timestamp' && message.timestamp !== undefined ? timeOf(message) : message[name],
+    ]),
+    ...Object.entries(message.headers).map(([name, value]): [string, unknown] => [`header ${name}`, value]),
+    ['undecodable', message.error === undefined ? undefined : describeThrown(message.error).message],
+    ['body', bodyText(message)],
+  ];
+  const rows = fields.flatMap(([name, value]) => {
+    if (value === undefined) return [];
+    const lines = (typeof value === 'string' ? value || '""' : toJson(value)).split(/\r?\n/);
+    return lines.map((line, index) => [index === 0 ? `  ${name}` : '', line]);
+  });
+  return [`Message ${position}`, ...table(rows, Infinity), ''];
+}
+
+const WIDEST_COLUMN = 40;
+const NARROWEST_LAST_COLUMN = 40;
+
+/** Aligns the columns. The last takes what is left of `width`. */
+export function table(rows: readonly string[][], width: number, least: readonly number[] = []): string[] {
+  const cells = rows.map((row) => row.map(printable));
+  const widths = (cells[0] ?? []).slice(0, -1).map((_, column) => {
+    const widest = cells.reduce((most, row) => Math.max(most, row[column]!.length), least[column] ?? 0);
+    return Math.min(widest, WIDEST_COLUMN);
+  });
+  const left = widths.reduce((rest, one) => rest - one - 2, width);
+  return cells.map((row) =>
+    [
+      // An id or a key is of no use when it is cut, so a long one shifts its row instead.
+      ...widths.map((one, column) => row[column]!.padEnd(one)),
+      cut(row.at(-1)!, Math.max(left, NARROWEST_LAST_COLUMN)),
+    ]
+      .join('  ')
+      .trimEnd(),
+  );
+}
+
+export function cut(text: string, length: number): string {
+  return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, '')}…` : text;
+}
+
+export function messages(count: number): string {
+  return `${count} message${count === 1 ? '' : 's'}`;
+}

@@ -1,0 +1,78 @@
+import { constants } from 'node:os';
+import { suggest } from '../client/check-options.js';
+import { reasonOf } from '../client/thrown.js';
+import { quote } from '../protocol/text.js';
+import { COMMON_OPTIONS, parseArguments, UsageError, type OptionName, type Values } from './arguments.js';
+import type { Command } from './command.js';
+import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';
+import { peek } from './commands/peek.js';
+import { publish } from './commands/publish.js';
+import { purge } from './commands/purge.js';
+import { tail } from './commands/tail.js';
+import { helpOf, overview, usageOf, version } from './help.js';
+import { PROGRAM, Session } from './session.js';
+import type { Terminal } from './terminal.js';
+
+const COMMANDS = [peek, publish, tail, purge, errorsSummary, errorsShow, errorsReplay, errorsDelete];
+
+/** Runs one command line, and resolves with its exit code. */
+export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Terminal): Promise<number> {
+  let command: Command | undefined;
+  let session: Session | undefined;
+  try {
+    const { values, positionals } = parseArguments(args);
+    const words = positionals[0] === 'help' ? positionals.slice(1) : positionals;
+    const wantsHelp = values.help || words !== positionals;
+    command = words.length > 0 ? commandFor(words) : undefined;
+    if (values.version) await terminal.print([version()]);
+    else if (wantsHelp) await terminal.print(command ? helpOf(command) : overview(COMMANDS));
+    else if (!command) throw new UsageError(`Name a command: ${COMMANDS.map(({ name }) => name).join(', ')}.`);
+    else {
+      const operands = words.slice(command.name.split(' ').length);
+      checkUsage(command, operands, values);
+      session = new Session(values, env, terminal);
+      await command.run(operands as [string, ...string[]], values, session);
+    }
+    return 0;
+  } catch (error) {
+    return explain(error, command, terminal);
+  } finally {
+    await session?.close();
+  }
+}
+
+function commandFor(words: readonly string[]): Command {
+  const command = COMMANDS.findLast(({ name }) => name.split(' ').every((word, index) => word === words[index]));
+  if (command) return command;
+  refuseUrl(words[0]!);
+  const names = COMMANDS.map(({ name }) => name);
+  throw new UsageError(`There is no command ${quote(words[0]!)}. ${suggest(words[0]!, names)}`);
+}
+
+function checkUsage(command: Command, operands: readonly string[], values: Values): void {
+  const allowed = [...COMMON_OPTIONS, ...command.options];
+  const foreign = Object.keys(values).find((name) => !allowed.includes(name as OptionName));
+  if (foreign) throw new UsageError(`${command.name} does not take --${foreign}.`);
+  operands.filter((_, index) => command.operands[index] !== '[body]').forEach(refuseUrl);
+  const most = command.operands.at(-1)!.includes('...') ? Infinity : command.operands.length;
+  if (operands.length === 0 || operands.length > most)
+    throw new UsageError(`The form is: ${PROGRAM} ${usageOf(command)} [options]`);
+}
+
+/** Taken for a name, it would be repeated in an error, and sent to another broker, password and all. */
+function refuseUrl(word: string): void {
+  if (/^amqps?:/i.test(word)) throw new UsageError("Give the broker's URL with --url, or in AMQP_URL.");
+}
+
+function explain(error: unknown, command: Command | undefined, terminal: Terminal): number {
+  const { interruption, outputError, signal } = terminal;
+  const stopped = signal.aborted && error === signal.reason;
+  if (stopped && outputError?.code === 'EPIPE') return 0;
+  if (error instanceof UsageError) {
+    terminal.note(`${error.message}\nSee: ${[PROGRAM, command?.name, '--help'].filter(Boolean).join(' ')}`);
+    return 2;
+  }
+  if (!(stopped && interruption))
+    terminal.note(reasonOf(error).replace('set spendDeliveries: true', 'add --spend-deliveries'));
+  return interruption ? 128 + constants.signals[interruption] : 1;
+}

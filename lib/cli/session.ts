@@ -1,0 +1,76 @@
+import { Ambient } from '../broker/ambient.js';
+import { LazyMemory } from '../broker/connections.js';
+import { QueueHandle } from '../broker/queues/queue-handle.js';
+import { Runtime } from '../broker/runtime.js';
+import type { Connection } from '../client/connection.js';
+import type { Link } from '../pool/link.js';
+import { ConfigError } from '../protocol/errors.js';
+import { positiveNumber, UsageError, type Values } from './arguments.js';
+import { toJson } from './present.js';
+import type { Terminal } from './terminal.js';
+
+export const PROGRAM = 'nestjs-amqp-broker';
+
+/** What one command works with: a broker with no routes, which connects on first need, and the terminal. */
+export class Session {
+  readonly runtime: Runtime;
+  private readonly timeout: number;
+
+  constructor(
+    private readonly values: Values,
+    env: NodeJS.ProcessEnv,
+    readonly terminal: Terminal,
+  ) {
+    const url = values.url ?? (env.AMQP_URL || env.RABBITMQ_URL || 'amqp://localhost');
+    if (/^memory:/i.test(url))
+      throw new UsageError('A memory:// broker lives inside its app, out of reach. Give an amqp:// URL.');
+    const timeout = (this.timeout = positiveNumber(values, 'timeout') ?? 30_000);
+    const defaults = { outgoing: { timeout } };
+    try {
+      this.runtime = new Runtime(
+        { url, appName: PROGRAM, startup: 'background', shutdownTimeout: 2000, logger: false, defaults },
+        { logger: console, createPlug: (type) => new type(), ambient: new Ambient(), memory: new LazyMemory() },
+      );
+    } catch (error) {
+      throw error instanceof ConfigError ? new UsageError(error.message) : error;
+    }
+  }
+
+  /** The connection that reads. */
+  consuming(): Promise<Connection> {
+    return this.reach(this.runtime.pool.owner);
+  }
+
+  async publishing(): Promise<void> {
+    await this.reach(this.runtime.pool.publishers[0]!);
+  }
+
+  async queue(name: string): Promise<QueueHandle> {
+    if (name === '' || Buffer.byteLength(name) > 255) throw new UsageError('A queue name has 1 to 255 bytes.');
+    await this.consuming();
+    return new QueueHandle(this.runtime, name, { spendDeliveries: this.values['spend-deliveries'] });
+  }
+
+  /** Prints `value` with `--json`, and else `lines`. */
+  report(value: unknown, lines: readonly string[]): Promise<void> {
+    return this.terminal.print(this.values.json ? [toJson(value)] : lines);
+  }
+
+  /** Throws unless the user agrees to it, or has with `--yes`. */
+  async confirm(deed: string): Promise<void> {
+    if (this.values.yes) return;
+    if (!this.terminal.interactive)
+      throw new UsageError(`This would ${deed}, and there is no terminal to ask on. Add --yes to go ahead.`);
+    if (!(await this.terminal.confirm(`This will ${deed}. Go ahead?`))) throw new Error('Nothing was deleted.');
+  }
+
+  close(): Promise<void> {
+    return this.runtime.close();
+  }
+
+  /** Someone is waiting, so the first failure is final. */
+  private async reach(link: Link): Promise<Connection> {
+    if (!this.runtime.connecting) await this.runtime.connect();
+    return this.terminal.unlessStopped(link.ready(this.timeout, () => true));
+  }
+}
