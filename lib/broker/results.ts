@@ -1,4 +1,12 @@
-import { concatMap, from, isObservable, lastValueFrom, Observable, takeUntil } from 'rxjs';
+import {
+  concatMap,
+  dematerialize,
+  isObservable,
+  lastValueFrom,
+  materialize,
+  Observable,
+  takeUntil,
+} from 'rxjs';
 import { isPromiseLike } from '../client/thrown.js';
 
 /** A result that has any number of values. */
@@ -39,7 +47,14 @@ export function tapResult(result: unknown, take: (value: unknown) => unknown): u
   const pass = async (value: unknown): Promise<unknown> => (await take(value), value);
   if (isPromiseLike(result)) return Promise.resolve(result).then((value) => tapResult(value, take));
   if (!isSeries(result)) return pass(result);
-  if (isObservable(result)) return from(result).pipe(concatMap(pass));
+  if (isObservable(result)) {
+    // An error waits its turn too, or the values before it would be dropped.
+    return result.pipe(
+      materialize(),
+      concatMap(async (event) => (event.kind === 'N' && (await take(event.value)), event)),
+      dematerialize(),
+    );
+  }
   return (async function* () {
     for await (const value of result) yield pass(value);
   })();

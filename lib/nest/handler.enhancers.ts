@@ -21,6 +21,7 @@ import {
   type Observable,
 } from 'rxjs';
 import { isSeries } from '../broker/results.js';
+import { rpcErrorOf } from '../broker/rpc/replies.js';
 import { describeThrown } from '../client/thrown.js';
 import { PermanentError, ValidationError } from '../pipeline/errors.js';
 import type { Message } from '../pipeline/message.js';
@@ -67,7 +68,7 @@ export class EnhancedCall {
       allowed = await lastOf(guard.canActivate(this.context));
     } catch (thrown) {
       // A guard that breaks, as when its database is down, has not decided anything.
-      if (statusOf(thrown) < 500) this.refusal = { thrown, permanent: denial(name, thrown) };
+      if (isDeliberate(thrown)) this.refusal = { thrown, permanent: denial(name, thrown) };
       throw thrown;
     }
     if (allowed) return;
@@ -146,8 +147,8 @@ function catches(filter: ExceptionFilter, error: unknown): boolean {
   return types.length === 0 || types.some((type) => error instanceof type);
 }
 
-function statusOf(thrown: unknown): number {
-  return thrown instanceof HttpException ? thrown.getStatus() : 500;
+function isDeliberate(thrown: unknown): boolean {
+  return thrown instanceof HttpException ? thrown.getStatus() < 500 : rpcErrorOf(thrown) !== undefined;
 }
 
 function denial(guard: string, cause?: unknown): PermanentError {

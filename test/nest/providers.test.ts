@@ -2,7 +2,7 @@ import { describe, expect, it, jest } from '@jest/globals';
 import { Controller, Get, Injectable, Module, Scope, UseGuards, UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker, MessageHeader, Payload, Publish, Respond, Subscribe } from 'nestjs-amqp-broker';
-import { lastValueFrom, map, of, toArray } from 'rxjs';
+import { concat, lastValueFrom, map, of, throwError, toArray } from 'rxjs';
 import { describeBrokers, useApps } from '../support/app.js';
 import { until } from '../support/index.js';
 import { bodiesOf, QUICK_RETRY, settled } from './setup.js';
@@ -223,6 +223,24 @@ describeBrokers('@Publish', ({ boot, peer, url }) => {
     for await (const value of app.get(Splitter).iterate([6, 7])) if (value === 6) break;
 
     expect(bodiesOf(await witness.drain(results))).toEqual([1, 2, 3, 4, 5, 6]);
+  });
+
+  it('publishes every value that an Observable gave before it failed', async () => {
+    const witness = await peer();
+    const queue = await witness.declareQueue();
+    @Injectable()
+    class Source {
+      @Publish(queue)
+      values() {
+        return concat(
+          of(1, 2, 3),
+          throwError(() => new Error('Midway')),
+        );
+      }
+    }
+    const { app } = await boot({}, { providers: [Source] });
+    await expect(lastValueFrom(app.get(Source).values())).rejects.toThrow('Midway');
+    expect(bodiesOf(await witness.drain(queue))).toEqual([1, 2, 3]);
   });
 
   it('defines its routes, and publishes and replies with what the interceptors return', async () => {

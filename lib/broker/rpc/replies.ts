@@ -7,12 +7,29 @@ import { RemoteError } from './errors.js';
 
 export const ERROR_HEADER = 'rpc-error';
 
+/** What an `RpcException` of @nestjs/microservices was made with, which is meant for the caller. */
+export function rpcErrorOf(thrown: unknown): unknown {
+  const exception = thrown as { getError?: () => unknown } | null | undefined;
+  return typeof exception?.getError === 'function' ? exception.getError() : undefined;
+}
+
 /** Never a stack: the caller may be a stranger. */
-export function errorBody(error: unknown): Record<string, unknown> {
+export function errorBody(thrown: unknown): Record<string, unknown> {
+  const given = rpcErrorOf(thrown);
+  const error = isRecord(given) ? given : thrown;
   const plain =
     typeof error === 'object' && error !== null && !types.isNativeError(error) && !(error instanceof Error);
   const { name, message, code } = describeThrown(plain ? toError(error) : error);
   return { status: 'error', name, message, code };
+}
+
+/** Nest's clients expect the object of an `RpcException` as it is. */
+export function nestErrorBody(thrown: unknown): Record<string, unknown> {
+  const given = rpcErrorOf(thrown);
+  return {
+    err: isRecord(given) && !types.isNativeError(given) ? given : errorBody(thrown),
+    isDisposed: true,
+  };
 }
 
 /** Filters often throw `{ message, code }`. Printing such an object whole could show a stack inside it. */

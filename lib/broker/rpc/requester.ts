@@ -90,7 +90,7 @@ export class Requester {
       const call = new Call(this, this.nextId(), request, timeout, resolve, reject);
       correlate(request, call.id, patient);
       request.replyTo = DIRECT_REPLY_TO;
-      request.expiration ??= String(Math.ceil(timeout));
+      request.expiration ??= String(timeout);
       this.calls.set(call.id, call);
       if (options?.signal?.aborted) return call.abort(options.signal.reason);
       pool.outbox.watchdog.watch(call, timeout, options?.signal);

@@ -10,7 +10,7 @@ import { jobOf, type Job } from '../consuming/job.js';
 import { isDirectReplyAddress, type Outlet } from '../publishing/publisher.js';
 import { isSeries, readSeries, type Series } from '../results.js';
 import type { Runtime } from '../runtime.js';
-import { correlate, ERROR_HEADER, errorBody } from './replies.js';
+import { correlate, ERROR_HEADER, errorBody, nestErrorBody } from './replies.js';
 
 /** Callers from @golevelup/nestjs-rabbitmq ignore a reply that does not echo this. */
 const REQUEST_ID = 'X-Request-ID';
@@ -47,7 +47,7 @@ export class Responder {
     const { message } = job;
     const { log } = this.runtime;
     const error = message.error ?? `The request was not answered: its status is "${message.status}".`;
-    const body = this.speaksNest ? { err: errorBody(error), isDisposed: true } : errorBody(error);
+    const body = this.speaksNest ? nestErrorBody(error) : errorBody(error);
     try {
       await this.send(message, body, this.errors, true);
     } catch (cause) {
