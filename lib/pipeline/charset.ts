@@ -11,7 +11,10 @@ export function knownCharset(label: string): string | undefined {
   if (/^utf[-_]?16$/.test(label)) return 'utf-16';
   if (/^utf[-_]?32/.test(label)) return 'utf-32';
   // Python and Java spell some names their own way: latin_1, utf_16_le, ISO8859_1.
-  const dashed = label.replaceAll('_', '-').replace(/^latin-/, 'latin').replace(/^utf-?16-?/, 'utf-16');
+  const dashed = label
+    .replaceAll('_', '-')
+    .replace(/^latin-/, 'latin')
+    .replace(/^utf-?16-?/, 'utf-16');
   return webCharset(dashed) ?? webCharset(label);
 }
 
@@ -71,7 +74,9 @@ export function looksWide(text: string): boolean {
 
 /** Asked last, because serializers often declare one charset and then write UTF-8. */
 function xmlCharset(bytes: Buffer): string | undefined {
-  return /^<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)/.exec(bytes.toString('latin1', 0, 200))?.[1]?.toLowerCase();
+  return /^<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)/
+    .exec(bytes.toString('latin1', 0, 200))?.[1]
+    ?.toLowerCase();
 }
 
 function markedCharset(bytes: Buffer): string | undefined {

@@ -61,7 +61,9 @@ export function compress(body: Body, contentEncoding: string): Body {
     throw new EncodeError(`The contentEncoding ${quote(unknown)} is unknown. Use gzip, deflate or br.`);
   const charset = charsetIn(contentEncoding);
   if (typeof body === 'string' && charset && knownCharset(charset) !== 'utf-8') {
-    throw new EncodeError(`Text is written as UTF-8. For the contentEncoding ${quote(charset)}, pass a Buffer.`);
+    throw new EncodeError(
+      `Text is written as UTF-8. For the contentEncoding ${quote(charset)}, pass a Buffer.`,
+    );
   }
   return tokensOf(contentEncoding).reduce(
     (bytes, token) => COMPRESSIONS.get(token)?.compress(bytes) ?? bytes,

@@ -21,7 +21,10 @@ const json: Serializer = {
     const text = JSON.stringify(value) as string | undefined;
     if (text === undefined) throw new Error(`a ${typeof value} has no JSON form`);
     const kind = text === '{}' && HOLLOW_IN_JSON.exec(Object.prototype.toString.call(value))?.[1];
-    if (kind) throw new Error(`this ${kind} would be sent as {}; ${kind === 'Promise' ? 'await' : 'convert'} it first`);
+    if (kind)
+      throw new Error(
+        `this ${kind} would be sent as {}; ${kind === 'Promise' ? 'await' : 'convert'} it first`,
+      );
     return text;
   },
   parse: (text) => (text === '' ? undefined : (JSON.parse(text) as unknown)),

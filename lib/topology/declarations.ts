@@ -41,7 +41,9 @@ export function sparingBuiltIns(naming: Naming | undefined): Naming {
   return (name, kind) => {
     const mapped = isBuiltIn(name) ? name : naming(name, kind);
     if (typeof mapped === 'string') return mapped;
-    throw new ConfigError(`The naming function must return a string, and did not for the ${kind} ${quote(name)}.`);
+    throw new ConfigError(
+      `The naming function must return a string, and did not for the ${kind} ${quote(name)}.`,
+    );
   };
 }
 

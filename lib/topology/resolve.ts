@@ -8,6 +8,8 @@ import type { BindingConfig, BindingDeclaration, Naming, Topology, TopologyConfi
 /** What routes need beyond the listed topology. */
 export interface Needs {
   queues: readonly string[];
+  /** Those of `queues` that are to be streams if they have to be declared. */
+  streams?: readonly string[];
   exchanges: readonly string[];
   bindings: readonly BindingConfig[];
 }
@@ -31,10 +33,12 @@ export function resolveTopology(
     problems,
   );
 
+  const streams = new Set(needs.flatMap((need) => need.streams ?? []));
   const mention = (kind: 'queue' | 'exchange', name: string): void => {
     const mapped = naming(name, kind);
     if (isBuiltIn(name) || (kind === 'queue' ? queues : exchanges).has(mapped)) return;
-    if (kind === 'queue') queues.set(mapped, { ...queueDeclaration({ name: mapped }), implied: true });
+    const type = streams.has(name) ? 'stream' : undefined;
+    if (kind === 'queue') queues.set(mapped, { ...queueDeclaration({ name: mapped, type }), implied: true });
     else exchanges.set(mapped, { ...exchangeDeclaration({ name: mapped }), implied: true });
   };
 

@@ -13,16 +13,28 @@ const text = JSON.stringify(order);
 const utf8 = Buffer.from(text);
 const le = (value) => Buffer.from(value, 'utf16le');
 const be = (value) => le(value).swap16();
-const utf32 = (value) => Buffer.from(Uint32Array.from(Array.from(value, (char) => char.codePointAt(0))).buffer);
+const utf32 = (value) =>
+  Buffer.from(Uint32Array.from(Array.from(value, (char) => char.codePointAt(0))).buffer);
 const IN_1252 = { '€': '\x80', '–': '\x96', '“': '\x93', '”': '\x94' };
-const cp1252 = (value) => Buffer.from(value.replace(/[€–“”]/g, (char) => IN_1252[char]), 'latin1');
+const cp1252 = (value) =>
+  Buffer.from(
+    value.replace(/[€–“”]/g, (char) => IN_1252[char]),
+    'latin1',
+  );
 const typed = (contentType, contentEncoding, headers) => ({ contentType, contentEncoding, headers });
 const parked = (cause) => ({ parked: expect.stringMatching(cause) });
 const nested = (depth) => (depth === 0 ? 'leaf' : { inner: nested(depth - 1) });
 
 const serializers = {
-  'application/msgpack': { format: (value) => msgpack.encode(value), parse: (bytes) => msgpack.decode(bytes) },
-  'Application/YAML': { text: true, format: (value) => YAML.stringify(value), parse: (yaml) => YAML.parse(yaml) },
+  'application/msgpack': {
+    format: (value) => msgpack.encode(value),
+    parse: (bytes) => msgpack.decode(bytes),
+  },
+  'Application/YAML': {
+    text: true,
+    format: (value) => YAML.stringify(value),
+    parse: (yaml) => YAML.parse(yaml),
+  },
 };
 
 describeBrokers('Bodies', ({ boot, peer }) => {
@@ -119,7 +131,11 @@ describeBrokers('Bodies', ({ boot, peer }) => {
       Celery: [utf8, json('utf-8'), order],
       'Celery binary': [[0, 255], typed('application/data', 'binary'), Buffer.of(0, 255)],
       'Celery gzip': [deflateSync(utf8), json('utf-8', { compression: 'application/x-gzip' }), order],
-      'Celery brotli': [brotliCompressSync(utf8), json('utf-8', { compression: 'application/x-brotli' }), order],
+      'Celery brotli': [
+        brotliCompressSync(utf8),
+        json('utf-8', { compression: 'application/x-brotli' }),
+        order,
+      ],
       'raw deflate': [deflateRawSync(utf8), json('deflate'), order],
       'upper case': [gzipSync(utf8), json('GZIP'), order],
       identity: [utf8, json('identity'), order],
@@ -146,7 +162,11 @@ describeBrokers('Bodies', ({ boot, peer }) => {
       'JSON labelled as text': [text, typed('text/plain'), text],
       'cut untyped JSON': [text.slice(0, -2), {}, parked(/not valid "application\/json"/)],
       'trailing comma': ['{"id":7,}', typed(JSON_TYPE), parked(/not valid "application\/json"/)],
-      pickle: [[0x80, 4], typed('application/x-python-serialize', 'binary'), parked(/no serializer.*Register/)],
+      pickle: [
+        [0x80, 4],
+        typed('application/x-python-serialize', 'binary'),
+        parked(/no serializer.*Register/),
+      ],
     });
   });
 
@@ -206,7 +226,10 @@ describeBrokers('Bodies', ({ boot, peer }) => {
       const sent = await broker.publish(queue, body, options);
       const [{ content, properties }] = await witness.drain(queue);
       expect(read(content)).toEqual(body);
-      expect([properties.contentType, properties.contentEncoding]).toEqual([contentType, options.contentEncoding]);
+      expect([properties.contentType, properties.contentEncoding]).toEqual([
+        contentType,
+        options.contentEncoding,
+      ]);
       expect(sent.raw).toEqual(content);
     }
   });

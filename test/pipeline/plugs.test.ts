@@ -36,7 +36,8 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
       subscription,
       send: (body = {}, properties = {}) => witness.send(queue, body, properties),
       counted: (outcome, count = 1) => until(() => subscription.counts[outcome] >= count, outcome),
-      parked: async (count) => (await witness.take(`${queue}.error`, count)).map((one) => one.properties.headers),
+      parked: async (count) =>
+        (await witness.take(`${queue}.error`, count)).map((one) => one.properties.headers),
     };
   }
 
@@ -51,7 +52,9 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
   it('gives a handler every property, the raw bytes and scratch space', async () => {
     let seen;
     const scratch = (message, next) => ((message.assigns.tenant = 'acme'), next());
-    const { send, queue } = await consuming((_body, message) => void (seen = message), { pipeThrough: [scratch] });
+    const { send, queue } = await consuming((_body, message) => void (seen = message), {
+      pipeThrough: [scratch],
+    });
     const properties = {
       ...{ contentType: 'application/json', contentEncoding: 'gzip', headers: { a: 1 }, deliveryMode: 2 },
       ...{ priority: 3, correlationId: 'c', replyTo: 'r', expiration: '60000', messageId: 'm' },
@@ -64,7 +67,11 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     expect(seen).toBeInstanceOf(amqp.Message);
     expect(seen).toMatchObject({ ...properties, body: { id: 1 }, queue, exchange: '', routingKey: queue });
     expect(seen).toMatchObject({ redelivered: false, attempt: 1, status: 'ack' });
-    expect([seen.raw, seen.assigns, seen.signal.aborted]).toEqual([gzipSync('{"id":1}'), { tenant: 'acme' }, false]);
+    expect([seen.raw, seen.assigns, seen.signal.aborted]).toEqual([
+      gzipSync('{"id":1}'),
+      { tenant: 'acme' },
+      false,
+    ]);
   });
 
   it('runs functions, named pipelines and injected classes, the first outermost, in both directions', async () => {
@@ -105,20 +112,26 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
       await next().catch(() => {});
       decide(message, message.attempt > 1 || message.redelivered ? 'ack' : message.body.outer);
     };
-    const app = await consuming(({ inner }, message) => (inner === 'throw' ? fail() : decide(message, inner)), {
-      pipeThrough: [overrule],
-      retry: { delay: 10 },
-    });
+    const app = await consuming(
+      ({ inner }, message) => (inner === 'throw' ? fail() : decide(message, inner)),
+      {
+        pipeThrough: [overrule],
+        retry: { delay: 10 },
+      },
+    );
     const statuses = ['ack', 'requeue', 'reject', 'retry', 'park'];
 
-    for (const outer of statuses) for (const inner of [...statuses, 'throw']) await app.send({ inner, outer });
+    for (const outer of statuses)
+      for (const inner of [...statuses, 'throw']) await app.send({ inner, outer });
 
     await app.counted('acked', 18);
     await app.counted('parked', 6);
     expect(app.subscription.counts).toEqual({
       ...{ received: 42, acked: 18, requeued: 6, rejected: 6, retried: 6, parked: 6, pending: 0 },
     });
-    expect((await app.parked(6)).map((headers) => headers['error-message'])).toEqual(Array(6).fill('By choice'));
+    expect((await app.parked(6)).map((headers) => headers['error-message'])).toEqual(
+      Array(6).fill('By choice'),
+    );
   });
 
   it('ends the pipeline at a plug that does not call next', async () => {
@@ -157,7 +170,9 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     expect(app.subscription.counts).toMatchObject({ acked: 0, pending: 1 });
     release.resolve();
 
-    expect((await app.parked(2)).map((headers) => headers['error-message'])).toEqual(Array(2).fill('Out of stock'));
+    expect((await app.parked(2)).map((headers) => headers['error-message'])).toEqual(
+      Array(2).fill('Out of stock'),
+    );
     await expect(app.broker.publish(app.witness.queueName(), {}, { pipeThrough })).rejects.toMatchObject({
       code: 'UNROUTABLE',
     });
@@ -171,7 +186,9 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     await app.counted('acked');
     later.resolve();
     await until(() => app.logs.some((line) => /^error: Message "m1".*failed.*Out of stock/.test(line)));
-    expect(app.logs).toContainEqual(expect.stringMatching(/^error: .*plug lookUp called next.*return a promise/));
+    expect(app.logs).toContainEqual(
+      expect.stringMatching(/^error: .*plug lookUp called next.*return a promise/),
+    );
   });
 
   it('runs the rest again, on the same body, for a plug that calls next twice', async () => {
@@ -206,7 +223,10 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     await out.publish([1], { basePipeline: [format()] });
     await expect(out.publish([1], { basePipeline: [] })).rejects.toThrow('Put format() in basePipeline');
     expect(seen).toEqual(['[1]', [1], [1]]);
-    expect((await out.arrived()).map(({ properties }) => typeof properties.messageId)).toEqual(['string', 'undefined']);
+    expect((await out.arrived()).map(({ properties }) => typeof properties.messageId)).toEqual([
+      'string',
+      'undefined',
+    ]);
   });
 
   it('parks a failure even when basePipeline has no errorQueue()', async () => {
@@ -217,15 +237,25 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
 
   it('retry() waits longer each time, and an outer plug sees what errorQueue() decided', async () => {
     const statuses = [];
-    const watch = async (message, next) => (await next(), void statuses.push([message.attempt, message.status]));
+    const watch = async (message, next) => (
+      await next(),
+      void statuses.push([message.attempt, message.status])
+    );
     const app = await consuming(fail, {
       retry: { delay: 10, factor: 2, attempts: 2 },
       basePipeline: [watch, errorQueue(), retry({ attempts: 4, maxDelay: 30 })],
     });
     await app.send();
     expect(await app.parked()).toMatchObject([{ 'retry-attempt': 4 }]);
-    expect(statuses).toEqual([[1, 'retry'], [2, 'retry'], [3, 'retry'], [4, 'park']]);
-    expect(app.events.filter(({ type }) => type === 'retried').map(({ delay }) => delay)).toEqual([10, 20, 30]);
+    expect(statuses).toEqual([
+      [1, 'retry'],
+      [2, 'retry'],
+      [3, 'retry'],
+      [4, 'park'],
+    ]);
+    expect(app.events.filter(({ type }) => type === 'retried').map(({ delay }) => delay)).toEqual([
+      10, 20, 30,
+    ]);
   });
 
   it('retry() leaves out permanent errors and those that `when` refuses, and takes a delay from the handler', async () => {
@@ -249,7 +279,13 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
   it.each([
     ['ackOnError()', ackOnError(), 'acked', { received: 1 }, /dropped/],
     ['nackOnError()', nackOnError(), 'requeued', { parked: 0, retried: 0 }, /is requeued/],
-    ['nackOnError({ requeue: false })', nackOnError({ requeue: false }), 'rejected', { received: 1 }, /rejected/],
+    [
+      'nackOnError({ requeue: false })',
+      nackOnError({ requeue: false }),
+      'rejected',
+      { received: 1 },
+      /rejected/,
+    ],
     ['requeueOnce()', requeueOnce(), 'parked', { received: 2, requeued: 1 }, /requeued once/],
   ])('%s decides a failure, and logs it', async (_name, plug, outcome, counts, line) => {
     const app = await consuming(async () => fail(), { pipeThrough: [plug], retry: { delay: 10 } });
@@ -343,7 +379,9 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
       if (body !== 7) await next();
     };
     const out = await publishing({ pipeThrough: [held] });
-    const results = Promise.allSettled(gates.map((_, n) => out.publish(n, n % 3 === 2 ? { pipeThrough: [] } : {})));
+    const results = Promise.allSettled(
+      gates.map((_, n) => out.publish(n, n % 3 === 2 ? { pipeThrough: [] } : {})),
+    );
     await out.broker.publish(out.queue, 'another route');
     for (const gate of gates.toReversed()) await (gate.resolve(), tick());
 
@@ -353,7 +391,9 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
 
   it('does not hold a route behind a publish that has timed out in a plug', async () => {
     const stuck = deferred();
-    const out = await publishing({ pipeThrough: [({ body }, next) => (body === 1 ? stuck.promise.then(next) : next())] });
+    const out = await publishing({
+      pipeThrough: [({ body }, next) => (body === 1 ? stuck.promise.then(next) : next())],
+    });
     const [first, second] = [out.publish(1, { timeout: 50 }), out.publish(2)];
     await expect(first).rejects.toMatchObject({ code: 'PUBLISH_TIMEOUT' });
     await second;
@@ -363,38 +403,49 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
   });
 
   const positive = async (quantity) => (await tick(), quantity > 0);
-  const zodLines = (quantity) => z.object({ lines: z.array(z.object({ quantity })), currency: z.string().default('EUR') });
+  const zodLines = (quantity) =>
+    z.object({ lines: z.array(z.object({ quantity })), currency: z.string().default('EUR') });
   const currency = v.optional(v.string(), 'EUR');
   const schemas = {
     Zod: zodLines(z.number().positive()),
     'async Zod': zodLines(z.number().refine(positive)),
-    Valibot: v.object({ lines: v.array(v.object({ quantity: v.pipe(v.number(), v.minValue(1)) })), currency }),
+    Valibot: v.object({
+      lines: v.array(v.object({ quantity: v.pipe(v.number(), v.minValue(1)) })),
+      currency,
+    }),
     'async Valibot': v.objectAsync({
       lines: v.arrayAsync(v.objectAsync({ quantity: v.pipeAsync(v.number(), v.checkAsync(positive)) })),
       currency,
     }),
   };
-  it.each(Object.keys(schemas))('validates with %s in both directions, and passes on its output', async (name) => {
-    const schema = schemas[name];
-    const [good, bad] = [1, 0].map((quantity) => ({ lines: [{ quantity }] }));
-    const seen = [];
-    const app = await consuming((body) => seen.push(body), { schema, retry: { delay: 10 } });
-    await app.send(bad);
-    await app.send(good);
-    expect(await app.parked()).toMatchObject([
-      { 'error-name': 'ValidationError', 'error-message': expect.stringContaining('lines.0.quantity: '), 'retry-attempt': 1 },
-    ]);
-    await app.counted('acked');
-    expect(seen).toEqual([{ ...good, currency: 'EUR' }]);
+  it.each(Object.keys(schemas))(
+    'validates with %s in both directions, and passes on its output',
+    async (name) => {
+      const schema = schemas[name];
+      const [good, bad] = [1, 0].map((quantity) => ({ lines: [{ quantity }] }));
+      const seen = [];
+      const app = await consuming((body) => seen.push(body), { schema, retry: { delay: 10 } });
+      await app.send(bad);
+      await app.send(good);
+      expect(await app.parked()).toMatchObject([
+        {
+          'error-name': 'ValidationError',
+          'error-message': expect.stringContaining('lines.0.quantity: '),
+          'retry-attempt': 1,
+        },
+      ]);
+      await app.counted('acked');
+      expect(seen).toEqual([{ ...good, currency: 'EUR' }]);
 
-    const target = await app.witness.declareQueue();
-    for (const options of [{ schema }, { pipeThrough: [validate(schema)] }]) {
-      await expect(app.broker.publish(target, bad, options)).rejects.toMatchObject({
-        code: 'INVALID_MESSAGE',
-        issues: [{ path: 'lines.0.quantity' }],
-      });
-      await app.broker.publish(target, good, options);
-      expect((await app.witness.drain(target)).map(json)).toEqual([{ ...good, currency: 'EUR' }]);
-    }
-  });
+      const target = await app.witness.declareQueue();
+      for (const options of [{ schema }, { pipeThrough: [validate(schema)] }]) {
+        await expect(app.broker.publish(target, bad, options)).rejects.toMatchObject({
+          code: 'INVALID_MESSAGE',
+          issues: [{ path: 'lines.0.quantity' }],
+        });
+        await app.broker.publish(target, good, options);
+        expect((await app.witness.drain(target)).map(json)).toEqual([{ ...good, currency: 'EUR' }]);
+      }
+    },
+  );
 });

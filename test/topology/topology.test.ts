@@ -19,7 +19,11 @@ function subscriber(route, options = {}, handle = () => {}) {
 }
 
 describeBrokers('Topology', ({ boot, peer, url }) => {
-  const exists = async (queue) => (await peer()).depth(queue).then(() => true, () => false);
+  const exists = async (queue) =>
+    (await peer()).depth(queue).then(
+      () => true,
+      () => false,
+    );
   // The broker refuses a second declaration that differs from the first.
   const expectQueue = async (name, args, flags = {}) => {
     expect(await exists(name)).toBe(true);
@@ -40,12 +44,23 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
         ...{ name: classic, messageTtl: 2 ** 31, expires: 600_000, maxLength: 5, maxLengthBytes: 2 ** 33 },
         ...{ ...deadLetters, maxPriority: 3, singleActiveConsumer: true },
       },
-      { name: quorum, type: 'quorum', ...deadLetters, deadLetterStrategy: 'at-least-once', deliveryLimit: 7, initialGroupSize: 1 },
+      {
+        name: quorum,
+        type: 'quorum',
+        ...deadLetters,
+        deadLetterStrategy: 'at-least-once',
+        deliveryLimit: 7,
+        initialGroupSize: 1,
+      },
     ];
 
     await boot({ topology: { queues } });
 
-    const dead = { 'x-dead-letter-exchange': '', 'x-dead-letter-routing-key': 'dead', 'x-overflow': 'reject-publish' };
+    const dead = {
+      'x-dead-letter-exchange': '',
+      'x-dead-letter-routing-key': 'dead',
+      'x-overflow': 'reject-publish',
+    };
     await expectQueue(classic, {
       ...{ 'x-queue-type': 'classic', 'x-message-ttl': 2 ** 31, 'x-expires': 600_000, 'x-max-length': 5 },
       ...{ 'x-max-length-bytes': 2 ** 33, ...dead, 'x-max-priority': 3, 'x-single-active-consumer': true },
@@ -89,7 +104,10 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
       ],
     };
 
-    const { broker } = await boot({ topology, outgoing: { shop: { exchange: topic } } }, { providers: [Early] });
+    const { broker } = await boot(
+      { topology, outgoing: { shop: { exchange: topic } } },
+      { providers: [Early] },
+    );
 
     const contents = await Promise.all([orders, named, matched, audited, strays].map(witness.drain));
     expect(contents.map((messages) => messages.map(json))).toEqual([
@@ -99,7 +117,9 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
       ['order.paid', 'refund', 'user.left'],
       ['stray'],
     ]);
-    await expect(broker.publish('any', 1, { exchange: headers })).rejects.toMatchObject({ code: 'UNROUTABLE' });
+    await expect(broker.publish('any', 1, { exchange: headers })).rejects.toMatchObject({
+      code: 'UNROUTABLE',
+    });
     await expectExchange(topic, 'topic');
     await expectExchange(audit, 'fanout', { internal: true });
   });
@@ -121,7 +141,17 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
     await expectExchange(exchange, 'topic');
     await expect(broker.publish('out', 1)).rejects.toThrow(unmade);
     expect(JSON.parse(JSON.stringify(broker.topology))).toEqual({
-      exchanges: [{ name: exchange, type: 'topic', durable: true, autoDelete: false, internal: false, arguments: {}, implied: true }],
+      exchanges: [
+        {
+          name: exchange,
+          type: 'topic',
+          durable: true,
+          autoDelete: false,
+          internal: false,
+          arguments: {},
+          implied: true,
+        },
+      ],
       queues: [expect.objectContaining({ name: queue, type: 'classic', durable: true, implied: true })],
       bindings: [{ type: 'queue', source: exchange, destination: queue, routingKey: 'a.*', arguments: {} }],
     });
@@ -129,7 +159,9 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
 
   it('uses an unlisted queue and exchange as they are', async () => {
     const witness = await peer();
-    const queue = await witness.declareQueue('queue', { arguments: { 'x-queue-type': 'quorum', 'x-max-length': 9 } });
+    const queue = await witness.declareQueue('queue', {
+      arguments: { 'x-queue-type': 'quorum', 'x-max-length': 9 },
+    });
     const exchange = witness.exchangeName();
     await witness.channel.assertExchange(exchange, 'fanout', { durable: false });
     const { broker } = await boot({}, subscriber(queue, { exchange }));
@@ -140,7 +172,9 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
 
   it('names the queue or exchange and the argument in a conflict', async () => {
     const witness = await peer();
-    const name = await witness.declareQueue('queue', { arguments: { 'x-queue-type': 'classic', 'x-max-length': 9 } });
+    const name = await witness.declareQueue('queue', {
+      arguments: { 'x-queue-type': 'classic', 'x-max-length': 9 },
+    });
     const exchange = witness.exchangeName();
     await witness.channel.assertExchange(exchange, 'fanout');
     for (const [topology, subject, argument] of [
@@ -166,7 +200,9 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
 
   it('stops the start at once when the broker refuses by closing the connection', async () => {
     const name = (await peer()).exchangeName();
-    await expect(boot({ topology: { exchanges: [{ name, type: 'x-no-such-plugin' }] } })).rejects.toMatchObject({
+    await expect(
+      boot({ topology: { exchanges: [{ name, type: 'x-no-such-plugin' }] } }),
+    ).rejects.toMatchObject({
       code: 'TOPOLOGY_FAILED',
       message: expect.stringMatching(`${name}.*x-no-such-plugin`),
     });
@@ -216,13 +252,20 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
       (channel) => channel.declareQueue('nothing.here', { passive: true }).catch(() => 'missing'),
       async (channel) => void (await channel.declareQueue(implied, { arguments: { 'x-max-length': 3 } })),
     ];
-    const feature = AmqpModule.forFeature({ topology: { steps: [(_channel, earlier) => (results = earlier)] } });
+    const feature = AmqpModule.forFeature({
+      topology: { steps: [(_channel, earlier) => (results = earlier)] },
+    });
 
-    await boot({ topology: { queues: [{ name: listed }], steps } }, { ...subscriber(implied), imports: [feature] });
+    await boot(
+      { topology: { queues: [{ name: listed }], steps } },
+      { ...subscriber(implied), imports: [feature] },
+    );
 
     expect(results).toEqual([listed, 'missing', undefined]);
     await expectQueue(implied, { 'x-max-length': 3 });
-    await expect(boot({ topology: { steps: [() => 1, () => Promise.reject(new Error('No plugin'))] } })).rejects.toMatchObject({
+    await expect(
+      boot({ topology: { steps: [() => 1, () => Promise.reject(new Error('No plugin'))] } }),
+    ).rejects.toMatchObject({
       code: 'TOPOLOGY_FAILED',
       message: 'Cannot set up topology step 2: No plugin',
     });
@@ -257,8 +300,15 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
 
   it("in 'check' mode changes nothing, and names what is missing", async () => {
     const witness = await peer();
-    const [present, absent, exchange] = [await witness.declareQueue(), witness.queueName(), witness.exchangeName()];
-    const missing = (name) => ({ code: 'TOPOLOGY_MISSING', message: expect.stringMatching(`${name}.*'declare'`) });
+    const [present, absent, exchange] = [
+      await witness.declareQueue(),
+      witness.queueName(),
+      witness.exchangeName(),
+    ];
+    const missing = (name) => ({
+      code: 'TOPOLOGY_MISSING',
+      message: expect.stringMatching(`${name}.*'declare'`),
+    });
     const check = (topology, module) => boot({ topology: { mode: 'check', ...topology } }, module);
     await expect(check({ queues: [{ name: absent }] })).rejects.toMatchObject(missing(absent));
     await expect(check({}, subscriber(absent))).rejects.toMatchObject(missing(absent));
@@ -292,7 +342,10 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
     const [first, second, exchange] = [witness.queueName(), witness.queueName(), witness.exchangeName()];
     const queues = [first, second].map((name) => ({ name, exclusive: true, exchange }));
     const providers = [first, second].flatMap((name) => subscriber(name).providers);
-    const { app, broker } = await boot({ topology: { queues }, pool: { consumers: 3, publishers: 2 } }, { providers });
+    const { app, broker } = await boot(
+      { topology: { queues }, pool: { consumers: 3, publishers: 2 } },
+      { providers },
+    );
     await broker.publish('key', 1, { exchange });
     await until(() => [first, second].every((name) => broker.subscription(name).counts.acked === 1));
     await app.close();
@@ -348,9 +401,15 @@ describeRabbit('Topology with a stream', () => {
   it('declares it with its typed options', async () => {
     const witness = await peer();
     const name = witness.queueName();
-    await boot({ topology: { queues: [{ name, type: 'stream', maxAge: 60_001, maxSegmentBytes: 1_000_000 }] } });
+    await boot({
+      topology: { queues: [{ name, type: 'stream', maxAge: 60_001, maxSegmentBytes: 1_000_000 }] },
+    });
     const declareAgain = (maxAge) => {
-      const args = { 'x-queue-type': 'stream', 'x-max-age': maxAge, 'x-stream-max-segment-size-bytes': 1_000_000 };
+      const args = {
+        'x-queue-type': 'stream',
+        'x-max-age': maxAge,
+        'x-stream-max-segment-size-bytes': 1_000_000,
+      };
       return witness.withChannel((channel) => channel.assertQueue(name, { arguments: args }));
     };
     await expect(declareAgain('60s')).rejects.toThrow('x-max-age');

@@ -29,7 +29,9 @@ export class PlugResolver {
       if (typeof entry !== 'string') return layerOf(isClass(entry) ? this.classPlug(entry) : entry);
       if (entry === PIPE_THROUGH) {
         if (inner) return inner;
-        throw new ConfigError(`'${PIPE_THROUGH}' can stand only in a basePipeline itself. Remove it from ${where}.`);
+        throw new ConfigError(
+          `'${PIPE_THROUGH}' can stand only in a basePipeline itself. Remove it from ${where}.`,
+        );
       }
       if (trail.includes(entry)) {
         const circle = printable([...trail, entry].join(' → '));

@@ -48,13 +48,16 @@ export class RouteTable {
     this.pipelines.add(pipelines, source);
     this.incoming.add(incoming, source);
     this.outgoing.add(outgoing, source);
-    for (const [name, route] of Object.entries(outgoing ?? {})) this.checkEncoding(route, `route ${quote(name)}`);
+    for (const [name, route] of Object.entries(outgoing ?? {}))
+      this.checkEncoding(route, `route ${quote(name)}`);
   }
 
   /** A base pipeline of the user's may know other encodings. */
   private checkEncoding({ contentEncoding, basePipeline }: OutgoingOptions, where: string): void {
     const unknown = contentEncoding && unknownEncodingIn(contentEncoding);
     if (!unknown || basePipeline || this.defaults.outgoing.basePipeline) return;
-    throw new ConfigError(`In ${where}, the contentEncoding ${quote(unknown)} is unknown. Use gzip, deflate or br.`);
+    throw new ConfigError(
+      `In ${where}, the contentEncoding ${quote(unknown)} is unknown. Use gzip, deflate or br.`,
+    );
   }
 }

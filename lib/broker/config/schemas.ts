@@ -27,7 +27,9 @@ const orFlag = (schema: v.GenericSchema, flag: v.GenericSchema): v.GenericSchema
 
 /** Valibot's own record takes a list too, and would name its entries 0, 1 and so on. */
 const byName = (entry: v.GenericSchema): v.GenericSchema =>
-  v.lazy((value) => (isRecord(value) ? v.record(v.string(), entry) : v.never('an object with an entry for each name')));
+  v.lazy((value) =>
+    isRecord(value) ? v.record(v.string(), entry) : v.never('an object with an entry for each name'),
+  );
 
 const pipeline = v.array(
   v.custom(
@@ -40,10 +42,7 @@ const pipeline = v.array(
 const pipelineEntries = {
   pipeThrough: pipeline,
   basePipeline: pipeline,
-  schema: v.custom(
-    isStandardSchema,
-    'a Standard Schema, such as one from Zod or Valibot',
-  ),
+  schema: v.custom(isStandardSchema, 'a Standard Schema, such as one from Zod or Valibot'),
   envelope: v.custom(
     (envelope) =>
       [false, 'nest', 'conduit', 'superbolt'].includes(envelope as string) ||

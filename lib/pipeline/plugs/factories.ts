@@ -14,4 +14,20 @@ import { stamp } from './stamp.js';
 import { validate } from './validate.js';
 
 /** Listed without its parentheses, one of these stops the start instead of failing every message. */
-export const PLUG_FACTORIES: ReadonlySet<unknown> = new Set([ackOnError, decode, deduplicate, encode, errorQueue, format, logIncoming, logOutgoing, nackOnError, parse, putHeaders, requeueOnce, retry, stamp, validate]);
+export const PLUG_FACTORIES: ReadonlySet<unknown> = new Set([
+  ackOnError,
+  decode,
+  deduplicate,
+  encode,
+  errorQueue,
+  format,
+  logIncoming,
+  logOutgoing,
+  nackOnError,
+  parse,
+  putHeaders,
+  requeueOnce,
+  retry,
+  stamp,
+  validate,
+]);

@@ -16,13 +16,13 @@ export function parse(): Plug {
       );
     }
     return (message) => {
-    if (Buffer.isBuffer(message.body)) {
-      const charset = charsetIn(message.contentEncoding);
-      message.body = serializers.parse(message.body, contentType ?? message.contentType, charset);
-    }
-    if (envelope) unwrap(message, envelope);
-    return next(message);
-};
+      if (Buffer.isBuffer(message.body)) {
+        const charset = charsetIn(message.contentEncoding);
+        message.body = serializers.parse(message.body, contentType ?? message.contentType, charset);
+      }
+      if (envelope) unwrap(message, envelope);
+      return next(message);
+    };
   });
 }
 
