@@ -1,0 +1,161 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { spawnFixture } from '../support/fixture.js';
+import { uniqueName } from '../support/names.js';
+import { connectPeer } from '../support/peer.js';
+import { startProxy } from '../support/proxy.js';
+import { until } from '../support/wait.js';
+import { check } from './checker.js';
+import { FAULTS, schedule, seeded } from './faults.js';
+import { Journal } from './journal.js';
+import { failsAlways, QUEUE } from './workload.js';
+
+/** After a crash RabbitMQ can take three minutes to resend what it was dead-lettering. */
+const PATIENCE = { timeout: 240_000, interval: 20 };
+/** A quorum queue's figures are up to five seconds old. */
+const EMPTY_FOR = 7000;
+/** How long messages flow before a fault, and after its repair. */
+const FLOW = { before: 1500, after: 500 };
+
+/** Sends numbered messages through `nodes` while faults strike, and resolves with the checker's report. */
+export async function runChaos(nodes, options) {
+  const { messages, faults, seed, kinds = Object.keys(FAULTS), earlyAck = false, log = () => {} } = options;
+  const folder = await mkdtemp(join(tmpdir(), 'chaos-'));
+  const journalPath = join(folder, 'journal');
+  const journal = new Journal(journalPath);
+  const proxies = await Promise.all(nodes.map((node) => startProxy(node.url)));
+  const prefix = uniqueName('run');
+  const start = (role, count) =>
+    Array.from({ length: count }, (_, index) => {
+      // Each begins at another node.
+      const urls = proxies.map((_, step) => proxies[(index + step) % proxies.length].url);
+      return new Worker(`${role}-${index}`, { role, urls, journal: journalPath, earlyAck, prefix });
+    });
+  const publishers = start('publisher', options.publishers);
+  const consumers = start('consumer', options.consumers);
+  const workers = [...publishers, ...consumers];
+  const waitFor = (condition, what) =>
+    until(
+      () => condition(journal.read()),
+      () => [what, ...workers.flatMap(({ output }) => output)].join('\n'),
+      PATIENCE,
+    );
+  const allUp = ({ health }) => workers.every(({ name }) => health.get(name) === 'up');
+
+  let next = 0;
+  const publishUpTo = (end, duration) => {
+    for (const [index, publisher] of publishers.entries()) {
+      const from = next;
+      next += Math.round((end - next) / (publishers.length - index));
+      publisher.tell(`${from} ${next} ${duration}`);
+    }
+  };
+
+  const random = seeded(seed);
+  const stage = {
+    nodes,
+    proxies,
+    consumers,
+    pick: (list) => list[Math.floor(random() * list.length)],
+    between: (least, most) => least + random() * (most - least),
+    untilBusy: () => {
+      const before = journal.read().handled.size;
+      return waitFor(({ handled }) => handled.size > before, 'a handler to finish');
+    },
+  };
+
+  try {
+    const recoveries = [];
+    await waitFor(allUp, 'the workers to start');
+    for (const [index, kind] of schedule(kinds, faults, random).entries()) {
+      publishUpTo(Math.round((messages * (index + 0.8)) / faults), FLOW.before);
+      await sleep(stage.between(100, FLOW.before / 3));
+      await FAULTS[kind](stage);
+      const [repaired, firstAfter] = [performance.now(), next];
+      publishUpTo(Math.round((messages * (index + 1)) / faults), FLOW.after);
+      await waitFor((seen) => allUp(seen) && seen.newestHandled >= firstAfter, `the recovery from "${kind}"`);
+      recoveries.push({ kind, ms: Math.round(performance.now() - repaired) });
+      log(`${index + 1}/${faults} ${kind}: recovered in ${recoveries.at(-1).ms} ms`);
+    }
+    const parked = await drain(nodes[0], `${prefix}.${QUEUE}`, journal, messages);
+    return { ...check(journal.read(), parked, messages), recoveries };
+  } finally {
+    await Promise.all(workers.map((worker) => worker.kill()));
+    await Promise.all(proxies.map((proxy) => proxy.close()));
+    journal.close();
+    await rm(folder, { recursive: true });
+  }
+}
+
+/** Waits until the broker holds nothing but parked messages, and resolves with their ids. */
+async function drain(node, queue, journal, messages) {
+  const peer = await connectPeer(node.url);
+  const parked = [];
+  const finished = () => {
+    const { called, confirmed, rejected } = journal.read();
+    return called.size === messages && confirmed.size + rejected.size === messages;
+  };
+  const accountedFor = () =>
+    [...journal.confirmed].every((id) => (failsAlways(id) ? parked.includes(id) : journal.handled.has(id)));
+  let emptySince;
+  try {
+    // What never comes about shows in the report, as lost messages or hanging calls.
+    await until(
+      async () => {
+        const taken = await peer.drain(`${queue}.error`).catch(() => []);
+        parked.push(...taken.map(({ content }) => JSON.parse(content).id));
+        if (!finished()) return false;
+        if (accountedFor()) return true;
+        const rows = JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
+        const empty = rows.every(({ name, messages: depth }) => !name.startsWith(queue) || depth === 0);
+        emptySince = empty ? (emptySince ?? performance.now()) : undefined;
+        return performance.now() - emptySince > EMPTY_FOR;
+      },
+      'the queues to empty',
+      { ...PATIENCE, interval: 500 },
+    ).catch(() => {});
+    return parked;
+  } finally {
+    await peer.close();
+  }
+}
+
+class Worker {
+  #lives = 0;
+  #process;
+
+  constructor(label, settings) {
+    Object.assign(this, { label, settings });
+    this.#spawn();
+  }
+
+  /** New for each life, so that a dead process's last word on its health does not count. */
+  get name() {
+    return `${this.label}.${this.#lives}`;
+  }
+
+  get output() {
+    return this.#process.lines.slice(-5);
+  }
+
+  tell(line) {
+    this.#process.child.stdin.write(`${line}\n`);
+  }
+
+  kill(signal) {
+    return this.#process.kill(signal);
+  }
+
+  async restart(signal) {
+    await this.kill(signal);
+    this.#spawn();
+  }
+
+  #spawn() {
+    this.#lives++;
+    const CHAOS = JSON.stringify({ name: this.name, ...this.settings });
+    this.#process = spawnFixture(new URL('./worker.ts', import.meta.url), { CHAOS });
+  }
+}

@@ -1,0 +1,53 @@
+import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
+import { describePrivateRabbit, startRabbit } from '../support/index.js';
+import { runChaos } from './chaos.js';
+import { check } from './checker.js';
+
+const ONE_OF_EACH = { publishers: 1, consumers: 1, seed: 1 };
+
+describePrivateRabbit('A short chaos run on one node', () => {
+  let node;
+  beforeAll(async () => void (node = await startRabbit()));
+  afterAll(() => node?.close());
+
+  it('loses nothing and leaves no call hanging', async () => {
+    // Not killed: a lone RabbitMQ 3.10 can come back from that with a quorum queue that never finds a leader.
+    const kinds = ['cut links', 'stall links', 'kill a consumer', 'raise an alarm', 'stop a node'];
+    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 5, kinds });
+    expect(report.failures).toEqual([]);
+    expect(report.recoveries).toHaveLength(5);
+    expect(report.parked).toBeGreaterThan(0);
+  }, 400_000);
+
+  it('fails when acks are sent early', async () => {
+    const kinds = ['kill a consumer'];
+    const report = await runChaos([node], {
+      ...ONE_OF_EACH,
+      messages: 2000,
+      faults: 2,
+      kinds,
+      earlyAck: true,
+    });
+    expect(report.lost).toBeGreaterThan(0);
+    expect(report.failures).toEqual([expect.stringMatching(/^\d+ lost/)]);
+  }, 400_000);
+});
+
+describe('The checker', () => {
+  it('finds a call that hangs, and a rejection that was not true', () => {
+    const journal = {
+      called: new Set([0, 1, 2, 3]),
+      confirmed: new Set([0, 1]),
+      rejected: new Map([[2, { outcome: 'not-sent', code: 'PUBLISH_TIMEOUT' }]]),
+      handled: new Map([
+        [0, 2],
+        [2, 1],
+      ]),
+      longestCall: 5,
+    };
+    expect(check(journal, [1], 4)).toMatchObject({
+      failures: ['1 hanging, such as 3', '1 misreported, such as 2'],
+      duplicates: 1,
+    });
+  });
+});

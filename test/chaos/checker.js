@@ -1,0 +1,41 @@
+import { failsAlways } from './workload.js';
+
+/** The default publish timeout, and room for a busy machine. */
+const LONGEST_CALL = 30_000 + 10_000;
+
+/** Compares what publishers were told with what was handled, and with `parked`: the ids in the error queue. */
+export function check({ called, confirmed, rejected, handled, longestCall }, parked, messages) {
+  const inErrorQueue = new Set(parked);
+  const arrived = (id) => handled.has(id) || inErrorQueue.has(id);
+  const problems = {
+    lost: [...confirmed].filter((id) => !arrived(id)),
+    hanging: [...called].filter((id) => !confirmed.has(id) && !rejected.has(id)),
+    misreported: [...rejected]
+      .filter(([id, { outcome }]) => outcome !== 'unknown' && arrived(id))
+      .map(([id]) => id),
+  };
+  const failures = Object.entries(problems)
+    .filter(([, ids]) => ids.length > 0)
+    .map(([kind, ids]) => `${ids.length} ${kind}, such as ${ids.slice(0, 5).join(', ')}`);
+  if (called.size !== messages) failures.push(`${called.size} of ${messages} messages were published`);
+  if (confirmed.size < messages / 2) failures.push(`only ${confirmed.size} messages were confirmed`);
+  if (longestCall > LONGEST_CALL) failures.push(`a publish took ${longestCall} ms`);
+
+  const rejections = {};
+  for (const { code, outcome } of rejected.values()) {
+    rejections[`${code} (${outcome})`] = (rejections[`${code} (${outcome})`] ?? 0) + 1;
+  }
+  const runs = [...handled.values()].reduce((sum, count) => sum + count, 0);
+  return {
+    failures,
+    confirmed: confirmed.size,
+    rejections,
+    handled: handled.size,
+    parked: inErrorQueue.size,
+    parkedThoughSound: [...inErrorQueue].filter((id) => !failsAlways(id)).length,
+    lost: problems.lost.length,
+    hanging: problems.hanging.length,
+    duplicates: runs - handled.size + parked.length - inErrorQueue.size,
+    longestCall,
+  };
+}

@@ -1,0 +1,79 @@
+// One publishing or consuming process of the chaos run. It writes what it sees to the journal as it happens.
+import { openSync, writeSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Injectable } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
+import { failsAlways, failsOnce, QUEUE } from './workload.js';
+
+const { name, role, urls, journal, earlyAck, prefix } = JSON.parse(process.env.CHAOS!);
+const file = openSync(journal, 'a');
+const note = (...fields) => writeSync(file, `${fields.join(' ')}\n`);
+
+@Injectable()
+class Work {
+  @Subscribe(QUEUE, { prefetch: 100, retry: { delay: 100, factor: 2 } })
+  async handle({ id }, { attempt }) {
+    if (failsAlways(id) || (failsOnce(id) && attempt === 1)) throw new Error(`Message ${id} fails`);
+    const done = sleep(earlyAck ? 500 : id % 40).then(() => note('handled', id));
+    // Returning before the work is done is what an early ack amounts to.
+    if (!earlyAck) await done;
+  }
+}
+
+const app = await NestFactory.createApplicationContext(
+  {
+    module: class Worker {},
+    imports: [
+      AmqpModule.forRoot({
+        url: urls,
+        appName: name,
+        logger: false,
+        startup: 'background',
+        consume: role === 'consumer',
+        naming: (queue) => `${prefix}.${queue}`,
+        // At the default of a minute, a run would see few stalls through to their end.
+        connection: { heartbeat: 2000 },
+        topology: { queues: [{ name: QUEUE, type: 'quorum' }] },
+      }),
+    ],
+    providers: [Work],
+  },
+  { logger: ['error'] },
+);
+const broker = app.get(Broker);
+
+let last;
+const watch = setInterval(() => {
+  const health = broker.health();
+  const now = JSON.stringify(health);
+  if (now === last) return;
+  note('health', name, health.status);
+  // Shown when a recovery does not come.
+  console.log(name, (last = now));
+}, 10);
+
+async function publish(id) {
+  const since = performance.now();
+  const took = () => Math.round(performance.now() - since);
+  note('called', id);
+  try {
+    await broker.publish(QUEUE, { id });
+    note('confirmed', id, took());
+  } catch (error) {
+    note('rejected', id, took(), error.outcome, error.code);
+  }
+}
+
+// Each line asks for a range of ids, spread over a time. The end of the input ends the process.
+for await (const line of createInterface({ input: process.stdin })) {
+  const [from, to, duration] = line.split(' ').map(Number);
+  const since = performance.now();
+  for (let id = from; id < to; await sleep(10)) {
+    const due = from + ((to - from) * (performance.now() - since)) / duration;
+    while (id < Math.min(due, to)) void publish(id++);
+  }
+}
+clearInterval(watch);
+await app.close();
