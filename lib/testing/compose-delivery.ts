@@ -13,18 +13,7 @@ import { ConfigError } from '../protocol/errors.js';
 import { FrameWriter } from '../protocol/frame-writer.js';
 import { PROPERTY_NAMES, toExpiration, type Properties } from '../protocol/properties.js';
 import { asBuffer, quote } from '../protocol/text.js';
-
-/** Where a message claims to come from, which also chooses among the handlers of a queue. */
-export interface Address {
-  /** @default the exchange that the route's queue is bound to, else '' */
-  exchange?: string;
-  /** @default a key that fits the route */
-  routingKey?: string;
-  /** @default the route's first `type` */
-  type?: string;
-  /** With the `nest` envelope. @default the route's */
-  pattern?: string | number | object;
-}
+import type { Address } from './delivery.js';
 
 interface Choice extends Address {
   handler: HandlerPlan;

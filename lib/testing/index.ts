@@ -1,7 +1,3 @@
 export { MemoryBroker, type MemoryBrokerOptions } from '../memory/memory-broker.js';
-export {
-  AmqpTestKit,
-  type AmqpTestKitOptions,
-  type DeliverOptions,
-  type DeliveryOutcome,
-} from './test-kit.js';
+export type { DeliverOptions, DeliveryOutcome } from './delivery.js';
+export { AmqpTestKit, type AmqpTestKitOptions } from './test-kit.js';

@@ -4,18 +4,18 @@ import type { QueueSubscription } from '../broker/consuming/subscription.js';
 import type { BrokerEvent } from '../broker/events.js';
 import { RemoteError } from '../broker/rpc/errors.js';
 import { readReply } from '../broker/rpc/replies.js';
-import type { PropertyOptions } from '../client/channel-options.js';
 import { checkOptions, optionsObject, positiveDuration, suggest } from '../client/check-options.js';
 import { ClosedError } from '../client/errors.js';
 import { MemoryBroker } from '../memory/memory-broker.js';
 import { BROKER_HOOKS, type BrokerHooks } from '../nest/amqp.tokens.js';
 import { nestEnvelope, resolveEnvelope, type Envelope } from '../pipeline/envelopes.js';
-import type { Message, MessageStatus } from '../pipeline/message.js';
+import type { Message } from '../pipeline/message.js';
 import { errorQueueName } from '../pipeline/stored-format.js';
 import { AmqpError, ConfigError } from '../protocol/errors.js';
 import { PROPERTY_NAMES } from '../protocol/properties.js';
 import { quote } from '../protocol/text.js';
-import { composeDelivery, type Address } from './compose-delivery.js';
+import { composeDelivery } from './compose-delivery.js';
+import type { DeliverOptions, DeliveryOutcome } from './delivery.js';
 import { readParked, readSent } from './read-back.js';
 import { Redirect } from './redirect.js';
 import { standInFor } from './stand-ins.js';
@@ -30,25 +30,6 @@ export interface AmqpTestKitOptions {
   memory?: MemoryBroker;
   /** How long each wait may take, in real milliseconds. @default 4000, which is inside Jest's own limit */
   timeout?: number;
-}
-
-/** Every AMQP property of a delivered message, and where it claims to come from. */
-export interface DeliverOptions extends PropertyOptions, Address {
-  /** The `name` of the route's broker. @default whichever has the route, the one without a name first */
-  broker?: string;
-}
-
-/** What became of one delivery. */
-export interface DeliveryOutcome<Reply = unknown> {
-  status: MessageStatus;
-  /** What the handler or a plug threw, or gave to `park`. */
-  error: unknown;
-  /** With the status `retry`: the wait before the next attempt. */
-  delay: number | undefined;
-  /** What a `@Respond` handler answered, as its caller would read it. */
-  reply: Reply | undefined;
-  /** The message as the handler had it. */
-  message: Message;
 }
 
 /** The part of Nest's `TestingModuleBuilder` that the kit uses. */

@@ -184,12 +184,12 @@ describe('deliver', () => {
 
   it('gives each of several deliveries its own outcome, with the error that was thrown', async () => {
     const { amqp, broker } = await boot();
-    const held = deferred();
+    const held: any = deferred();
     await broker.subscribe('in', (body) => (body === 1 ? held.promise : fail()), { schema: z.number() });
 
     const slow = amqp.deliver('in', 1);
     const [thrown, invalid] = await Promise.all([amqp.deliver('in', 2), amqp.deliver('in', 'x')]);
-    held.resolve!(undefined);
+    held.resolve();
 
     expect(thrown).toMatchObject({ status: 'retry', delay: 1000, error: expect.any(RangeError) });
     expect(invalid).toMatchObject({ status: 'park', error: { code: 'INVALID_MESSAGE' } });
@@ -407,7 +407,7 @@ describe('idle', () => {
   });
 
   it('says what is going on when it gives up', async () => {
-    const held = deferred();
+    const held: any = deferred();
     @Injectable()
     class Mailer {
       @Subscribe('emails', { prefetch: 1 })
@@ -429,7 +429,7 @@ describe('idle', () => {
     expect(error.message).toContain('1 in "emails", with 1 consumer(s)');
     expect(error.message).toContain('Message "second" on route "emails" was published');
     amqp.memory.unblock();
-    held.resolve!(undefined);
+    held.resolve();
     await blocked;
   });
 });
