@@ -16,7 +16,12 @@ interface Option {
 }
 
 export const OPTIONS = {
-  url: { type: 'string', short: 'u', value: 'URL', help: 'Default: AMQP_URL, else RABBITMQ_URL, else amqp://localhost' },
+  url: {
+    type: 'string',
+    short: 'u',
+    value: 'URL',
+    help: 'Default: AMQP_URL, else RABBITMQ_URL, else amqp://localhost',
+  },
   timeout: { type: 'string', value: 'MS', help: 'The wait for a connection or a confirm. Default: 30000' },
   json: { type: 'boolean', help: 'Print one JSON value per line' },
   help: { type: 'boolean', short: 'h', help: 'Show the options and examples of a command' },
@@ -25,17 +30,47 @@ export const OPTIONS = {
   full: { type: 'boolean', help: 'Show every property and header, and the whole body' },
   yes: { type: 'boolean', short: 'y', help: 'Do not ask before deleting' },
   'dry-run': { type: 'boolean', help: 'Show what would be chosen, and change nothing' },
-  'spend-deliveries': { type: 'boolean', help: 'Look at a quorum queue, though that can count towards its delivery limit' },
-  error: { type: 'string', value: 'TEXT', help: 'Only those whose error name or message contains this, in any case' },
+  'spend-deliveries': {
+    type: 'boolean',
+    help: 'Look at a quorum queue, though that can count towards its delivery limit',
+  },
+  error: {
+    type: 'string',
+    value: 'TEXT',
+    help: 'Only those whose error name or message contains this, in any case',
+  },
   id: { type: 'string', multiple: true, value: 'ID', help: 'Only this message id; can be repeated' },
-  'routing-key': { type: 'string', value: 'PATTERN', help: 'Only those first published with such a key; * and # as in a topic' },
+  'routing-key': {
+    type: 'string',
+    value: 'PATTERN',
+    help: 'Only those first published with such a key; * and # as in a topic',
+  },
   body: { type: 'string', value: 'TEXT', help: 'Only those whose body contains this' },
-  since: { type: 'string', value: 'TIME', help: 'Only those parked from then on: 2030-01-31T08:00Z, or 90s, 15m, 2h, 7d ago' },
+  since: {
+    type: 'string',
+    value: 'TIME',
+    help: 'Only those parked from then on: 2030-01-31T08:00Z, or 90s, 15m, 2h, 7d ago',
+  },
   until: { type: 'string', value: 'TIME', help: 'Only those parked before then' },
-  exchange: { type: 'string', short: 'e', value: 'NAME', help: 'Publish to this exchange, with the first argument as the routing key' },
+  exchange: {
+    type: 'string',
+    short: 'e',
+    value: 'NAME',
+    help: 'Publish to this exchange, with the first argument as the routing key',
+  },
   file: { type: 'string', short: 'f', value: 'PATH', help: 'Read the body from a file' },
-  header: { type: 'string', short: 'H', multiple: true, value: 'NAME=TEXT', help: 'Add a header; can be repeated' },
-  'content-type': { type: 'string', value: 'TYPE', help: 'Default: JSON, text or bytes, whichever the body is' },
+  header: {
+    type: 'string',
+    short: 'H',
+    multiple: true,
+    value: 'NAME=TEXT',
+    help: 'Add a header; can be repeated',
+  },
+  'content-type': {
+    type: 'string',
+    value: 'TYPE',
+    help: 'Default: JSON, text or bytes, whichever the body is',
+  },
   type: { type: 'string', value: 'TYPE', help: 'The message type' },
   'message-id': { type: 'string', value: 'ID', help: 'Default: a new one' },
   'correlation-id': { type: 'string', value: 'ID', help: 'The correlation id' },
@@ -53,8 +88,13 @@ export function parseArguments(args: string[]): { values: Values; positionals: s
   for (const token of tokens) {
     if (token.kind !== 'option') continue;
     if (!Object.hasOwn(OPTIONS, token.name)) {
-      const hint = suggest(token.rawName, Object.keys(OPTIONS).map((name) => `--${name}`));
-      throw new UsageError(`There is no option ${quote(token.rawName)}. ${hint.startsWith('Did') ? hint : ''}`.trim());
+      const hint = suggest(
+        token.rawName,
+        Object.keys(OPTIONS).map((name) => `--${name}`),
+      );
+      throw new UsageError(
+        `There is no option ${quote(token.rawName)}. ${hint.startsWith('Did') ? hint : ''}`.trim(),
+      );
     }
     // The last would win, and a filter that is dropped chooses the wrong messages.
     if (seen.has(token.name) && !('multiple' in OPTIONS[token.name as OptionName]))

@@ -33,7 +33,8 @@ interface Cause {
 
 const MOST_CAUSES = 1000;
 /** A word with a digit in it is taken for an id, an amount or an address. */
-const withoutNumbers = (text: string): string => text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
+const withoutNumbers = (text: string): string =>
+  text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
 
 /** Counts failures by cause, in bounded memory. */
 export class Causes {
@@ -44,7 +45,8 @@ export class Causes {
     let name = cut(failure.name, 200);
     let message = cut(failure.message, 500);
     let key = JSON.stringify([name, withoutNumbers(message)]);
-    if (!this.causes.has(key) && this.causes.size >= MOST_CAUSES) [key, name, message] = ['', '(other causes)', ''];
+    if (!this.causes.has(key) && this.causes.size >= MOST_CAUSES)
+      [key, name, message] = ['', '(other causes)', ''];
     const cause = this.causes.get(key) ?? { count: 0, name, message, first: Infinity, last: -Infinity };
     this.causes.set(key, cause);
     if (cause.message !== message) cause.message = withoutNumbers(message);

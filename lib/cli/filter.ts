@@ -4,7 +4,15 @@ import { UsageError, type OptionName, type Values } from './arguments.js';
 import { failureOf } from './causes.js';
 import { bodyText } from './present.js';
 
-export const FILTER_OPTIONS: readonly OptionName[] = ['error', 'id', 'routing-key', 'type', 'body', 'since', 'until'];
+export const FILTER_OPTIONS: readonly OptionName[] = [
+  'error',
+  'id',
+  'routing-key',
+  'type',
+  'body',
+  'since',
+  'until',
+];
 
 const UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
@@ -34,7 +42,8 @@ function timeOption(values: Values, name: 'since' | 'until'): number | undefined
   const [, amount, unit] = /^(\d+)([smhd])$/.exec(text) ?? [];
   if (unit) return Date.now() - Number(amount) * UNITS[unit]!;
   // Tables show UTC, so a time with no zone is UTC too.
-  const [, day, clock = 'T00:00', zone = 'Z'] = /^(\d{4}-\d\d-\d\d)(?:(T[\d:.]+)(Z|[+-]\d\d:\d\d)?)?$/.exec(text) ?? [];
+  const [, day, clock = 'T00:00', zone = 'Z'] =
+    /^(\d{4}-\d\d-\d\d)(?:(T[\d:.]+)(Z|[+-]\d\d:\d\d)?)?$/.exec(text) ?? [];
   const time = day ? Date.parse(`${day}${clock}${zone}`) : NaN;
   if (!Number.isNaN(time)) return time;
   throw new UsageError(`--${name} must be a time like 2030-01-31T08:00Z, or an age like 90s, 15m, 2h or 7d.`);

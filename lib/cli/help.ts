@@ -14,9 +14,18 @@ export function overview(commands: readonly Command[]): string[] {
     `Usage: ${PROGRAM} <command> [options]`,
     '',
     'Looks into the queues of a RabbitMQ broker, and replays what is parked in their error queues.',
-    ...section('Commands', table(commands.map((command) => [usageOf(command), command.summary]), Infinity)),
+    ...section(
+      'Commands',
+      table(
+        commands.map((command) => [usageOf(command), command.summary]),
+        Infinity,
+      ),
+    ),
     ...section('Options', optionLines([...COMMON_OPTIONS, 'version'])),
-    ...section('Examples', commands.map(({ examples }) => `${PROGRAM} ${examples[0]}`)),
+    ...section(
+      'Examples',
+      commands.map(({ examples }) => `${PROGRAM} ${examples[0]}`),
+    ),
     ...section('Exit codes', ['0 done, 1 failed or declined, 2 wrong usage, 130 or 143 stopped by a signal']),
   ];
 }
@@ -27,15 +36,24 @@ export function helpOf(command: Command): string[] {
     '',
     `${command.summary}.`,
     ...section('Options', optionLines([...command.options, ...COMMON_OPTIONS])),
-    ...section('Examples', command.examples.map((example) => `${PROGRAM} ${example}`)),
+    ...section(
+      'Examples',
+      command.examples.map((example) => `${PROGRAM} ${example}`),
+    ),
   ];
 }
 
 /** Found from the script's path, because this file is also built as CommonJS, which has no `import.meta`. */
 export function version(): string {
-  for (let folder = dirname(realpathSync(process.argv[1]!)); folder !== dirname(folder); folder = dirname(folder)) {
+  for (
+    let folder = dirname(realpathSync(process.argv[1]!));
+    folder !== dirname(folder);
+    folder = dirname(folder)
+  ) {
     const file = join(folder, 'package.json');
-    const manifest = existsSync(file) ? (JSON.parse(readFileSync(file, 'utf8')) as Record<string, string>) : {};
+    const manifest = existsSync(file)
+      ? (JSON.parse(readFileSync(file, 'utf8')) as Record<string, string>)
+      : {};
     if (manifest.name === PROGRAM) return manifest.version!;
   }
   throw new Error(`Cannot find the package.json of ${PROGRAM}.`);

@@ -26,7 +26,8 @@ export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Term
     command = words.length > 0 ? commandFor(words) : undefined;
     if (values.version) await terminal.print([version()]);
     else if (wantsHelp) await terminal.print(command ? helpOf(command) : overview(COMMANDS));
-    else if (!command) throw new UsageError(`Name a command: ${COMMANDS.map(({ name }) => name).join(', ')}.`);
+    else if (!command)
+      throw new UsageError(`Name a command: ${COMMANDS.map(({ name }) => name).join(', ')}.`);
     else {
       const operands = words.slice(command.name.split(' ').length);
       checkUsage(command, operands, values);
@@ -42,7 +43,9 @@ export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Term
 }
 
 function commandFor(words: readonly string[]): Command {
-  const command = COMMANDS.findLast(({ name }) => name.split(' ').every((word, index) => word === words[index]));
+  const command = COMMANDS.findLast(({ name }) =>
+    name.split(' ').every((word, index) => word === words[index]),
+  );
   if (command) return command;
   refuseUrl(words[0]!);
   const names = COMMANDS.map(({ name }) => name);

@@ -29,7 +29,12 @@ export class Session {
     try {
       this.runtime = new Runtime(
         { url, appName: PROGRAM, startup: 'background', shutdownTimeout: 2000, logger: false, defaults },
-        { logger: console, createPlug: (type) => new type(), ambient: new Ambient(), memory: new LazyMemory() },
+        {
+          logger: console,
+          createPlug: (type) => new type(),
+          ambient: new Ambient(),
+          memory: new LazyMemory(),
+        },
       );
     } catch (error) {
       throw error instanceof ConfigError ? new UsageError(error.message) : error;
@@ -46,7 +51,8 @@ export class Session {
   }
 
   async queue(name: string): Promise<QueueHandle> {
-    if (name === '' || Buffer.byteLength(name) > 255) throw new UsageError('A queue name has 1 to 255 bytes.');
+    if (name === '' || Buffer.byteLength(name) > 255)
+      throw new UsageError('A queue name has 1 to 255 bytes.');
     await this.consuming();
     return new QueueHandle(this.runtime, name, { spendDeliveries: this.values['spend-deliveries'] });
   }
@@ -61,7 +67,8 @@ export class Session {
     if (this.values.yes) return;
     if (!this.terminal.interactive)
       throw new UsageError(`This would ${deed}, and there is no terminal to ask on. Add --yes to go ahead.`);
-    if (!(await this.terminal.confirm(`This will ${deed}. Go ahead?`))) throw new Error('Nothing was deleted.');
+    if (!(await this.terminal.confirm(`This will ${deed}. Go ahead?`)))
+      throw new Error('Nothing was deleted.');
   }
 
   close(): Promise<void> {

@@ -87,14 +87,19 @@ export class Place {
   }
 
   async typeOf(connection: Connection, queue: string): Promise<QueueType> {
-    const listed = this.runtime.keeper.topology.queues.find(({ name, implied }) => name === queue && !implied);
+    const listed = this.runtime.keeper.topology.queues.find(
+      ({ name, implied }) => name === queue && !implied,
+    );
     return listed?.type === 'stream' ? 'stream' : probeQueueType(connection, queue);
   }
 }
 
 /** RabbitMQ also answers 404 for a queue whose node is down, and that one still has its messages. */
 function isMissing(error: unknown): boolean {
-  return hasReplyCode(error, ReplyCode.notFound) && !/home node|timeout|crashed|stopped by/.test(afterName(error.replyText));
+  return (
+    hasReplyCode(error, ReplyCode.notFound) &&
+    !/home node|timeout|crashed|stopped by/.test(afterName(error.replyText))
+  );
 }
 
 function afterName(replyText: string): string {

@@ -45,7 +45,9 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   /** @internal */
   constructor(runtime: Runtime, route: string, options: QueueHandleOptions = {}) {
     if (typeof route !== 'string' || route === '' || Buffer.byteLength(route) > 255)
-      throw new ConfigError('A queue handle needs the name of a queue or an incoming route, of 1 to 255 bytes.');
+      throw new ConfigError(
+        'A queue handle needs the name of a queue or an incoming route, of 1 to 255 bytes.',
+      );
     checkOptions(handleSchema, options, `Invalid options of queue(${quote(route)})`);
     this.#runtime = runtime;
     this.#route = route;
@@ -74,7 +76,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
       call.pipeThrough = [address, ...(runtime.publisher.outlet(route, call).options.pipeThrough ?? [])];
     }
     const transaction = runtime.ambient.current?.transaction;
-    const target = transaction?.open && transaction.runtime === runtime ? transaction : runtime.publisher;
+    const target = transaction?.governs(runtime) ? transaction : runtime.publisher;
     return (await target.publish(route, body, call)) as Message<T>;
   }
 
@@ -188,7 +190,8 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
     const read = readerFor<T>(place);
     const scan = await Scan.open(place, !predicate || this.#options.spendDeliveries === true);
     return new Removal(place, scan, verb).run(
-      async (delivery) => (!predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep'),
+      async (delivery) =>
+        !predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep',
       options,
     );
   }
@@ -232,18 +235,24 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
     const place = this.place();
     const obstacles = new Map<string, 'gone' | 'stream' | undefined>();
     let stranded = 0;
-    const count = await this.remove(place, 'replayed', predicate, options, async (delivery, { connection }) => {
-      const copy = replayCopy(delivery, place);
-      const { queue } = copy;
-      if (!obstacles.has(queue)) {
-        const exists = await queueExists(connection, queue);
-        const stream = exists && (await place.typeOf(connection, queue)) === 'stream';
-        obstacles.set(queue, stream ? 'stream' : exists ? undefined : 'gone');
-      }
-      if (!obstacles.get(queue)) return copy;
-      stranded++;
-      return 'keep';
-    });
+    const count = await this.remove(
+      place,
+      'replayed',
+      predicate,
+      options,
+      async (delivery, { connection }) => {
+        const copy = replayCopy(delivery, place);
+        const { queue } = copy;
+        if (!obstacles.has(queue)) {
+          const exists = await queueExists(connection, queue);
+          const stream = exists && (await place.typeOf(connection, queue)) === 'stream';
+          obstacles.set(queue, stream ? 'stream' : exists ? undefined : 'gone');
+        }
+        if (!obstacles.get(queue)) return copy;
+        stranded++;
+        return 'keep';
+      },
+    );
     const [queue, obstacle] = [...obstacles].find(([, found]) => found) ?? [];
     if (queue === undefined) return count;
     const why =

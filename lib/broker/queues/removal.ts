@@ -43,7 +43,7 @@ export class Removal {
     { limit = Infinity, signal }: RemovalOptions,
   ): Promise<number> {
     try {
-      for (let chosen = 0; chosen < limit && !this.failure; ) {
+      for (let chosen = 0; chosen < limit && !this.failure;) {
         signal?.throwIfAborted();
         const delivery = await this.scan.next();
         if (!delivery) break;

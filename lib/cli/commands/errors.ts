@@ -1,8 +1,8 @@
+import { QueueError } from '../../broker/queues/queue-error.js';
 import type { ErrorQueueHandle } from '../../broker/queues/queue-handle.js';
 import type { Message } from '../../pipeline/message.js';
 import { errorQueueName } from '../../pipeline/stored-format.js';
 import { quote } from '../../protocol/text.js';
-import { QueueError } from '../../broker/queues/queue-error.js';
 import { positiveNumber, type Values } from '../arguments.js';
 import { Causes, failureOf } from '../causes.js';
 import type { Command } from '../command.js';
@@ -41,7 +41,10 @@ async function select(name: string, values: Values, session: Session): Promise<S
   return { errors, total, limit, chooses };
 }
 
-async function* chosen({ errors, limit, chooses }: Selection, { terminal }: Session): AsyncGenerator<Message> {
+async function* chosen(
+  { errors, limit, chooses }: Selection,
+  { terminal }: Session,
+): AsyncGenerator<Message> {
   let count = 0;
   for await (const message of errors) {
     terminal.signal.throwIfAborted();
@@ -51,7 +54,11 @@ async function* chosen({ errors, limit, chooses }: Selection, { terminal }: Sess
   }
 }
 
-async function summarize(selection: Selection, session: Session, intent?: 'replay' | 'delete'): Promise<void> {
+async function summarize(
+  selection: Selection,
+  session: Session,
+  intent?: 'replay' | 'delete',
+): Promise<void> {
   const { errors, total } = selection;
   const causes = new Causes();
   for await (const message of chosen(selection, session)) causes.add(failureOf(message));

@@ -19,7 +19,8 @@ export const peek: Command = {
     const queue = await session.queue(name);
     const total = await queue.size();
     const rows: string[][] = [];
-    const flush = (): Promise<void> => terminal.print(table([MESSAGE_COLUMNS, ...rows.splice(0)], terminal.width));
+    const flush = (): Promise<void> =>
+      terminal.print(table([MESSAGE_COLUMNS, ...rows.splice(0)], terminal.width));
     let shown = 0;
     for await (const message of queue) {
       terminal.signal.throwIfAborted();
@@ -30,6 +31,7 @@ export const peek: Command = {
       if (shown === limit) break;
     }
     if (rows.length > 0) await flush();
-    if (!values.json) terminal.note(`Showed ${shown} of ${messages(Math.max(shown, total))} ready in ${quote(name)}.`);
+    if (!values.json)
+      terminal.note(`Showed ${shown} of ${messages(Math.max(shown, total))} ready in ${quote(name)}.`);
   },
 };

@@ -1,7 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { addAbortSignal, type Readable } from 'node:stream';
+import { notFound } from '../../broker/queues/place.js';
 import { describeTarget } from '../../client/confirms.js';
+import { PublishError } from '../../client/errors.js';
 import { reasonOf } from '../../client/thrown.js';
 import { BYTES_TYPE, JSON_TYPE } from '../../pipeline/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
@@ -34,7 +36,12 @@ export const publish: Command = {
       signal: session.terminal.signal,
     };
     await session.publishing();
-    const sent = await session.runtime.publisher.publish(to, body, options);
+    const sent = await session.runtime.publisher.publish(to, body, options).catch((cause: unknown) => {
+      if (!(cause instanceof PublishError && cause.code === 'UNROUTABLE')) throw cause;
+      // The library's own advice is about routes and topology, which only an app has.
+      if (values.exchange === undefined) throw notFound(to, cause);
+      throw new Error(`No queue is bound to ${quote(values.exchange)} for the key ${quote(to)}.`, { cause });
+    });
     const { messageId, exchange, routingKey, contentType } = sent;
     await session.report({ messageId, exchange, routingKey, contentType, bytes: body.length }, [
       `Published ${messageId} to ${describeTarget(sent)} (${contentType}, ${body.length} bytes).`,
@@ -52,7 +59,11 @@ function headersFrom(pairs: readonly string[]): FieldTable {
   return headers;
 }
 
-async function bodyFrom(argument: string | undefined, file: string | undefined, session: Session): Promise<Buffer> {
+async function bodyFrom(
+  argument: string | undefined,
+  file: string | undefined,
+  session: Session,
+): Promise<Buffer> {
   const { input } = session.terminal;
   if (argument !== undefined && file !== undefined) throw new UsageError('Give a body or --file, not both.');
   if (argument !== undefined && argument !== '-') return Buffer.from(argument);
@@ -70,7 +81,8 @@ async function readAll(input: Readable, what: string, { runtime, terminal }: Ses
   let size = 0;
   try {
     for await (const chunk of addAbortSignal(terminal.signal, input) as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > limit) throw new Error(`it has more than the ${limit} bytes that a body may have`);
+      if ((size += chunk.length) > limit)
+        throw new Error(`it has more than the ${limit} bytes that a body may have`);
       chunks.push(chunk);
     }
   } catch (cause) {

@@ -23,12 +23,17 @@ export const tail: Command = {
   operands: ['<exchange>', '[key...]'],
   summary: 'Show what is published to an exchange from now on. The key defaults to #',
   options: ['limit', 'full'],
-  examples: ['tail shop', "tail shop 'order.*' 'invoice.*' --json", 'tail shop order.placed --limit 1 --full'],
+  examples: [
+    'tail shop',
+    "tail shop 'order.*' 'invoice.*' --json",
+    'tail shop order.placed --limit 1 --full',
+  ],
 
   async run([exchange, ...given], values, session) {
     const { terminal } = session;
     const limit = positiveNumber(values, 'limit') ?? Infinity;
-    if (exchange === '') throw new UsageError('The default exchange takes no bindings. Use peek on the queue.');
+    if (exchange === '')
+      throw new UsageError('The default exchange takes no bindings. Use peek on the queue.');
     const keys = given.length > 0 ? given : ['#'];
     const channel = await (await session.consuming()).openChannel();
     const { queue } = await channel.declareQueue('', { exclusive: true, arguments: QUEUE_ARGUMENTS });
@@ -36,7 +41,9 @@ export const tail: Command = {
       for (const key of keys) await channel.bindQueue(queue, exchange, key);
     } catch (cause) {
       if (!hasReplyCode(cause, ReplyCode.notFound)) throw cause;
-      throw new Error(`There is no exchange ${quote(exchange)}. Check its name and the virtual host.`, { cause });
+      throw new Error(`There is no exchange ${quote(exchange)}. Check its name and the virtual host.`, {
+        cause,
+      });
     }
 
     const read = readerFor(new Place(session.runtime, queue, false));
