@@ -69,7 +69,7 @@ describeRabbit('A real process', () => {
 
   it.each([
     ['is connected', 'late CLOSED', {}],
-    ['has lost its broker', 'late CLOSED', { backoff: [60_000] }],
+    ['has lost its broker', 'late CLOSED', { backoff: [60_000], shutdownTimeout: 1000 }],
     ['has failed to start', 'start STARTUP_TIMEOUT', { backoff: [60_000], startupTimeout: 100 }],
   ])('ends by itself, with no timer or socket left, when it %s', async (state, lastWord, options) => {
     const [queue, proxy] = [witness.queueName(), await proxyTo(rabbitUrl())];

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, it } from '@jest/globals';
 import { map } from 'rxjs';
 import { describeBrokers, useApps } from '../support/app.js';
@@ -194,6 +195,49 @@ describe('Recovery', () => {
     expect(await holdings('after')).toEqual(before);
   });
 
+  it.each([1, 13, 24])(
+    'handles or parks everything when faults and pauses overlap, with seed %i',
+    async (seed) => {
+      const below = (limit) => (seed = (seed * 48_271) % 2_147_483_647) % limit;
+      const { memory, url } = await inMemory();
+      const { app, broker, logs } = await boot({ url, backoff: [0, 1] });
+      const handled = new Set();
+      const handler = async (n, { attempt }) => {
+        for (const _ of range(n % 4)) await nextTurn();
+        if (n % 10 === 0 || (n % 3 === 0 && attempt === 1)) fail();
+        handled.add(n);
+      };
+      const route = { prefetch: 8, concurrency: 3, retry: { attempts: 2, delay: 1 } };
+      const subscription = await broker.subscribe('q', handler, route);
+      const steps = [
+        () => memory.dropConnections(),
+        () => memory.restart(),
+        () => memory.block(),
+        () => memory.unblock(),
+        () => subscription.pause(),
+        () => subscription.resume(),
+        () => subscription.resume(),
+      ];
+
+      const calls: unknown[] = [];
+      for (const n of range(200)) {
+        calls.push(broker.publish('q', n), steps[below(steps.length * 2)]?.());
+        for (const _ of range(below(30))) await nextTurn();
+      }
+      memory.unblock();
+      await Promise.all([...calls, subscription.resume()]);
+
+      await until(() =>
+        memory.queues().every(({ name, ready, unacked }) => name === 'q.error' || ready + unacked === 0),
+      );
+      const parked = new Set(memory.peek('q.error').map(({ body }) => Number(body)));
+      expect(range(200).filter((n) => !(n % 10 === 0 ? parked : handled).has(n))).toEqual([]);
+      await app.close();
+      expect(logs.join()).not.toContain('shutdownTimeout');
+      expect((subscription as any).consumer.sessions.size).toBe(0);
+    },
+  );
+
   it('follows missed heartbeats', async () => {
     const proxy = await proxyTo((await inMemory()).url);
     const { broker, events } = await boot({ url: proxy.url, connection: { heartbeat: 1000 } });
@@ -222,13 +266,17 @@ describe('Recovery', () => {
     await gate.promise;
     await until(() => memory.queues()[0].unacked + memory.queues()[0].ready === 0);
     expect(ofType(events, 'cancelled')[0].error.code).toBe(code);
-    expect(memory.queues()[0].consumers).toHaveLength(1);
+    await until(() => memory.queues()[0].consumers.length === 1);
   });
 
   const cut = ({ link }) => link.cut();
   const refuse = ({ reply }) => reply('channel.close', { replyCode: 404, replyText: 'NOT_FOUND - gone' });
   const cancel = (call) => (call.proceed(), call.reply('basic.cancel', { ...call.fields, nowait: true }));
   const cutAfter = (call) => (call.proceed(), call.link.cut());
+  const closeAfter = (call) => (
+    call.proceed(),
+    call.link.send(0, 'connection.close', { replyCode: 320, replyText: 'CONNECTION_FORCED' })
+  );
   const steps = [
     'channel.open',
     'exchange.declare',
@@ -241,6 +289,7 @@ describe('Recovery', () => {
   it.each([
     ...['connect', 'connection.open', 'channel.close', ...steps].map((step) => [step, 'a cut', cut]),
     ...['connection.open', ...steps].map((step) => [step, 'a cut just after the answer', cutAfter]),
+    ...steps.map((step) => [step, 'a close together with the answer', closeAfter]),
     ...steps.slice(1).map((step) => [step, 'a refusal', refuse]),
     ['basic.consume', 'a cancel', cancel],
   ] as any[])('goes on when its %s meets %s', async (step, _, fault) => {
@@ -260,6 +309,18 @@ describe('Recovery', () => {
     consume.link.deliver(consume, '7');
     const [ack] = await server.waitFor('basic.ack');
     expect([seen, ack.link === consume.link, ack.channel]).toEqual([[7], true, consume.channel]);
+  });
+
+  it('forgets a channel that closes in the same read as it opens', async () => {
+    const server = await scripted();
+    const { broker } = await boot({ ...QUICK, url: server.url, topology: { mode: 'off' } });
+    const subscription: any = await broker.subscribe('q', () => {});
+    server.script['channel.open'] = (call) => (server.links.length < 5 ? closeAfter(call) : call.proceed());
+
+    server.links[1].cut();
+    await until(() => server.links.length === 5 && subscription.state === 'consuming');
+
+    expect(subscription.consumer.sessions.size).toBe(1);
   });
 
   it.each(['pause', 'stop'])('runs no handler after a %s that comes before consume-ok', async (action) => {

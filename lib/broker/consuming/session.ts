@@ -32,11 +32,14 @@ export class Session {
     readonly prefetch: number,
   ) {
     setMaxListeners(0, this.retired);
-    channel.on('close', (error) => {
+    const closed = (error: Error | undefined): void => {
       this.channelClosed = true;
       this.abandon(error ?? new ClosedError('The channel was closed.'));
       this.closeIfDone();
-    });
+    };
+    // Its end may have come in the same read as its open-ok.
+    if (channel.isOpen) channel.on('close', closed);
+    else void channel.closed.then(closed);
   }
 
   /** Aborts when it stops being `live`. */
