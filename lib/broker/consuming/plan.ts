@@ -131,7 +131,8 @@ export function needsOf({ name, temporary, handlers, options }: QueuePlan): Need
   );
   const exchanges = bindings.map(({ source }) => source);
   if (temporary) return { queues: [], exchanges, bindings: [] };
-  return { queues: options.quitQueue ? [name, quitQueueName(name)] : [name], exchanges, bindings };
+  const queues = options.quitQueue ? [name, quitQueueName(name)] : [name];
+  return { queues, streams: options.offset === undefined ? [] : [name], exchanges, bindings };
 }
 
 /** Refuses the combinations that cannot work. */

@@ -42,26 +42,28 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
   const { key: keyOf = (message) => message.messageId, ttl = 3_600_000, maxKeys = 100_000 } = options;
   const store = options.store ?? memoryStore(maxKeys);
   const turns = new Turns();
-  const layer: Layer = (next, { logger }) => (message) => {
-    const id = keyOf(message as Message<T>);
-    if (id === undefined || id === null || id === '') return next(message);
-    const key = JSON.stringify([message.queue, id]);
-    return turns.run(key, async () => {
-      if (await store.has(key)) return;
-      // It may have timed out or lost its channel while it waited, and is then coming again.
-      message.throwIfAborted();
-      await next(message);
-      if (message.status !== 'ack') return;
-      try {
-        await store.add(key, ttl);
-      } catch (error) {
-        // Failing now would run a message again that has just succeeded.
-        logger.warn(
-          `${describeMessage(message)} succeeded, but its key was not recorded: ${reasonOf(error)}`,
-        );
-      }
-    });
-  };
+  const layer: Layer =
+    (next, { logger }) =>
+    (message) => {
+      const id = keyOf(message as Message<T>);
+      if (id === undefined || id === null || id === '') return next(message);
+      const key = JSON.stringify([message.queue, id]);
+      return turns.run(key, async () => {
+        if (await store.has(key)) return;
+        // It may have timed out or lost its channel while it waited, and is then coming again.
+        message.throwIfAborted();
+        await next(message);
+        if (message.status !== 'ack') return;
+        try {
+          await store.add(key, ttl);
+        } catch (error) {
+          // Failing now would run a message again that has just succeeded.
+          logger.warn(
+            `${describeMessage(message)} succeeded, but its key was not recorded: ${reasonOf(error)}`,
+          );
+        }
+      });
+    };
   return plugFrom((next, context) => {
     if (!context.outgoing) return layer(next, context);
     throw new ConfigError('deduplicate() is for incoming routes. Remove it from the outgoing one.');
