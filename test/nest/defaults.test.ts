@@ -35,7 +35,7 @@ describeBrokers('An app with no options', ({ boot, peer }) => {
   it('parks broken JSON at once, and handles the next message', async () => {
     const witness = await peer();
     const queue = witness.queueName();
-    const seen = [];
+    const seen: unknown[] = [];
     const { broker } = await boot();
     await broker.subscribe(queue, (body) => void seen.push(body));
 
