@@ -68,6 +68,18 @@ describeBrokers('A queue handle', ({ boot, peer, url }) => {
       ]);
     });
 
+    it('keeps the order of a long queue, and removes from its far end exactly once', async () => {
+      const { witness, queue, errors } = await filled(800);
+
+      expect((await errors.at(250)).body).toBe(250);
+      expect(await errors.replay(({ body }) => body >= 300 && body < 400)).toBe(100);
+      expect(await errors.delete(({ body }) => body >= 400)).toBe(400);
+
+      expect(await errors.size()).toBe(300);
+      expect(bodiesOf(await errors.all())).toEqual(range(300));
+      expect(contentsOf(await witness.drain(queue))).toEqual(range(100, 300));
+    });
+
     it('replays each message exactly once', async () => {
       const { witness, queue, errors } = await filled(300);
 

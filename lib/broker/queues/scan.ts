@@ -3,6 +3,7 @@ import type { Connection } from '../../client/connection.js';
 import type { Delivery } from '../../client/delivery.js';
 import { ChannelError } from '../../client/errors.js';
 import { ignore } from '../../client/thrown.js';
+import { deferred, within } from '../../client/waiting.js';
 import { errorQueueArguments, errorQueueName } from '../../pipeline/stored-format.js';
 import { quote } from '../../protocol/text.js';
 import type { Place } from './place.js';
@@ -14,8 +15,15 @@ import { QueueError } from './queue-error.js';
  */
 const QUORUM_BURST = 15;
 const CLASSIC_BURST = 200;
-/** How long a quorum queue may take to show messages that were given back, before their order is left to it. */
-const RETURN_PATIENCE = 2000;
+/** How long to wait for a quorum queue to deliver a page, or to show messages that were given back. */
+const PATIENCE = 2000;
+/**
+ * A quorum queue keeps a consumer for each `get` that is held, and slows down with every one. So from this many
+ * on, messages are taken in pages, with one consumer each.
+ */
+const MOST_GETS_HELD = 200;
+const PAGE_MESSAGES = 500;
+const PAGE_BYTES = 8 * 1024 * 1024;
 
 interface Traits {
   quorum: boolean;
@@ -26,12 +34,15 @@ interface Traits {
 }
 
 /**
- * One pass over the messages that a queue holds at the start. It takes them one at a time and keeps only their
+ * One pass over the messages that a queue holds at the start. Of those it has passed it keeps only the
  * tags, so that the broker hands out the next; `close` gives back all that were not removed.
  */
 export class Scan {
   private readonly held = new Set<number>();
   private left: number;
+  private readonly page: Delivery[] = [];
+  private paged = false;
+  private largestBody = 1;
   /** Whether the next message may be one that an earlier look gave back. */
   private amongReturned = false;
 
@@ -71,10 +82,15 @@ export class Scan {
   }
 
   async next(): Promise<Delivery | undefined> {
-    const delivery = this.left > 0 ? await this.channel!.get(this.queue) : null;
+    if (this.left === 0) return undefined;
+    const { page, held, traits } = this;
+    const channel = this.channel!;
+    if (!channel.isOpen) page.length = 0;
+    if (page.length === 0 && traits.unlimited && held.size >= MOST_GETS_HELD) await this.takePage(channel);
+    const delivery = page.shift() ?? (await this.takeOne(channel));
     this.left = delivery ? this.left - 1 : 0;
     if (!delivery) return undefined;
-    this.held.add(delivery.deliveryTag);
+    this.largestBody = Math.max(this.largestBody, delivery.body.length);
     this.amongReturned = delivery.redelivered;
     return delivery;
   }
@@ -95,10 +111,32 @@ export class Scan {
     return (await channel.closed) ?? (closedEarly ? new Error('The broker has been shut down.') : undefined);
   }
 
+  private async takeOne(channel: Channel): Promise<Delivery | null> {
+    const delivery = await channel.get(this.queue);
+    if (delivery) this.held.add(delivery.deliveryTag);
+    return delivery;
+  }
+
+  /** The page stays short if someone else takes the messages. */
+  private async takePage(channel: Channel): Promise<void> {
+    const size = Math.min(this.left, PAGE_MESSAGES, Math.ceil(PAGE_BYTES / this.largestBody));
+    const full = deferred();
+    this.paged = true;
+    await channel.qos(size);
+    const consumer = await channel.consume(this.queue, (delivery) => {
+      this.held.add(delivery.deliveryTag);
+      if (this.page.push(delivery) === size) full.resolve();
+    });
+    await within(PATIENCE, full.promise, ignore);
+    await channel.cancel(consumer);
+  }
+
   /** A quorum queue serves what was given back first, in the order in which it came back. */
   private async giveBackInOrder(channel: Channel): Promise<void> {
     // So what an earlier look gave back has to come out too, or it would get ahead of these.
     while (this.traits.unlimited && this.amongReturned && (await this.next()));
+    // Acks within a page come in any number. Two calls that wait for the queue get the last of them sent.
+    for (let calls = this.paged ? 2 : 0; calls > 0; calls--) await this.takeOne(channel);
     const ready = async (): Promise<number> =>
       (await channel.declareQueue(this.queue, { passive: true })).messageCount;
     const tags = [...this.held];
@@ -109,7 +147,7 @@ export class Scan {
       // Unlike a reject or a closed channel, a nack does not count as a failed delivery on RabbitMQ 4.3.
       for (const tag of burst) channel.nack(tag);
       const expected = count + burst.length;
-      const deadline = performance.now() + RETURN_PATIENCE;
+      const deadline = performance.now() + PATIENCE;
       while ((count = await ready()) < expected && paced) paced = performance.now() < deadline;
     }
   }
