@@ -18,8 +18,9 @@ export const DELAY_PREFIX = 'nest-delay';
 export const DELAY_EXCHANGE_HEADER = `${DELAY_PREFIX}-exchange`;
 export const DELAY_QUEUE_HEADER = `${DELAY_PREFIX}-queue`;
 
-/** Left on a copy, these would make the broker take it for a dead-letter cycle and drop it, or miscount it. */
-export const BROKER_HEADERS = /^x-(death|(first|last)-death-.*|delivery-count|acquired-count|stream-offset)$/;
+/** Left on a copy, these would make the broker take it for a dead-letter cycle and drop it, divert it or miscount it. */
+export const BROKER_HEADERS =
+  /^x-(death|(first|last)-death-.*|delivery-count|acquired-count|stream-offset|dead-letter-.*)$/;
 const ERROR_HEADERS = ['error-name', 'error-message', 'error-stack', 'error-time'];
 
 export interface Origin {
@@ -36,7 +37,9 @@ export function originOf({ exchange, routingKey, properties: { headers } }: Cont
     return { exchange: textOr(headers[DELAY_EXCHANGE_HEADER], ''), routingKey, attemptsMade: 0 };
   }
   const home = headers['original-queue'] ?? queue;
-  if (exchange !== '' || (home !== queue && errorQueueName(textOr(home, '')) !== queue)) {
+  // A retry queue that someone else has made may send it back through an exchange.
+  const direct = exchange === '' || textOr(headers['x-first-death-queue'], '').startsWith(`${queue}.retry.`);
+  if (!direct || (home !== queue && errorQueueName(textOr(home, '')) !== queue)) {
     return { exchange, routingKey, attemptsMade: 0 };
   }
   const made = headers['retry-attempt'];

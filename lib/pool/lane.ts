@@ -28,17 +28,22 @@ export class Lane implements OutboundOwner {
   /** The one publish in flight, when it had to go alone. */
   private alone: Outbound | undefined;
   private probation = new Probation();
+  private readonly stopListening: () => void;
 
   constructor(
     readonly link: Link,
     private readonly outbox: Outbox,
     private readonly options: LaneOptions,
   ) {
-    link.on('change', () => this.linkChanged());
+    this.stopListening = link.on('change', () => this.linkChanged());
   }
 
   get obstacle(): string | undefined {
     return this.link.obstacle;
+  }
+
+  get idle(): boolean {
+    return this.inFlight + this.waiting.length + this.interrupted.length === 0 && !this.opening;
   }
 
   /** Returns no promise if it is finished already, as an unconfirmed publish usually is. Throws `PublishError`. */
@@ -82,6 +87,13 @@ export class Lane implements OutboundOwner {
     this.closed = true;
     const why = 'the broker was shut down before it could be confirmed';
     for (const outbound of this.waiting.drain()) outbound.giveUp('CLOSED', why);
+  }
+
+  /** Ends an `idle` lane whose link lives on. */
+  discard(): void {
+    this.close();
+    this.stopListening();
+    void this.channel?.close();
   }
 
   private stopAwaiting(outbound: Outbound): void {

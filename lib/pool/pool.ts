@@ -5,6 +5,9 @@ import { Lane, type LaneOptions } from './lane.js';
 import { Link, type LinkOptions } from './link.js';
 import { Outbox } from './outbox.js';
 
+/** Beyond this many, those that are not in use give up their channels. */
+const SPARE_COPY_LANES = 32;
+
 export interface PoolOptions extends LinkOptions {
   publishers: number;
   consumers: number;
@@ -23,9 +26,9 @@ export class Pool {
   readonly consumers: readonly Link[];
   readonly outbox: Outbox;
   closed = false;
-  /** For retry and error copies. They are bounded by prefetch, and must not be refused for lack of room. */
-  readonly copies: Lane;
+  /** Copies are bounded by prefetch, and must not be refused for lack of room. */
   private readonly copyOutbox = new Outbox(Infinity);
+  private readonly copyLanes = new Map<string, Lane>();
   private readonly confirmed: readonly Lane[];
   private readonly unconfirmed: LaneOptions;
   private readonly lanesByKind = new Map<LaneOptions, Map<string, Lane>[]>();
@@ -39,7 +42,6 @@ export class Pool {
     this.outbox = new Outbox(options.unconfirmedBytes);
     this.confirmed = this.publishers.map((link) => new Lane(link, this.outbox, { confirm: true }));
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
-    this.copies = new Lane(this.publishers[0]!, this.copyOutbox, { confirm: true });
   }
 
   /** The links that have been started. */
@@ -63,6 +65,19 @@ export class Pool {
   /** A route always gets the same lane, which keeps its publishes in order. */
   confirmedLane(route: string): Lane {
     return this.confirmed[this.slotOf(route)]!;
+  }
+
+  /** For copies of the deliveries from `queue`. Each queue has its own, so that a copy with no answer holds up no other's. */
+  copyLane(queue: string): Lane {
+    const known = this.copyLanes.get(queue);
+    if (known) return known;
+    for (const [name, lane] of this.copyLanes.size < SPARE_COPY_LANES ? [] : this.copyLanes) {
+      if (lane.idle && this.copyLanes.delete(name)) lane.discard();
+    }
+    const lane = new Lane(this.publishers[0]!, this.copyOutbox, { confirm: true });
+    if (this.closed) lane.close();
+    this.copyLanes.set(queue, lane);
+    return lane;
   }
 
   /** Without confirms nothing can be sent again, so each exchange has a channel that only its own faults close. */
@@ -92,7 +107,7 @@ export class Pool {
     await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
     this.closed = true;
     const others = [...this.lanesByKind.values()].flat().flatMap((lanes) => [...lanes.values()]);
-    for (const lane of [...this.confirmed, this.copies, ...others]) lane.close();
+    for (const lane of [...this.confirmed, ...this.copyLanes.values(), ...others]) lane.close();
     this.outbox.watchdog.close();
     this.copyOutbox.watchdog.close();
   }

@@ -162,11 +162,18 @@ function explain(what: string, cause: unknown): TopologyError {
 export async function probeQueueType(connection: Connection, queue: string): Promise<QueueType> {
   try {
     const options = { arguments: { 'x-stream-offset': 'next' } };
-    await withChannel(connection, (channel) => channel.consume(queue, () => undefined, options));
+    await withChannel(connection, async (channel) => {
+      await channel.qos(0);
+      // LavinMQ ignores the offset on other queues, and would deliver all they hold.
+      if (connection.serverProperties.product === 'LavinMQ') await channel.qos(1, { global: true });
+      await channel.consume(queue, () => undefined, options);
+    });
   } catch (error) {
     if (!(error instanceof ChannelError)) throw error;
-    if (error.replyText.includes('of queue type rabbit_quorum_queue')) return 'quorum';
-    if (error.replyText.includes('prefetch count is not set')) return 'stream';
+    if (/prefetch (count is not set|limit)/.test(error.replyText)) return 'stream';
+    // Long names push the type out of the text. Quorum is then the guess that loses nothing.
+    if (/of queue type rabbit_quorum_queue|^PRECONDITION_FAILED.*\.\.\.$/s.test(error.replyText))
+      return 'quorum';
   }
   return 'classic';
 }

@@ -10,7 +10,7 @@ import { until } from '../support/wait.js';
 import { check } from './checker.js';
 import { FAULTS, schedule, seeded } from './faults.js';
 import { Journal } from './journal.js';
-import { failsAlways, QUEUE } from './workload.js';
+import { QUEUE } from './workload.js';
 
 /** After a crash RabbitMQ can take three minutes to resend what it was dead-lettering. */
 const PATIENCE = { timeout: 240_000, interval: 20 };
@@ -89,7 +89,7 @@ export async function runChaos(nodes, options) {
   }
 }
 
-/** Waits until the broker holds nothing but parked messages, and resolves with their ids. */
+/** Waits until the broker holds nothing but parked messages, and resolves with the `id` and `cause` of each. */
 async function drain(node, queue, journal, messages) {
   const peer = await connectPeer(node.url);
   const parked = [];
@@ -98,14 +98,16 @@ async function drain(node, queue, journal, messages) {
     return called.size === messages && confirmed.size + rejected.size === messages;
   };
   const accountedFor = () =>
-    [...journal.confirmed].every((id) => (failsAlways(id) ? parked.includes(id) : journal.handled.has(id)));
+    [...journal.confirmed].every((id) => journal.handled.has(id) || parked.some((one) => one.id === id));
   let emptySince;
   try {
     // What never comes about shows in the report, as lost messages or hanging calls.
     await until(
       async () => {
         const taken = await peer.drain(`${queue}.error`).catch(() => []);
-        parked.push(...taken.map(({ content }) => JSON.parse(content).id));
+        for (const { content, properties } of taken) {
+          parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
+        }
         if (!finished()) return false;
         if (accountedFor()) return true;
         const rows = JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json'));

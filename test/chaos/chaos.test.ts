@@ -45,7 +45,7 @@ describe('The checker', () => {
       ]),
       longestCall: 5,
     };
-    expect(check(journal, [1], 4)).toMatchObject({
+    expect(check(journal, [{ id: 1, cause: 'It failed' }], 4)).toMatchObject({
       failures: ['1 hanging, such as 3', '1 misreported, such as 2'],
       duplicates: 1,
     });

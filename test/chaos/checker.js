@@ -3,9 +3,9 @@ import { failsAlways } from './workload.js';
 /** The default publish timeout, and room for a busy machine. */
 const LONGEST_CALL = 30_000 + 10_000;
 
-/** Compares what publishers were told with what was handled, and with `parked`: the ids in the error queue. */
+/** Compares what publishers were told with what was handled, and with `parked`: what is in the error queue. */
 export function check({ called, confirmed, rejected, handled, longestCall }, parked, messages) {
-  const inErrorQueue = new Set(parked);
+  const inErrorQueue = new Set(parked.map(({ id }) => id));
   const arrived = (id) => handled.has(id) || inErrorQueue.has(id);
   const problems = {
     lost: [...confirmed].filter((id) => !arrived(id)),
@@ -21,21 +21,25 @@ export function check({ called, confirmed, rejected, handled, longestCall }, par
   if (confirmed.size < messages / 2) failures.push(`only ${confirmed.size} messages were confirmed`);
   if (longestCall > LONGEST_CALL) failures.push(`a publish took ${longestCall} ms`);
 
-  const rejections = {};
-  for (const { code, outcome } of rejected.values()) {
-    rejections[`${code} (${outcome})`] = (rejections[`${code} (${outcome})`] ?? 0) + 1;
-  }
   const runs = [...handled.values()].reduce((sum, count) => sum + count, 0);
   return {
     failures,
     confirmed: confirmed.size,
-    rejections,
+    rejections: tally(Array.from(rejected.values(), ({ code, outcome }) => `${code} (${outcome})`)),
     handled: handled.size,
     parked: inErrorQueue.size,
-    parkedThoughSound: [...inErrorQueue].filter((id) => !failsAlways(id)).length,
+    parkedThoughSound: tally(
+      parked.filter(({ id }) => !failsAlways(id)).map(({ cause }) => cause.replace(/\d+/g, 'N')),
+    ),
     lost: problems.lost.length,
     hanging: problems.hanging.length,
     duplicates: runs - handled.size + parked.length - inErrorQueue.size,
     longestCall,
   };
+}
+
+function tally(names) {
+  const counts = {};
+  for (const name of names) counts[name] = (counts[name] ?? 0) + 1;
+  return counts;
 }

@@ -1,3 +1,4 @@
+import { clearInterval, setInterval } from 'node:timers';
 import { withChannel } from '../../client/channel.js';
 import { PublishError } from '../../client/errors.js';
 import { ignore } from '../../client/thrown.js';
@@ -10,11 +11,16 @@ import {
   retryQueueArguments,
   retryQueueName,
 } from '../../pipeline/stored-format.js';
-import type { Lane } from '../../pool/lane.js';
+import type { Parcel } from '../../pool/outbound.js';
 import type { FieldTable } from '../../protocol/field.js';
 import type { Properties } from '../../protocol/properties.js';
+import { quote } from '../../protocol/text.js';
+import type { Runtime } from '../runtime.js';
 import type { Job } from './job.js';
 import type { Source } from './source.js';
+
+/** A copy waits without a deadline, but not in silence. */
+const OVERDUE_AFTER = 30_000;
 
 interface SideQueue {
   name: string;
@@ -27,7 +33,7 @@ export class Copier {
   private readonly declaring = new Map<string, Promise<void>>();
 
   constructor(
-    private readonly lane: Lane,
+    private readonly runtime: Runtime,
     private readonly source: Source,
   ) {}
 
@@ -39,11 +45,14 @@ export class Copier {
   retry(job: Job, attemptsMade: number, delay: number, sooner: number | undefined): Promise<void> {
     const { queue } = job.session;
     const properties = copyProperties(job.delivery, queue, attemptsMade);
+    // Only a quorum queue keeps a message that is refused when its wait ends.
+    const overflow = this.source.declared?.arguments['x-overflow'];
+    const mayRefuse = overflow === 'reject-publish' && !this.source.declared!.exclusive;
     if (sooner !== undefined) properties.expiration = String(sooner);
     return this.send(job, properties, {
       name: retryQueueName(this.source.retryBase, delay),
       exclusive: this.source.plan.temporary,
-      argumentsFor: (quorum) => retryQueueArguments(queue, delay, quorum),
+      argumentsFor: (quorum) => retryQueueArguments(queue, delay, quorum || mayRefuse),
     });
   }
 
@@ -77,19 +86,35 @@ export class Copier {
       size: body.length,
       mandatory: true,
     };
-    const publish = (): Promise<void> | undefined =>
-      this.lane.publish(parcel, { timeout: Infinity, signal: job.session.voided });
     try {
-      return await publish();
+      return await this.publish(job, parcel);
     } catch (error) {
       if (!failedWith(error, 'UNROUTABLE')) throw error;
     }
     // Another instance may have declared it first, and differently.
     const refusal = await this.declare(job, target).then(ignore, (error: unknown) => error);
     try {
-      await publish();
+      await this.publish(job, parcel);
     } catch (error) {
       throw refusal ?? error;
+    }
+  }
+
+  private async publish({ session }: Job, parcel: Parcel): Promise<void> {
+    const { pool, log } = this.runtime;
+    const lane = pool.copyLane(this.source.plan.queue);
+    const complain = (): void => {
+      const why = lane.obstacle ?? 'the broker has not confirmed them; is that queue available?';
+      log.trouble(
+        `copy ${parcel.routingKey}`,
+        `Failed messages are waiting to go to ${quote(parcel.routingKey)}: ${why}`,
+      );
+    };
+    const overdue = setInterval(complain, OVERDUE_AFTER).unref();
+    try {
+      await lane.publish(parcel, { timeout: Infinity, signal: session.voided });
+    } finally {
+      clearInterval(overdue);
     }
   }
 

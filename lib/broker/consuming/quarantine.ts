@@ -47,16 +47,19 @@ export class Quarantine {
     const guilty = count >= (this.withSuspects.has(session) ? this.lastChance : this.limit);
     this.withSuspects.add(session);
     void this.lines.run(session, async () => {
-      await run(job, guilty ? (message) => message.park(poisoned(count)) : step);
+      const held = new Promise<void>((resolve) => (job.onHeld = resolve));
+      await Promise.race([held, run(job, guilty ? (message) => message.park(poisoned(count)) : step)]);
       // A round trip, so that the broker has the answer before the next suspect can kill the process.
       await session.channel.qos(session.prefetch).catch(ignore);
     });
   }
 }
 
-function returnsOf({ redelivered, properties }: Delivery): number {
-  const count = redelivered ? properties.headers?.['x-delivery-count'] : 0;
-  return typeof count === 'number' ? count : 0;
+/** RabbitMQ 4.3 leaves ack timeouts out of its delivery count, and a message that hangs its handler must end too. */
+function returnsOf({ redelivered, properties: { headers } }: Delivery): number {
+  if (!redelivered || !headers) return 0;
+  const counts = [headers['x-delivery-count'], headers['x-acquired-count']];
+  return Math.max(0, ...counts.filter((count) => typeof count === 'number'));
 }
 
 function poisoned(count: number): AmqpError {

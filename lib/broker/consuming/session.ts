@@ -65,7 +65,10 @@ export class Session {
   async consume(options: ConsumeOptions, onDelivery: (delivery: Delivery) => void): Promise<void> {
     const onCancel = (): void =>
       this.retire(
-        new AmqpError('CANCELLED', 'The broker cancelled it, as it does when the queue is deleted.'),
+        new AmqpError(
+          'CANCELLED',
+          'The broker cancelled it, as it does when the queue is deleted or a message stays unsettled past consumer_timeout.',
+        ),
       );
     await Promise.all([
       this.channel.qos(this.prefetch),

@@ -38,20 +38,18 @@ export class Settler {
     private readonly runtime: Runtime,
     private readonly source: Source,
   ) {
-    this.copier = new Copier(runtime.pool.copies, source);
+    this.copier = new Copier(runtime, source);
   }
 
-  /** Never throws or rejects. It does not wait out the pause before a requeue. */
+  /** Never throws or rejects. */
   settle(job: Job): void | Promise<void> {
     if (job.message.status === 'ack' && !job.withdrawn && !owesReply(job)) {
       this.ack(job, 'acked');
       return job.session.finish(job);
     }
-    const requeued = job.message.status === 'requeue';
-    const settled = this.settleOtherwise(job)
+    return this.settleOtherwise(job)
       .catch((error: unknown) => job.session.abandon(error as Error))
       .then(() => job.session.finish(job));
-    return requeued ? undefined : settled;
   }
 
   private async settleOtherwise(job: Job): Promise<void> {
@@ -126,6 +124,7 @@ export class Settler {
           `${describeMessage(message)} cannot be parked in ${quote(errorQueue)}, and is held until it can be: ` +
             `${reasonOf(cause)} It failed with: ${reasonOf(message.error)}`,
         );
+        job.onHeld?.();
         await sleep(backoff.next(), session.retired);
         if (!session.live) return this.giveBack(job);
       }
@@ -137,6 +136,7 @@ export class Settler {
   // On RabbitMQ 4.3 a reject counts towards a delivery limit, as a failure should, and a nack does not.
   private async requeue(job: Job): Promise<void> {
     const { session, delivery } = job;
+    job.onHeld?.();
     if (delivery.redelivered) await sleep(REQUEUE_PAUSE, session.retired);
     if (!session.live) await session.cancelled;
     this.count(job, 'requeued', session.channel.reject(delivery.deliveryTag));
