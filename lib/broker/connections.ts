@@ -31,7 +31,7 @@ export class LazyMemory {
 
 /** The pool of one broker: it dials what the options say, and puts the topology on each new connection. */
 export function createPool(runtime: Runtime, options: BrokerOptions, memory: LazyMemory): Pool {
-  const { settings, keeper, events } = runtime;
+  const { settings, keeper, events, log } = runtime;
   const { incomingBody, tableDepth, unconfirmedBytes } = settings.limits;
   const url = options.url ?? (process.env.AMQP_URL || process.env.RABBITMQ_URL || 'amqp://localhost');
   const connection: ConnectOptions = {
@@ -42,6 +42,10 @@ export function createPool(runtime: Runtime, options: BrokerOptions, memory: Laz
   // A malformed URL stops the start, also one that does not wait for the broker.
   for (const target of typeof url === 'function' ? [] : [url].flat()) {
     if (!isMemory(target)) resolveTarget(target, connection);
+    else
+      log.warn(
+        'memory:// is a broker in this process, for tests and development. It stores nothing on disk.',
+      );
   }
   const dialer = new Dialer(url, connection, (target) => (isMemory(target) ? memory.target() : target));
   const pool: Pool = new Pool({

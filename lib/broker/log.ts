@@ -48,7 +48,7 @@ export class Log implements AmqpLogger {
       case 'loginRefused':
         return this.trouble(
           `${event.type} ${event.connection}`,
-          `${sentence(event.error)} Still trying (${event.connection}).`,
+          `Not connected (${event.connection}). ${sentence(event.error)}`,
         );
       case 'blocked':
         return this.warn(`The broker has blocked publishing: ${sentence(event.reason)}`);
@@ -106,7 +106,7 @@ export class Log implements AmqpLogger {
   }
 }
 
-function sentence(error: unknown): string {
+export function sentence(error: unknown): string {
   return `${reasonOf(error).replace(/\.$/, '')}.`;
 }
 

@@ -1,5 +1,4 @@
 import { ClosedError, TimeoutError } from '../client/errors.js';
-import { reasonOf } from '../client/thrown.js';
 import type { Layer } from '../pipeline/plug.js';
 import { DEFAULT_RETRY } from '../pipeline/retry-policy.js';
 import type { AmqpLogger, RouteContext } from '../pipeline/route-context.js';
@@ -24,7 +23,7 @@ import type { Handler } from './consuming/plan.js';
 import type { QueueSubscription } from './consuming/subscription.js';
 import { Subscriptions } from './consuming/subscriptions.js';
 import { Events } from './events.js';
-import { Log } from './log.js';
+import { Log, sentence } from './log.js';
 import { Publisher } from './publishing/publisher.js';
 import { Requester } from './rpc/requester.js';
 
@@ -165,6 +164,9 @@ export class Runtime {
       const since = performance.now();
       // Some of the time is kept for the confirms and the goodbye.
       const forHandlers = shutdownTimeout - Math.min(1000, shutdownTimeout / 10);
+      const pending = this.subscriptions.all.reduce((sum, { counts }) => sum + counts.pending, 0);
+      if (pending > 0)
+        this.log.log(`Waiting up to ${shutdownTimeout} ms for ${pending} unfinished message(s).`);
       await Promise.all(this.subscriptions.all.map((subscription) => subscription.drain(forHandlers)));
       return shutdownTimeout - (performance.now() - since);
     })());
@@ -189,7 +191,7 @@ export class Runtime {
       throw new TimeoutError(
         'STARTUP_TIMEOUT',
         `The broker was not ready within the ${startupTimeout} ms of startupTimeout: ` +
-          `${link.lastError ? reasonOf(link.lastError) : 'it did not answer'}. ` +
+          `${sentence(link.lastError ?? 'it did not answer')} ` +
           "Check url, or set startup: 'background' to start without it.",
         { cause: link.lastError },
       );

@@ -46,9 +46,22 @@ export function optionsObject(entries: v.ObjectEntries, required: v.ObjectEntrie
     v.optional(schema as v.GenericSchema),
   ]);
   return v.strictObject({ ...required, ...Object.fromEntries(optional) } as v.ObjectEntries, (issue) => {
-    if (issue.expected === 'never') return `!is not an option. ${suggest(String(issue.input), known)}`;
+    if (issue.expected === 'never') return `!is not an option. ${suggestOption(String(issue.input), known)}`;
     return issue.expected === 'Object' ? 'an object' : '!is required.';
   });
+}
+
+/** What other libraries call an option, and its name here. */
+const FALSE_FRIENDS: ReadonlyMap<string, string> = new Map([
+  ['routingKey', 'to'],
+  ['queue', 'from'],
+  ['retries', 'retry'],
+  ['prefetchCount', 'prefetch'],
+]);
+
+function suggestOption(word: string, known: readonly string[]): string {
+  const meant = FALSE_FRIENDS.get(word);
+  return suggest(meant !== undefined && known.includes(meant) ? meant : word, known);
 }
 
 /** "Did you mean …?", or the list of choices when none is close. */
@@ -57,7 +70,8 @@ export function suggest(word: string, choices: readonly string[]): string {
     editDistance(word.toLowerCase().slice(0, 64), choice.toLowerCase());
   const [nearest] = choices.toSorted((a, b) => distance(a) - distance(b));
   if (nearest === undefined) return 'None is defined.';
-  if (distance(nearest) <= Math.max(2, word.length / 3)) return `Did you mean ${quote(nearest)}?`;
+  if (distance(nearest) <= Math.max(Math.min(2, word.length - 1), word.length / 3))
+    return `Did you mean ${quote(nearest)}?`;
   return `Choose from: ${printable(choices.join(', '))}.`;
 }
 

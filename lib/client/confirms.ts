@@ -34,7 +34,7 @@ export function describeTarget({ exchange, routingKey }: { exchange: string; rou
 export function unroutable(target: { exchange: string; routingKey: string }): PublishError {
   const why =
     target.exchange === ''
-      ? 'there is no such queue. Declare it in topology, start its consumer first, or define a route of that name'
+      ? 'there is no such queue. Check its name, and that its handler is among the providers of an app that has started, or list it in topology. For an exchange, pass { exchange, to }'
       : 'no queue is bound for it. Bind one, or set mandatory: false to let such messages drop';
   return new PublishError('UNROUTABLE', 'refused', `Cannot deliver to ${describeTarget(target)}: ${why}.`);
 }

@@ -27,7 +27,12 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
     await once(socket, options.tls ? 'secureConnect' : 'connect', { signal });
   } catch (error) {
     socket.destroy();
-    throw error;
+    const notTls = /^ERR_SSL_(WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG)$/.test(
+      String((error as { code?: string }).code),
+    );
+    throw notTls
+      ? new Error('this port does not speak TLS; use amqp://, or the TLS port', { cause: error })
+      : error;
   }
   return socket.setNoDelay(true).setKeepAlive(true, 60_000);
 }

@@ -21,8 +21,6 @@ export interface BrokerName {
 export type AmqpModuleAsyncOptions = ConfigurableModuleAsyncOptions<AmqpModuleOptions, 'createAmqpOptions'> &
   BrokerName;
 
-const INTERNAL_MODULES = [AmqpConnectionsModule, AmqpConsumersModule];
-
 const OPTIONS = Symbol('AmqpModuleOptions');
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<AmqpModuleOptions>({
@@ -35,7 +33,6 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<AmqpModuleOpti
     ...definition,
     module: AmqpModule,
     global: true,
-    imports: [...(definition.imports ?? []), ...INTERNAL_MODULES],
     providers: [
       ...(definition.providers ?? []),
       {
@@ -50,7 +47,7 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<AmqpModuleOpti
   .build();
 
 /** Connects a Nest app to RabbitMQ. Import `forRoot` once, and `Broker` can be injected everywhere. */
-@Module({})
+@Module({ imports: [AmqpConnectionsModule, AmqpConsumersModule] })
 export class AmqpModule {
   /** Adds a broker to the app. */
   static forRoot(options: AmqpModuleOptions & BrokerName = {}): DynamicModule {
@@ -70,7 +67,6 @@ export class AmqpModule {
     };
     return {
       module: AmqpModule,
-      imports: INTERNAL_MODULES,
       providers: [{ provide: Symbol('AmqpFeature'), inject: [BrokerRegistry], useFactory: register }],
     };
   }

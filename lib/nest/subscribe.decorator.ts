@@ -25,6 +25,12 @@ export function appendMetadata(key: string, prototype: object, entry: { method: 
 }
 
 function handling(route: string, options: SubscribeOptions, responds: boolean): MethodDecorator {
+  if (typeof route !== 'string' || route === '') {
+    const name = responds ? '@Respond' : '@Subscribe';
+    throw new ConfigError(
+      `${name} needs the name of a route or queue first. Write ${name}('orders', options).`,
+    );
+  }
   return (prototype, method) => {
     const entry: SubscribeMetadata = { method, route, options, responds };
     appendMetadata(SUBSCRIBE_METADATA, prototype, entry);

@@ -81,11 +81,7 @@ export class FrameParser {
     if (this.onProtocolHeader || bytes.length - offset < FRAME_PREFIX) return FRAME_OVERHEAD;
     const type = bytes[offset]!;
     if ((type < FRAME_METHOD || type > FRAME_BODY) && type !== FRAME_HEARTBEAT) {
-      throw new ProtocolError(
-        bytes.toString('latin1', offset, offset + 4) === 'AMQP'
-          ? 'The peer wants another AMQP version than 0-9-1.'
-          : `The peer sent the unknown frame type ${type}. Check the port, and whether it needs amqps://.`,
-      );
+      throw strangeStart(bytes.toString('latin1', offset, offset + 4));
     }
     const size = bytes.readUInt32BE(offset + 3) + FRAME_OVERHEAD;
     const limit = type === FRAME_HEADER ? Math.max(this.frameMax, this.headerFrameMax) : this.frameMax;
@@ -141,6 +137,15 @@ export class FrameParser {
     }
     return { type: 'method', channel, name: spec.name, fields } as MethodFrame;
   }
+}
+
+function strangeStart(start: string): ProtocolError {
+  if (start === 'AMQP') return new ProtocolError('The peer wants another AMQP version than 0-9-1.');
+  if (start === 'HTTP') return new ProtocolError('This is an HTTP port, perhaps that of the management UI.');
+  const type = start.charCodeAt(0);
+  return new ProtocolError(
+    `The peer sent the unknown frame type ${type}. Check the port, and whether it needs TLS.`,
+  );
 }
 
 function readField(reader: TableReader, type: Exclude<WireType, 'bit'>): unknown {

@@ -22,8 +22,7 @@ function hasMethods(value: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === 'function');
 }
 
-const orFlag = (schema: v.GenericSchema, flag: v.GenericSchema): v.GenericSchema =>
-  v.lazy((value) => (typeof value === 'boolean' ? flag : schema));
+const breakerSchema = optionsObject({ failures: wholeNumber(1), cooldown: positiveDuration, when: callback });
 
 /** Valibot's own record takes a list too, and would name its entries 0, 1 and so on. */
 const byName = (entry: v.GenericSchema): v.GenericSchema =>
@@ -61,17 +60,16 @@ const incomingEntries = {
   temporary: v.boolean(),
   prefetch: wholeNumber(1, 65_535),
   concurrency: wholeNumber(1, 65_535),
-  retry: orFlag(retrySchema, v.literal(false, 'false or an object')),
+  retry: v.lazy((retry) =>
+    isRecord(retry) ? retrySchema : v.literal(false, 'false, or an object such as { attempts: 3 }'),
+  ),
   maxDeliveries: wholeNumber(1),
   timeout: positiveDuration,
   contentType: shortString,
   orderBy: callback,
   batch: optionsObject({}, { size: wholeNumber(1, 65_535), wait: duration }),
   rateLimit: optionsObject({ interval: positiveDuration }, { limit: wholeNumber(1) }),
-  circuitBreaker: orFlag(
-    optionsObject({ failures: wholeNumber(1), cooldown: positiveDuration, when: callback }),
-    v.boolean(),
-  ),
+  circuitBreaker: v.lazy((breaker) => (typeof breaker === 'boolean' ? v.boolean() : breakerSchema)),
   quitQueue: v.boolean(),
   offset: v.union(
     [v.picklist(['first', 'last', 'next']), wholeNumber(0), v.date()],
@@ -181,5 +179,5 @@ export function checkCallOptions(options: object, route: string): void {
     const value = (options as Record<string, unknown>)[key];
     valid &&= Object.hasOwn(callEntries, key) && (value === undefined || v.is(callEntries[key]!, value));
   }
-  if (!valid) checkOptions(callSchema, options, `Invalid options for a message on route ${quote(route)}`);
+  if (!valid) checkOptions(callSchema, options, `Invalid options in publish(${quote(route)}, body, options)`);
 }

@@ -20,7 +20,12 @@ export function errorBody(thrown: unknown): Record<string, unknown> {
   const plain =
     typeof error === 'object' && error !== null && !types.isNativeError(error) && !(error instanceof Error);
   const { name, message, code } = describeThrown(plain ? toError(error) : error);
-  return { status: 'error', name, message, code };
+  return { status: 'error', name, message, code: code ?? httpStatusOf(thrown) };
+}
+
+function httpStatusOf(thrown: unknown): unknown {
+  const exception = thrown as { getStatus?: () => unknown } | null | undefined;
+  return typeof exception?.getStatus === 'function' ? exception.getStatus() : undefined;
 }
 
 /** Nest's clients expect the object of an `RpcException` as it is. */

@@ -48,7 +48,9 @@ class Call extends Watched {
   }
 
   expire(): void {
-    const why = this.lane ? 'Is its responder running?' : `It was not sent: ${this.requester.obstacle}.`;
+    const why = this.lane
+      ? 'Is its responder running, and does it use @Respond?'
+      : `It was not sent: ${this.requester.obstacle}.`;
     this.fail(
       new TimeoutError('REQUEST_TIMEOUT', `${this.subject} got no reply within ${this.timeout} ms. ${why}`),
     );

@@ -3,7 +3,7 @@ import type { ErrorQueueHandle } from '../../broker/queues/queue-handle.js';
 import type { Message } from '../../pipeline/message.js';
 import { errorQueueName } from '../../pipeline/stored-format.js';
 import { quote } from '../../protocol/text.js';
-import { positiveNumber, type Values } from '../arguments.js';
+import { UsageError, positiveNumber, type Values } from '../arguments.js';
 import { Causes, failureOf } from '../causes.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';
@@ -29,8 +29,9 @@ async function select(name: string, values: Values, session: Session): Promise<S
   const total = await (await session.queue(errors.name)).size().catch(async (error: unknown) => {
     if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
     await queue.size();
-    if (name.endsWith(errorQueueName('')))
-      terminal.note(`Looking in ${quote(errors.name)}. Name the queue itself, without ".error".`);
+    if (name.endsWith(errorQueueName(''))) {
+      throw new UsageError(`${quote(name)} is an error queue. Name the queue itself, without ".error".`);
+    }
     return 0;
   });
   let read = 0;
