@@ -1,6 +1,10 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { AmqpError } from '../protocol/errors.js';
 import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
+
+/** How long an ack may wait for others, while the broker does not need it to send more. */
+const LINGER = 5;
 
 export interface Settlement {
   deliveryTag: number;
@@ -9,13 +13,17 @@ export interface Settlement {
 }
 
 /**
- * Knows which deliveries of a channel are unsettled, and sends the acks of one turn of the event loop
+ * Knows which deliveries of a channel are unsettled, and sends acks that come close together
  * in as few frames as is safe: one `multiple` ack up to the oldest unsettled delivery, single acks beyond it.
  */
 export class Acks {
+  /** Acks may linger while the broker waits for fewer than this many. At 0 they leave in the same turn. */
+  slack = 0;
   /** In delivery order. */
   private readonly unsettled = new Set<number>();
   private pending: number[] = [];
+  private due = false;
+  private lingering: NodeJS.Timeout | undefined;
   private transactional = false;
   private lastDelivered = 0;
   /** The deliveries up to this tag were given back by `basic.recover`. */
@@ -29,6 +37,7 @@ export class Acks {
   delivered(tag: number): void {
     this.lastDelivered = tag;
     if (!this.transactional) this.unsettled.add(tag);
+    if (this.pending.length > 0) this.schedule();
   }
 
   /** Whether the broker has taken this delivery back, and would close the channel over its ack. */
@@ -39,7 +48,15 @@ export class Acks {
   ack(tag: number, multiple: boolean): void {
     if (multiple || this.transactional) return this.settleNow('basic.ack', { deliveryTag: tag, multiple });
     this.settle(tag, false);
-    if (this.pending.push(tag) === 1) this.wire.defer(this.flush);
+    this.pending.push(tag);
+    this.schedule();
+  }
+
+  private schedule(): void {
+    if (this.due) return;
+    this.due = this.pending.length + this.unsettled.size >= this.slack;
+    if (this.due) this.wire.defer(this.flush);
+    else this.lingering ??= setTimeout(this.flush, LINGER);
   }
 
   settleNow(method: 'basic.ack' | 'basic.nack' | 'basic.reject', fields: Settlement): void {
@@ -66,7 +83,7 @@ export class Acks {
   readonly flush = (): void => {
     if (this.pending.length === 0) return;
     const { pending, channel, wire } = this;
-    this.pending = [];
+    this.dropPending();
     const oldest = this.unsettled.values().next().value ?? Infinity;
     let upTo = 0;
     let covered = 0;
@@ -94,6 +111,13 @@ export class Acks {
 
   forget(): void {
     this.unsettled.clear();
+    this.dropPending();
+  }
+
+  private dropPending(): void {
+    clearTimeout(this.lingering);
+    this.lingering = undefined;
     this.pending = [];
+    this.due = false;
   }
 }

@@ -203,6 +203,11 @@ export class Channel extends Emitter<ChannelEvents> {
     await this.#session.call('basic.qos', { prefetchCount, global });
   }
 
+  /** @internal Lets acks wait a few milliseconds for others, while fewer than `slack` deliveries are outstanding. */
+  gatherAcks(slack: number): void {
+    this.#session.acks.slack = slack;
+  }
+
   /** Takes one message, or resolves with `null` if the queue is empty. */
   get(queue: string, { noAck = false }: { noAck?: boolean } = {}): Promise<Delivery | null> {
     const onSent = (): boolean => (this.#session.gettingWithoutAck = noAck);

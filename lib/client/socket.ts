@@ -1,9 +1,13 @@
 import { once } from 'node:events';
-import { connect as connectTcp, isIP } from 'node:net';
+import { connect as connectTcp, isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect as connectTls, type ConnectionOptions as TlsOptions } from 'node:tls';
 import { mergeOptions, targetOf, type ConnectOptions } from './options.js';
 import { ignore } from './thrown.js';
+
+/** Our own sockets read into one buffer, and emit a view of it under this name in place of `data`. */
+export const LENT_DATA = 'amqp:data';
+const READ_SIZE = 64 * 1024;
 
 /** Opens the stream for a connection. When `signal` aborts, nothing stays open. */
 export async function openStream(options: ConnectOptions, signal: AbortSignal): Promise<Duplex> {
@@ -14,14 +18,17 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
     if (signal.aborted) stream.destroy();
     return stream.on('error', ignore);
   }
-  const socket = options.tls
+  const buffer = Buffer.allocUnsafeSlow(READ_SIZE);
+  const callback = (size: number): boolean => (socket.emit(LENT_DATA, buffer.subarray(0, size)), true);
+  const reading = { ...target, onread: { buffer, callback } };
+  const socket: Socket = options.tls
     ? connectTls(
         mergeOptions<TlsOptions>(
-          { ...target, servername: isIP(target.host) ? undefined : target.host },
+          { ...reading, servername: isIP(target.host) ? undefined : target.host },
           options.tls === true ? {} : options.tls,
         ),
       )
-    : connectTcp(target);
+    : connectTcp(reading);
   socket.on('error', ignore);
   try {
     await once(socket, options.tls ? 'secureConnect' : 'connect', { signal });

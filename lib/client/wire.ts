@@ -1,3 +1,4 @@
+import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { clearInterval, setImmediate, setInterval } from 'node:timers';
 import { FrameParser } from '../protocol/frame-parser.js';
@@ -6,9 +7,10 @@ import { PROTOCOL_HEADER, type Frame } from '../protocol/frames.js';
 import type { MethodInput, MethodName } from '../protocol/methods.js';
 import type { Emitter } from './emitter.js';
 import type { Direction } from './options.js';
+import { LENT_DATA } from './socket.js';
 
 /** Past this, writing at once lets the broker work while more is encoded. */
-const EAGER_FLUSH_BYTES = 64 * 1024;
+const EAGER_FLUSH_BYTES = 16 * 1024;
 const CONGESTION_BYTES = 1024 * 1024;
 const LARGEST_HEADER_FRAME = 16 * 1024 * 1024;
 const HEARTBEAT_TICKS_OF_SILENCE = 4;
@@ -49,10 +51,10 @@ export class Wire {
     this.writer = new FrameWriter(tableDepth);
     this.parser = new FrameParser(
       (frame) => {
-        if (events.hasListeners('frame')) events.emit('frame', 'in', frame);
+        if (events.hasListeners('frame')) events.emit('frame', 'in', owned(frame));
         if (this.readable) this.receiver.onFrame(frame);
       },
-      { tableDepth, headerFrameMax: LARGEST_HEADER_FRAME },
+      { tableDepth, headerFrameMax: LARGEST_HEADER_FRAME, reuseFullFrames: true },
     );
   }
 
@@ -61,7 +63,8 @@ export class Wire {
     const { stream } = this;
     const ended = (): void => this.fail(stream.errored ?? new Error('the peer closed the socket'));
     if (stream.destroyed) return ended();
-    stream.on('data', (chunk: Buffer) => this.read(chunk));
+    stream.on('data', (chunk: Buffer) => this.read(chunk, false));
+    stream.on(LENT_DATA, (chunk: Buffer) => this.read(chunk, true));
     stream.on('drain', () => this.events.emit('drain'));
     stream.on('error', (error) => this.fail(error));
     stream.on('end', ended).on('close', ended);
@@ -111,6 +114,7 @@ export class Wire {
     this.heartbeatTimer = setInterval(() => {
       if (++this.silentTicks > HEARTBEAT_TICKS_OF_SILENCE) return onSilence();
       if (!this.wroteSinceTick) {
+        this.writer.shrink();
         this.writer.heartbeat();
         this.writeOut();
       }
@@ -138,27 +142,33 @@ export class Wire {
     if (chunks.length === 0 || !stream.writable) return;
     this.wroteSinceTick = true;
     if (this.events.hasListeners('bytes') || this.events.hasListeners('frame')) this.observe(chunks);
-    if (chunks.length === 1) return void stream.write(chunks[0]);
-    stream.cork();
+    if (chunks.length > 1) stream.cork();
     for (const chunk of chunks) stream.write(chunk);
-    stream.uncork();
+    if (chunks.length > 1) stream.uncork();
+    this.recycle();
+  }
+
+  /** A socket with nothing left to write has handed all to the system. Other streams may keep what they were given. */
+  private recycle(): void {
+    if (this.stream instanceof Socket && this.stream.writableLength === 0) this.writer.recycle();
   }
 
   private observe(chunks: Buffer[]): void {
     const parser = new FrameParser((frame) => this.events.emit('frame', 'out', frame));
     parser.frameMax = this.writer.frameMax;
-    for (const chunk of chunks) {
+    for (const chunk of chunks.map((bytes) => Buffer.from(bytes))) {
       this.events.emit('bytes', 'out', chunk);
       if (this.events.hasListeners('frame')) parser.push(chunk);
     }
   }
 
-  private read(chunk: Buffer): void {
+  private read(chunk: Buffer, lent: boolean): void {
     if (!this.readable) return;
     this.silentTicks = 0;
-    if (this.events.hasListeners('bytes')) this.events.emit('bytes', 'in', chunk);
+    if (this.events.hasListeners('bytes')) this.events.emit('bytes', 'in', Buffer.from(chunk));
+    this.recycle();
     try {
-      this.parser.push(chunk);
+      this.parser.push(chunk, lent);
     } catch (error) {
       this.fail(error);
     }
@@ -169,4 +179,9 @@ export class Wire {
     this.readable = false;
     this.receiver.onEnd(error);
   }
+}
+
+function owned(frame: Frame): Frame {
+  if (frame.type !== 'body' || !frame.lent) return frame;
+  return { type: 'body', channel: frame.channel, payload: Buffer.from(frame.payload) };
 }

@@ -5,7 +5,8 @@ import { printable, quote, unescapeBytes } from './text.js';
 const TWO_32 = 2 ** 32;
 const FIRST_SLAB = 1024;
 const SLAB_SIZE = 64 * 1024;
-const LARGEST_SLAB = 1024 * 1024;
+const MOST_HEADROOM = 1024 * 1024;
+const MOST_SPARE_BYTES = 8 * 1024 * 1024;
 
 export function describeValue(value: unknown): string {
   return printable(
@@ -25,6 +26,10 @@ export class ByteWriter {
   private start = 0;
   private filled: Buffer[] = [];
   private filledBytes = 0;
+  /** Slabs that it has left behind: `used` ones may still be read by whoever took from them. */
+  private used: Buffer[] = [];
+  private spare: Buffer[] = [];
+  private recycles = false;
 
   /** Bytes written and not yet taken. */
   get length(): number {
@@ -44,18 +49,31 @@ export class ByteWriter {
     this.offset = this.start + mark;
   }
 
-  /** Hands over what was written. Those bytes are never touched again, so a socket can keep them. */
+  /** Hands over what was written. Those bytes are not touched again until `recycle`. */
   take(): Buffer[] {
     this.seal();
     const chunks = this.filled;
     this.filled = [];
     this.filledBytes = 0;
-    // An idle connection should not hold on to the slab of one large message.
-    if (this.buffer.length > LARGEST_SLAB) {
-      this.buffer = Buffer.alloc(0);
-      this.start = this.offset = 0;
-    }
+    if (this.buffer.length > MOST_SPARE_BYTES) this.shrink();
     return chunks;
+  }
+
+  /** Says that no one reads what was taken any more. Writing over it is much cheaper than getting fresh memory. */
+  recycle(): void {
+    this.recycles = true;
+    if (this.length > 0) return;
+    this.start = this.offset = 0;
+    if (this.used.length > 0) this.spare.push(...this.used.splice(0));
+  }
+
+  /** Lets go of the memory that a burst or a large message has needed. */
+  shrink(): void {
+    this.used = [];
+    this.spare = [];
+    if (this.length > 0 || this.buffer.length <= SLAB_SIZE) return;
+    this.buffer = Buffer.alloc(0);
+    this.start = this.offset = 0;
   }
 
   /** Makes room for `size` bytes, steps over them and returns where they start. */
@@ -68,7 +86,11 @@ export class ByteWriter {
     if (this.offset + size <= this.buffer.length) return;
     const pending = this.offset - this.start;
     const smallest = this.buffer.length === 0 ? FIRST_SLAB : SLAB_SIZE;
-    const grown = Buffer.allocUnsafe(Math.max(smallest, pending + size + Math.min(pending, LARGEST_SLAB)));
+    const needed = Math.max(smallest, pending + size + Math.min(pending, MOST_HEADROOM));
+    const fitting = this.spare.findIndex(({ length }) => length >= needed);
+    const grown = fitting < 0 ? Buffer.allocUnsafe(needed) : this.spare.splice(fitting, 1)[0]!;
+    const kept = [...this.used, ...this.spare].reduce((sum, { length }) => sum + length, this.buffer.length);
+    if (this.recycles && kept <= MOST_SPARE_BYTES) this.used.push(this.buffer);
     this.buffer.copy(grown, 0, this.start, this.offset);
     this.buffer = grown;
     this.start = 0;

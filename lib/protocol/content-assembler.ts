@@ -14,7 +14,7 @@ export interface AssemblerTarget {
 export class ContentAssembler {
   private method: ContentMethod | undefined;
   private header: HeaderFrame | undefined;
-  private pieces: Buffer[] = [];
+  private body: Buffer | undefined;
   private received = 0;
 
   constructor(
@@ -30,7 +30,7 @@ export class ContentAssembler {
       this.header = frame;
       if (frame.bodySize === 0) this.finish(Buffer.alloc(0));
     } else if (frame.type === 'body' && this.header) {
-      this.append(frame.payload, this.header.bodySize);
+      this.append(frame.payload, frame.lent === true, this.header.bodySize);
     } else {
       throw new ProtocolError(
         `Unexpected ${frame.type} frame on channel ${frame.channel}.`,
@@ -39,21 +39,22 @@ export class ContentAssembler {
     }
   }
 
-  private append(piece: Buffer, size: number): void {
+  private append(piece: Buffer, lent: boolean, size: number): void {
     this.received += piece.length;
     if (this.received > size) throw new ProtocolError('A body is longer than its header says.');
     if (size > this.maxBodySize) {
       if (this.received === size) this.finish(undefined);
-    } else if (piece.length === size) {
+    } else if (piece.length === size && !lent) {
       this.finish(piece);
-    } else if (piece.length > 0 && this.pieces.push(piece) && this.received === size) {
-      this.finish(Buffer.concat(this.pieces.splice(0), size));
+    } else {
+      (this.body ??= Buffer.allocUnsafe(size)).set(piece, this.received - piece.length);
+      if (this.received === size) this.finish(this.body);
     }
   }
 
   private finish(body: Buffer | undefined): void {
     const { method, header } = this;
-    this.method = this.header = undefined;
+    this.method = this.header = this.body = undefined;
     this.received = 0;
     this.target.onContent(method!, header!, body);
   }

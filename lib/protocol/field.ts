@@ -88,7 +88,8 @@ export function setEntry(table: object, key: string, value: unknown): void {
 
 /** A shallow copy of a decoded table or property set that, unlike a spread, keeps the wire types. */
 export function copyExact<T extends object>(source: T): T {
-  const copy = { ...source };
+  // On Node 20, each key that is added to the result of a spread leaves a new hidden class behind.
+  const copy = Object.hasOwn(source, '__proto__') ? { ...source } : Object.assign({}, source);
   const exact = (source as Container)[EXACT];
   if (exact) Object.defineProperty(copy, EXACT, { value: exact });
   return copy;

@@ -1,5 +1,6 @@
 import { ProtocolError } from './errors.js';
 import {
+  BASIC_CLASS,
   DEFAULT_FRAME_MAX,
   FRAME_BODY,
   FRAME_END,
@@ -13,9 +14,11 @@ import {
   type Frame,
   type MethodFrame,
 } from './frames.js';
-import { METHOD_BY_ID, type WireType } from './methods.js';
+import { METHOD_BY_ID, type MethodFields, type WireType } from './methods.js';
 import { readProperties } from './properties.js';
 import { TableReader } from './table-reader.js';
+
+const BASIC_DELIVER = (BASIC_CLASS << 16) | 60;
 
 export interface ParserOptions {
   /** A server's parser expects the client's protocol header before the first frame. */
@@ -23,6 +26,8 @@ export interface ParserOptions {
   tableDepth?: number;
   /** RabbitMQ does not split or check the header frames it sends, so a client takes them up to this size. */
   headerFrameMax?: number;
+  /** Put the full-size frames of long bodies together in one buffer, again and again, and mark them as `lent`. */
+  reuseFullFrames?: boolean;
 }
 
 /**
@@ -38,6 +43,7 @@ export class FrameParser {
   /** The unit that the last chunk ended in, sized for what is known to be missing. */
   private partial: Buffer | undefined;
   private partialLength = 0;
+  private fullFrame: Buffer | undefined;
 
   constructor(
     private readonly onFrame: (frame: Frame) => void,
@@ -46,9 +52,11 @@ export class FrameParser {
     this.reader = new TableReader(options.tableDepth);
     this.headerFrameMax = options.headerFrameMax ?? 0;
     this.onProtocolHeader = options.onProtocolHeader;
+    this.fullFrame = options.reuseFullFrames ? Buffer.alloc(0) : undefined;
   }
 
-  push(chunk: Buffer): void {
+  /** A chunk that is only `lent` may be overwritten once this returns. */
+  push(chunk: Buffer, lent = false): void {
     let offset = 0;
     while (this.partial) {
       const { partial } = this;
@@ -57,23 +65,29 @@ export class FrameParser {
       this.partialLength += copied;
       if (this.partialLength < partial.length) return;
       this.partial = undefined;
-      this.consume(partial, 0);
+      this.consume(partial, 0, false);
     }
-    this.consume(chunk, offset);
+    this.consume(chunk, offset, lent);
   }
 
-  private consume(bytes: Buffer, offset: number): void {
+  private consume(bytes: Buffer, offset: number, lent: boolean): void {
     while (offset < bytes.length) {
       const size = this.sizeOfUnit(bytes, offset);
       if (offset + size > bytes.length) {
-        this.partial = Buffer.allocUnsafe(size);
+        this.partial = this.roomFor(bytes[offset]!, size);
         this.partialLength = bytes.copy(this.partial, 0, offset);
         return;
       }
+      if (lent) return this.consume(Buffer.from(bytes.subarray(offset)), 0, false);
       if (this.onProtocolHeader) this.acceptProtocolHeader(bytes.toString('latin1', offset, offset + size));
       else this.onFrame(this.decode(bytes, offset, offset + size - 1));
       offset += size;
     }
+  }
+
+  private roomFor(type: number, size: number): Buffer {
+    if (!this.fullFrame || type !== FRAME_BODY || size !== this.frameMax) return Buffer.allocUnsafe(size);
+    return this.fullFrame.length === size ? this.fullFrame : (this.fullFrame = Buffer.allocUnsafe(size));
   }
 
   /** How many bytes the next unit needs, as far as can be told yet. */
@@ -110,8 +124,12 @@ export class FrameParser {
         const properties = readProperties(reader);
         return { type: 'header', channel, bodySize, properties, tooDeep: reader.tooDeep };
       }
-      case FRAME_BODY:
-        return { type: 'body', channel, payload: bytes.subarray(reader.offset, end) };
+      case FRAME_BODY: {
+        const payload = bytes.subarray(reader.offset, end);
+        return bytes === this.fullFrame
+          ? { type: 'body', channel, payload, lent: true }
+          : { type: 'body', channel, payload };
+      }
       default:
         return { type: 'heartbeat', channel };
     }
@@ -120,6 +138,8 @@ export class FrameParser {
   private method(channel: number): MethodFrame {
     const { reader } = this;
     const id = reader.long();
+    if (id === BASIC_DELIVER)
+      return { type: 'method', channel, name: 'basic.deliver', fields: readDeliver(reader) };
     const spec = METHOD_BY_ID.get(id);
     if (!spec)
       throw new ProtocolError(`Unknown method ${id >>> 16}.${id & 0xffff}.`, ReplyCode.commandInvalid);
@@ -137,6 +157,17 @@ export class FrameParser {
     }
     return { type: 'method', channel, name: spec.name, fields } as MethodFrame;
   }
+}
+
+/** Spelt out, because it comes with every message, and fixed names are several times faster than computed ones. */
+function readDeliver(reader: TableReader): MethodFields<'basic.deliver'> {
+  return {
+    consumerTag: reader.name(),
+    deliveryTag: reader.longlong(),
+    redelivered: (reader.octet() & 1) !== 0,
+    exchange: reader.name(),
+    routingKey: reader.name(),
+  };
 }
 
 function strangeStart(start: string): ProtocolError {

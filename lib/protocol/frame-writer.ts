@@ -44,6 +44,14 @@ export class FrameWriter {
     return this.out.take();
   }
 
+  recycle(): void {
+    this.out.recycle();
+  }
+
+  shrink(): void {
+    this.out.shrink();
+  }
+
   protocolHeader(): void {
     this.out.bytes(Buffer.from(PROTOCOL_HEADER, 'latin1'));
   }

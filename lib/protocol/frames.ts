@@ -53,5 +53,11 @@ export interface HeaderFrame {
 export type Frame =
   | MethodFrame
   | HeaderFrame
-  | { type: 'body'; channel: number; payload: Buffer }
+  | {
+      type: 'body';
+      channel: number;
+      payload: Buffer;
+      /** @internal The next frame may overwrite the payload. */
+      lent?: true;
+    }
   | { type: 'heartbeat'; channel: number };

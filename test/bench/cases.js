@@ -29,7 +29,9 @@ const COMPARISONS = {
     title: 'RPC, serial',
     options: { workload: 'rpc' },
     inFlight: [1, 1, 1],
-    counts: [800, 300, 5],
+    counts: [1000, 500, 5],
+    // Two short rounds would end before the JIT compiler has, and time that instead.
+    warmUps: [5000, 5000],
   },
   'rpc-100': {
     title: 'RPC, concurrent',
@@ -89,6 +91,7 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
         title: `${title}, ${sizeName(size)}`,
         inFlight: window,
         count: scaled(bySize.counts[column]),
+        warmUp: bySize.warmUps?.[column] && scaled(bySize.warmUps[column]),
         entrants: contenders.map((contender) => ({
           label: CONTENDERS[contender],
           contender,

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { startContender } from './contender-process.js';
 
-/** The length of the warm-up, in rounds. */
+/** The usual length of the warm-up, in rounds. */
 const WARM_UP = 2;
 
 function median(values) {
@@ -50,13 +50,13 @@ async function enter(broker, plan, entrant, profileFolder) {
   };
 }
 
-async function interleave({ entrants, count }, runners, rounds) {
+async function interleave({ entrants, count, warmUp = WARM_UP * count }, runners, rounds) {
   const results = runners.map(() => []);
   for (let round = 0; round <= rounds; round++) {
     for (let turn = 0; turn < runners.length; turn++) {
       // Another entrant goes first in each round.
       const index = (round + turn) % runners.length;
-      const result = await runners[index].measure(round, round === 0 ? WARM_UP * count : count);
+      const result = await runners[index].measure(round, round === 0 ? warmUp : count);
       if (round > 0) results[index].push(result);
     }
   }

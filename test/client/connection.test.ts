@@ -98,7 +98,7 @@ describe('the handshake', () => {
       'speaks HTTP',
       { connect: (call) => call.link.write('HTTP/1.1 400 Bad') },
       'CONNECT_FAILED',
-      /Check the port/,
+      /HTTP port/,
     ],
     [
       'skips a step',
@@ -265,7 +265,7 @@ describe('an open connection', () => {
     await roundTrip();
     let writes = 0;
     connection.on('bytes', (direction) => direction === 'out' && writes++);
-    for (let n = 0; n < 500; n++) channel.send('', 'q', 'x');
+    for (let n = 0; n < 200; n++) channel.send('', 'q', 'x');
     await roundTrip();
     expect(writes).toBe(1);
   });

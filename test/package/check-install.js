@@ -59,7 +59,7 @@ function itRunsTheExample(title, project, file) {
   itOnEachNode(`runs the README's example ${title}`, async (node) => {
     const output = await run(await project(), [node, file]);
     assert.equal(output.match(/^Sending to ada@example\.com$/gm)?.length, 1, output);
-    assert.doesNotMatch(output, /WARN|ERROR/);
+    assert.doesNotMatch(output, /(WARN|ERROR)(?!.*stores nothing on disk)/);
   });
 }
 

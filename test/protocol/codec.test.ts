@@ -295,7 +295,7 @@ describe('limits on input', () => {
   });
 
   it.each<[string, Buffer, RegExp]>([
-    ['another protocol', Buffer.from('HTTP/1.1 400'), /unknown frame type/],
+    ['another protocol', Buffer.from('HTTP/1.1 400'), /HTTP port/],
     ['another AMQP version', join('AMQP', [0, 1, 0, 0]), /another AMQP version/],
     ['a wrong end byte', hex('08 0000 00000000 00'), /does not end/],
     ['an unknown method', frame(1, 1, hex('0063 0001')), /Unknown method 99.1/],

@@ -112,7 +112,7 @@ export type RequestOptions<T = unknown> = Omit<
 
 /** Lays `over` on `base`. A key that is `undefined` counts as left out; `headers` and `retry` merge by key. */
 export function overlay<T extends object>(base: T, over: T | undefined): T {
-  const merged = { ...base };
+  const merged = copyExact(base);
   for (const key in over) {
     const value = over[key];
     if (value === undefined) continue;

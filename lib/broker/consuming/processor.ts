@@ -46,11 +46,15 @@ export class Processor {
     const job = new Job(delivery, session, message, inlet.responder);
     this.settler.counts.received++;
     this.source.position.received(delivery);
-    session.jobs.add(job);
 
     const step: Step = 'step' in choice ? choice.step : () => message.park(choice.refusal);
-    if (this.quarantine.concerns(job)) return this.quarantine.admit(job, step, this.run);
-    void this.run(job, step);
+    if (this.quarantine.concerns(job)) {
+      session.jobs.add(job);
+      this.quarantine.admit(job, step, this.run);
+    } else if (this.run(job, step)) {
+      // Only now: one that is over at once never needs to be found again.
+      session.jobs.add(job);
+    }
   }
 
   /** An error that leaves the pipeline parks the message, whatever the base pipeline is. */

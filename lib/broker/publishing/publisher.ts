@@ -12,7 +12,7 @@ import type { RouteContext } from '../../pipeline/route-context.js';
 import { publishFailure, type Parcel, type Patience } from '../../pool/outbound.js';
 import { ConfigError, LimitError } from '../../protocol/errors.js';
 import { copyExact } from '../../protocol/field.js';
-import { bodySize } from '../../protocol/frame-writer.js';
+import { bodySize, type Body } from '../../protocol/frame-writer.js';
 import { toExpiration, type Properties } from '../../protocol/properties.js';
 import { quote } from '../../protocol/text.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
@@ -22,6 +22,8 @@ import { checkCallOptions } from '../config/schemas.js';
 import type { Runtime } from '../runtime.js';
 import { Delays } from './delays.js';
 import { flightOf, patienceOf, plugDeadline, type Carrier, type Flight } from './flight.js';
+
+const LONG_TEXT = 128 * 1024;
 
 /** An outgoing route, ready for use. */
 export interface Outlet {
@@ -139,7 +141,8 @@ export class Publisher {
 
   private pack(message: Message, flight: Flight): Parcel {
     const { exchange, routingKey } = message;
-    const body = serialized(message.body);
+    const awaitsConfirm = !flight.carrier && flight.options.confirm !== false;
+    const body = awaitsConfirm ? compact(serialized(message.body)) : serialized(message.body);
     const size = bodySize(body);
     message.body = flight.body;
     message.setRaw(body);
@@ -177,6 +180,11 @@ export class Publisher {
     }
     emit({ type: 'published', message });
   }
+}
+
+/** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */
+function compact(body: Body): Body {
+  return typeof body === 'string' && body.length > LONG_TEXT ? Buffer.from(body) : body;
 }
 
 /** A copy, because the message can change while an unconfirmed publish waits to be sent again. */

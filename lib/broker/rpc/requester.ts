@@ -2,6 +2,7 @@ import { describeTarget } from '../../client/confirms.js';
 import type { Delivery, ReturnedMessage } from '../../client/delivery.js';
 import { ClosedError, hasReplyCode, TimeoutError } from '../../client/errors.js';
 import { reasonOf } from '../../client/thrown.js';
+import type { Envelope } from '../../pipeline/envelopes.js';
 import { DecodeError } from '../../pipeline/errors.js';
 import type { Message } from '../../pipeline/message.js';
 import { catching, compose, runThen, type Step } from '../../pipeline/plug.js';
@@ -16,7 +17,7 @@ import type { AmqpError } from '../../protocol/errors.js';
 import { ReplyCode } from '../../protocol/frames.js';
 import { quote } from '../../protocol/text.js';
 import { PIPE_THROUGH } from '../config/plug-resolver.js';
-import type { RequestOptions } from '../config/route-options.js';
+import { overlay, type RequestOptions } from '../config/route-options.js';
 import type { Carrier } from '../publishing/flight.js';
 import type { Runtime } from '../runtime.js';
 import { RequestError } from './errors.js';
@@ -35,7 +36,8 @@ class Call extends Watched {
   constructor(
     private readonly requester: Requester,
     readonly id: string,
-    readonly request: Message,
+    readonly route: string,
+    readonly envelope: Envelope | undefined,
     private readonly timeout: number,
     readonly resolve: (value: unknown) => void,
     readonly reject: (error: unknown) => void,
@@ -44,7 +46,7 @@ class Call extends Watched {
   }
 
   get subject(): string {
-    return `The request on route ${quote(this.request.route)}`;
+    return `The request on route ${quote(this.route)}`;
   }
 
   expire(): void {
@@ -87,9 +89,9 @@ export class Requester {
       const outlet = publisher.outlet(route, options);
       const timeout = options?.timeout ?? table.outgoing.get(route)?.timeout ?? settings.requestTimeout;
       const own = outlet.options.timeout === timeout && !outlet.options.delay;
-      const patient = own ? outlet : { ...outlet, options: { ...outlet.options, timeout, delay: 0 } };
+      const patient = own ? outlet : { ...outlet, options: overlay(outlet.options, { timeout, delay: 0 }) };
       const request = publisher.draft(patient, route, body, this.carry);
-      const call = new Call(this, this.nextId(), request, timeout, resolve, reject);
+      const call = new Call(this, this.nextId(), route, outlet.context.envelope, timeout, resolve, reject);
       correlate(request, call.id, patient);
       request.replyTo = DIRECT_REPLY_TO;
       request.expiration ??= String(timeout);
@@ -169,7 +171,7 @@ export class Requester {
       return call.fail(delivery.error ?? new DecodeError('The reply is larger than limits.incomingBody.'));
     }
     const { context, step } = this.replies!;
-    const reply = receivedMessage(delivery, '', call.request.route, context);
+    const reply = receivedMessage(delivery, '', call.route, context);
     reply.carry(call);
     return (call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply));
   }
@@ -198,7 +200,7 @@ export class Requester {
 
   private take(reply: Message): void {
     const call = reply.flight as Call;
-    const { value, last } = readReply(reply, call.request.context.envelope);
+    const { value, last } = readReply(reply, call.envelope);
     if (value !== undefined) call.value = value;
     if (last && this.forget(call)) call.resolve(call.value);
   }
