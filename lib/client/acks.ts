@@ -1,10 +1,6 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import { AmqpError } from '../protocol/errors.js';
 import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
-
-/** How long an ack may wait for others, while the broker does not need it to send more. */
-const LINGER = 5;
 
 export interface Settlement {
   deliveryTag: number;
@@ -19,11 +15,10 @@ export interface Settlement {
 export class Acks {
   /** Acks may linger while the broker waits for fewer than this many. At 0 they leave in the same turn. */
   slack = 0;
-  /** In delivery order. */
-  private readonly unsettled = new Set<number>();
+  /** Ascending. A `Set` would build a new table every few messages. */
+  private unsettled: number[] = [];
   private pending: number[] = [];
   private due = false;
-  private lingering: NodeJS.Timeout | undefined;
   private transactional = false;
   private lastDelivered = 0;
   /** The deliveries up to this tag were given back by `basic.recover`. */
@@ -36,8 +31,8 @@ export class Acks {
 
   delivered(tag: number): void {
     this.lastDelivered = tag;
-    if (!this.transactional) this.unsettled.add(tag);
-    if (this.pending.length > 0) this.schedule();
+    if (!this.transactional) this.unsettled.push(tag);
+    if (this.pending.length > 0) this.hurryIfNeeded();
   }
 
   /** Whether the broker has taken this delivery back, and would close the channel over its ack. */
@@ -48,15 +43,15 @@ export class Acks {
   ack(tag: number, multiple: boolean): void {
     if (multiple || this.transactional) return this.settleNow('basic.ack', { deliveryTag: tag, multiple });
     this.settle(tag, false);
-    this.pending.push(tag);
-    this.schedule();
+    const first = this.pending.push(tag) === 1;
+    this.hurryIfNeeded();
+    if (first && !this.due) this.wire.linger(this.flush);
   }
 
-  private schedule(): void {
+  private hurryIfNeeded(): void {
     if (this.due) return;
-    this.due = this.pending.length + this.unsettled.size >= this.slack;
+    this.due = this.pending.length + this.unsettled.length >= this.slack;
     if (this.due) this.wire.defer(this.flush);
-    else this.lingering ??= setTimeout(this.flush, LINGER);
   }
 
   settleNow(method: 'basic.ack' | 'basic.nack' | 'basic.reject', fields: Settlement): void {
@@ -69,22 +64,25 @@ export class Acks {
   /** Refuses here what the broker would answer by closing the channel. */
   private settle(tag: number, multiple: boolean): void {
     if (this.transactional) return;
-    const all = multiple && tag === 0;
-    if (!all && !this.unsettled.delete(tag)) {
+    const { unsettled } = this;
+    if (multiple && tag === 0) return void unsettled.splice(0);
+    const index = positionOf(tag, unsettled);
+    if (unsettled[index] !== tag) {
       throw new AmqpError(
         'UNKNOWN_DELIVERY',
         `Delivery ${tag} is not waiting on this channel: it is settled already, needs no ack, or came on another.`,
       );
     }
-    if (!multiple) return;
-    for (const earlier of this.unsettled) if (all || earlier < tag) this.unsettled.delete(earlier);
+    if (multiple) unsettled.splice(0, index + 1);
+    else if (index === 0) unsettled.shift();
+    else unsettled.splice(index, 1);
   }
 
   readonly flush = (): void => {
     if (this.pending.length === 0) return;
     const { pending, channel, wire } = this;
     this.dropPending();
-    const oldest = this.unsettled.values().next().value ?? Infinity;
+    const oldest = this.unsettled[0] ?? Infinity;
     let upTo = 0;
     let covered = 0;
     for (const tag of pending) {
@@ -110,14 +108,24 @@ export class Acks {
   };
 
   forget(): void {
-    this.unsettled.clear();
+    this.unsettled = [];
     this.dropPending();
   }
 
   private dropPending(): void {
-    clearTimeout(this.lingering);
-    this.lingering = undefined;
     this.pending = [];
     this.due = false;
   }
+}
+
+/** Where `tag` is in an ascending list, or would be. */
+function positionOf(tag: number, tags: readonly number[]): number {
+  let low = 0;
+  let high = tags.length;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (tags[middle]! < tag) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }

@@ -1,6 +1,6 @@
 import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { clearInterval, setImmediate, setInterval } from 'node:timers';
+import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers';
 import { FrameParser } from '../protocol/frame-parser.js';
 import { FrameWriter } from '../protocol/frame-writer.js';
 import { PROTOCOL_HEADER, type Frame } from '../protocol/frames.js';
@@ -11,6 +11,7 @@ import { LENT_DATA } from './socket.js';
 
 /** Past this, writing at once lets the broker work while more is encoded. */
 const EAGER_FLUSH_BYTES = 16 * 1024;
+const LINGER = 5;
 const CONGESTION_BYTES = 1024 * 1024;
 const LARGEST_HEADER_FRAME = 16 * 1024 * 1024;
 const HEARTBEAT_TICKS_OF_SILENCE = 4;
@@ -37,6 +38,8 @@ export class Wire {
   private readonly parser: FrameParser;
   private beforeFlush: (() => void)[] = [];
   private flushScheduled = false;
+  private readonly lingering: (() => void)[] = [];
+  private lingerTimer: NodeJS.Timeout | undefined;
   private heartbeatTimer: NodeJS.Timeout | undefined;
   private silentTicks = 0;
   private wroteSinceTick = false;
@@ -99,6 +102,14 @@ export class Wire {
     this.scheduleFlush();
   }
 
+  /** Runs `task` within a few milliseconds, with those of other channels, so that they all share one write. */
+  linger(task: () => void): void {
+    if (this.lingering.push(task) > 1) return;
+    this.lingerTimer = setTimeout(() => {
+      for (const due of this.lingering.splice(0)) due();
+    }, LINGER);
+  }
+
   readonly flush = (): void => {
     while (this.beforeFlush.length > 0) {
       const tasks = this.beforeFlush;
@@ -126,6 +137,7 @@ export class Wire {
   destroy(): void {
     this.readable = false;
     clearInterval(this.heartbeatTimer);
+    clearTimeout(this.lingerTimer);
     this.writeOut();
     this.stream.destroy();
   }

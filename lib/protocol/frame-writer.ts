@@ -20,6 +20,7 @@ import { locate, TableWriter } from './table-writer.js';
 export type Body = Uint8Array | string;
 
 const USUAL_HEAD_SIZE = 512;
+const BASIC_PUBLISH = (BASIC_CLASS << 16) | 40;
 
 export function bodySize(body: Body): number {
   return typeof body === 'string' ? Buffer.byteLength(body) : body.length;
@@ -85,7 +86,8 @@ export class FrameWriter {
     out.reserveApart(USUAL_HEAD_SIZE + bodyRoom);
     const { mark } = out;
     try {
-      this.methodFrame(channel, name, fields);
+      if (name === 'basic.publish') this.publishFrame(channel, fields);
+      else this.methodFrame(channel, name, fields);
       const frame = this.beginFrame(FRAME_HEADER, channel);
       out.long(BASIC_CLASS << 16);
       out.longlong(size);
@@ -115,6 +117,24 @@ export class FrameWriter {
       }
       this.endFrame(frame, 'the body');
     }
+  }
+
+  /** Spelt out, because it comes with every message, and fixed names are several times faster than computed ones. */
+  private publishFrame(channel: number, fields: MethodInput<'basic.publish'>): void {
+    const { out } = this;
+    const frame = this.beginFrame(FRAME_METHOD, channel);
+    let key = 'exchange';
+    try {
+      out.long(BASIC_PUBLISH);
+      out.short(fields.ticket ?? 0);
+      out.shortstr(fields.exchange ?? '');
+      key = 'routingKey';
+      out.shortstr(fields.routingKey ?? '');
+    } catch (error) {
+      throw locate(error, key);
+    }
+    out.octet((fields.mandatory ? 1 : 0) | (fields.immediate ? 2 : 0));
+    this.endFrame(frame, 'the arguments');
   }
 
   private methodFrame(channel: number, name: MethodName, values: Record<string, unknown>): void {

@@ -96,7 +96,11 @@ export function writeProperties(writer: TableWriter, properties: Properties): vo
 
 /** Writes the property at `index` if it is set, and returns its flag. */
 function put(writer: TableWriter, index: number, value: unknown): number {
-  if (value === undefined || value === null) return 0;
+  return value === undefined || value === null ? 0 : write(writer, index, value);
+}
+
+// Apart from `put`, so that the test for an absent property is small enough to be inlined.
+function write(writer: TableWriter, index: number, value: unknown): number {
   const name = PROPERTY_NAMES[index]!;
   try {
     if (name === 'headers') writer.table(value);

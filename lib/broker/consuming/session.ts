@@ -32,7 +32,7 @@ export class Session {
     readonly prefetch: number,
   ) {
     setMaxListeners(0, this.retired);
-    channel.gatherAcks(prefetch / 4);
+    channel.gatherAcks(prefetch / 2);
     const closed = (error: Error | undefined): void => {
       this.channelClosed = true;
       this.abandon(error ?? new ClosedError('The channel was closed.'));
