@@ -20,7 +20,7 @@ function destinationName(exchange: string, key: string, queue: string): string {
 }
 
 /** Only the broker may give such a name, and it gives each just once. */
-export const isGenerated = (queue: string): boolean => queue.startsWith('amq.');
+const isGenerated = (queue: string): boolean => queue.startsWith('amq.');
 
 /** `fixedKey` says that the routing key is not one of many, and so may be part of a span's name or a metric. */
 export function operationOn(message: Message, name: 'send' | 'process', fixedKey: boolean): Operation {

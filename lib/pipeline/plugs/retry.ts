@@ -29,7 +29,7 @@ function retryOrThrow(message: Message, error: unknown): void {
   message.retry(message.retryDelay);
 }
 
-export function isRetryable(message: Message, error: unknown): boolean {
+function isRetryable(message: Message, error: unknown): boolean {
   try {
     return message.status !== 'park' && !(error instanceof PermanentError) && message.retryPolicy.when(error);
   } catch {
