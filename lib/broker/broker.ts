@@ -75,10 +75,8 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
     options?: PublishOptions<Routes[N]['body']>,
   ): Promise<Message<Routes[N]['body']>>;
   publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
-    const runtime = this.#runtime;
-    const transaction = runtime.ambient.current?.transaction;
-    const target = transaction?.governs(runtime) ? transaction : runtime.publisher;
-    return target.publish(route, body, options);
+    const { transaction, publisher } = this.#runtime;
+    return (transaction ?? publisher).publish(route, body, options);
   }
 
   /**
@@ -101,12 +99,10 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
    * Inside it, `publish` resolves as soon as the message is ready. A nested transaction joins the outer one.
    */
   async transaction<T>(work: (transaction: Pick<Broker<Routes>, 'publish'>) => T | Promise<T>): Promise<T> {
-    const runtime = this.#runtime;
-    const outer = runtime.ambient.current?.transaction;
-    const joins = outer?.governs(runtime);
-    const transaction = joins ? outer! : new Transaction(runtime);
+    const outer = this.#runtime.transaction;
+    const transaction = outer ?? new Transaction(this.#runtime);
     const handle = { publish: transaction.publish.bind(transaction) };
-    return joins ? transaction.join(() => work(handle)) : transaction.run(() => work(handle));
+    return outer ? transaction.join(() => work(handle)) : transaction.run(() => work(handle));
   }
 
   /** Starts a subscription while the app runs, and resolves when it consumes. No handler runs before the app has started. */

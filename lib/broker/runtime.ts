@@ -25,6 +25,7 @@ import { Subscriptions } from './consuming/subscriptions.js';
 import { Events } from './events.js';
 import { Log, sentence } from './log.js';
 import { Publisher } from './publishing/publisher.js';
+import type { Transaction } from './publishing/transaction.js';
 import { Requester } from './rpc/requester.js';
 
 /** What a broker gets from the app around it. */
@@ -86,6 +87,12 @@ export class Runtime {
     this.requester = new Requester(this);
     this.subscriptions = new Subscriptions(this);
     this.extend(options, 'forRoot');
+  }
+
+  /** The transaction that a publish from the running code belongs to, if any. */
+  get transaction(): Transaction | undefined {
+    const transaction = this.ambient.current?.transaction;
+    return transaction?.governs(this) ? transaction : undefined;
   }
 
   /** Adds routes, pipelines and topology. `source` names them in errors. */

@@ -3,10 +3,8 @@ import type { Runtime } from '../broker/runtime.js';
 import type { Content } from '../client/delivery.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import { Message } from '../pipeline/message.js';
-import { compose, layerOf } from '../pipeline/plug.js';
-import { decode } from '../pipeline/plugs/decode.js';
-import { parse } from '../pipeline/plugs/parse.js';
 import { receivedMessage } from '../pipeline/stored-format.js';
+import { unpacking } from '../pipeline/unpacking.js';
 import { copyExact } from '../protocol/field.js';
 
 /** A copy of a sent message, with the body that a receiver would read from its bytes. */
@@ -45,7 +43,7 @@ export function readParked(runtime: Runtime, plan: QueuePlan, route: string, sto
 function parsedOr(message: Message, fallback: unknown): Message {
   message.body = message.raw;
   try {
-    void compose([decode(), parse()].map(layerOf), () => undefined, message.context)(message);
+    void unpacking(message.context)(message);
   } catch {
     message.body = fallback;
   }

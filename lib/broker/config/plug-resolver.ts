@@ -46,6 +46,12 @@ export class PlugResolver {
     });
   }
 
+  /** A base pipeline with `inner` where it says `pipeThrough`, or else at the given end. */
+  around(base: Pipeline, inner: readonly Layer[], end: 'first' | 'last', where: string): Layer[] {
+    const marked = end === 'first' ? [PIPE_THROUGH, ...base] : [...base, PIPE_THROUGH];
+    return this.layers(base.includes(PIPE_THROUGH) ? base : marked, where, inner);
+  }
+
   /** Checks every named pipeline, and waits until each class met so far has its instance. */
   async ready(): Promise<void> {
     this.layers(this.table.pipelines.names, 'the configuration');

@@ -10,7 +10,6 @@ import { retry } from '../../pipeline/plugs/retry.js';
 import { validate } from '../../pipeline/plugs/validate.js';
 import type { RouteContext } from '../../pipeline/route-context.js';
 import { quote } from '../../protocol/text.js';
-import { PIPE_THROUGH } from '../config/plug-resolver.js';
 import { isSeries, readSeries } from '../results.js';
 import { Responder } from '../rpc/responder.js';
 import type { Runtime } from '../runtime.js';
@@ -82,7 +81,7 @@ export class Inlets {
     const layers = [
       ...outermost.incoming,
       ...(orderBy ? [this.arrival.entrance] : []),
-      ...plugs.layers(base.includes(PIPE_THROUGH) ? base : [...base, PIPE_THROUGH], where, inner),
+      ...plugs.around(base, inner, 'last', where),
     ];
 
     let last = calling(handler, responder);

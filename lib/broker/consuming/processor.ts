@@ -1,9 +1,8 @@
 import type { Delivery } from '../../client/delivery.js';
 import { PermanentError } from '../../pipeline/errors.js';
-import { compose, layerOf, type Step } from '../../pipeline/plug.js';
-import { decode } from '../../pipeline/plugs/decode.js';
-import { parse } from '../../pipeline/plugs/parse.js';
+import type { Step } from '../../pipeline/plug.js';
 import { originOf, receivedMessage } from '../../pipeline/stored-format.js';
+import { unpacking } from '../../pipeline/unpacking.js';
 import { LimitError } from '../../protocol/errors.js';
 import { quote } from '../../protocol/text.js';
 import type { Runtime } from '../runtime.js';
@@ -32,7 +31,7 @@ export class Processor {
     const { plan, declared } = source;
     const { context } = inlets[0]!;
     this.selector = inlets.length > 1 ? new Selector(plan) : undefined;
-    this.peek = context.envelope && compose([decode(), parse()].map(layerOf), () => undefined, context);
+    this.peek = context.envelope && unpacking(context);
     this.quarantine = new Quarantine(plan.options.maxDeliveries, declared);
     this.largestBody = runtime.settings.limits.incomingBody;
   }

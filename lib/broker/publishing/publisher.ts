@@ -84,7 +84,7 @@ export class Publisher {
     });
     const base = options.basePipeline ?? this.standardPlugs;
     const own = plugs.layers(options.pipeThrough, where);
-    const layers = plugs.layers(base.includes(PIPE_THROUGH) ? base : [PIPE_THROUGH, ...base], where, own);
+    const layers = plugs.around(base, own, 'first', where);
     const { entrance, exit } = this.order;
     const all = [...outermost.outgoing, entrance, plugDeadline(pool.outbox), ...layers, exit];
     return { options, context, step: compose(all, (message) => this.handOver(message), context) };

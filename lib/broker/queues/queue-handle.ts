@@ -75,8 +75,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
       const address: Plug = (message, next) => next(Object.assign(message, { routingKey: queue }));
       call.pipeThrough = [address, ...(runtime.publisher.outlet(route, call).options.pipeThrough ?? [])];
     }
-    const transaction = runtime.ambient.current?.transaction;
-    const target = transaction?.governs(runtime) ? transaction : runtime.publisher;
+    const target = runtime.transaction ?? runtime.publisher;
     return (await target.publish(route, body, call)) as Message<T>;
   }
 

@@ -1,11 +1,8 @@
 import type { Delivery } from '../../client/delivery.js';
-import { ignore } from '../../client/thrown.js';
 import { resolveEnvelope } from '../../pipeline/envelopes.js';
 import type { Message } from '../../pipeline/message.js';
-import { compose } from '../../pipeline/plug.js';
-import { decode } from '../../pipeline/plugs/decode.js';
-import { parse } from '../../pipeline/plugs/parse.js';
 import { receivedMessage } from '../../pipeline/stored-format.js';
+import { unpacking } from '../../pipeline/unpacking.js';
 import { originIn } from './copies.js';
 import type { Place } from './place.js';
 
@@ -18,7 +15,7 @@ export function readerFor<T>(place: Place): Reader<T> {
     contentType: options.contentType,
     envelope: resolveEnvelope(options.envelope),
   });
-  const unpack = compose(runtime.plugs.layers([decode(), parse()], 'a queue handle'), ignore, context);
+  const unpack = unpacking(context);
   return async (delivery) => {
     const message = receivedMessage(delivery, queue, route, context);
     const { exchange, routingKey, attemptsMade } = originIn(delivery, place);

@@ -16,7 +16,6 @@ import { Watched } from '../../pool/watchdog.js';
 import type { AmqpError } from '../../protocol/errors.js';
 import { ReplyCode } from '../../protocol/frames.js';
 import { quote } from '../../protocol/text.js';
-import { PIPE_THROUGH } from '../config/plug-resolver.js';
 import { overlay, type RequestOptions } from '../config/route-options.js';
 import type { Carrier } from '../publishing/flight.js';
 import type { Runtime } from '../runtime.js';
@@ -181,11 +180,7 @@ export class Requester {
     const { plugs, table } = this.runtime;
     const { basePipeline: base = [decode(), parse()], pipeThrough } = table.defaults.incoming;
     const own = plugs.layers(pipeThrough, 'defaults.incoming');
-    const layers = plugs.layers(
-      base.includes(PIPE_THROUGH) ? base : [...base, PIPE_THROUGH],
-      'defaults.incoming',
-      own,
-    );
+    const layers = plugs.around(base, own, 'last', 'defaults.incoming');
     const context = this.runtime.context({});
     const fail = (reply: Message, error: unknown): void => (reply.flight as Call).fail(error);
     // A base pipeline may catch an error and only mark the reply with it.
