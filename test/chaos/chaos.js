@@ -37,11 +37,25 @@ export async function runChaos(nodes, options) {
   const consumers = start('consumer', options.consumers);
   const workers = [...publishers, ...consumers];
   const waitFor = (condition, what) =>
-    until(
-      () => condition(journal.read()),
-      () => [what, ...workers.flatMap(({ output }) => output)].join('\n'),
-      PATIENCE,
-    );
+    until(() => condition(journal.read()), what, PATIENCE).catch(async (error) => {
+      // The cluster is gone once this is thrown, so it has to say whose fault it was.
+      const columns = [
+        'name',
+        'messages',
+        'messages_unacknowledged',
+        'consumers',
+        'state',
+        'leader',
+        'online',
+      ];
+      const queues = await nodes[0].ctl('list_queues', '--timeout', 30, ...columns).catch(String);
+      const counts = ['called', 'confirmed', 'rejected', 'handled'].map(
+        (kind) => `${journal[kind].size} ${kind}`,
+      );
+      throw new Error(
+        [error.message, counts.join(', '), queues, ...workers.flatMap(({ output }) => output)].join('\n'),
+      );
+    });
   const allUp = ({ health }) => workers.every(({ name }) => health.get(name) === 'up');
 
   let next = 0;

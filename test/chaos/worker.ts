@@ -29,7 +29,11 @@ const app = await NestFactory.createApplicationContext(
       AmqpModule.forRoot({
         url: urls,
         appName: name,
-        logger: false,
+        logger: {
+          log() {},
+          warn() {},
+          error: (line) => line.includes(' is parked in ') || console.log(name, line),
+        },
         startup: 'background',
         consume: role === 'consumer',
         naming: (queue) => `${prefix}.${queue}`,

@@ -91,22 +91,26 @@ describeRabbit('A quorum queue with a long name', () => {
 describe('A copy that is never confirmed', () => {
   const { boot } = useApps();
 
-  it('holds up no copy from another queue', async () => {
+  it('holds up no copy from another queue, and no message behind its own', async () => {
     const server = await startScriptedServer({
       'basic.publish': (call) => call.fields.routingKey === 'stuck.error' || call.proceed(),
     });
     const { app, broker } = await boot({ url: server.url, shutdownTimeout: 100 });
     try {
-      await broker.subscribe('stuck', fail, { retry: false });
+      await broker.subscribe('stuck', (body) => body === 'sound' || fail(), { retry: false });
       await broker.subscribe('sound', fail, { retry: false });
       const [stuck, sound] = await server.waitFor('basic.consume', 2);
 
       // Large enough to be sent with nothing else in flight.
-      stuck.link.deliver(stuck, JSON.stringify('x'.repeat(10_000)));
+      const body = JSON.stringify('x'.repeat(10_000));
+      const suspect = { consumerTag: stuck.fields.consumerTag, deliveryTag: 1, redelivered: true };
+      stuck.link.send(stuck.channel, 'basic.deliver', suspect, body, { headers: { 'x-delivery-count': 3 } });
       await server.waitFor('basic.publish');
       sound.link.deliver(sound, '{}');
+      stuck.link.send(stuck.channel, 'basic.deliver', { ...suspect, deliveryTag: 2 }, '"sound"', {});
 
       await until(() => broker.subscription('sound').counts.parked === 1);
+      await until(() => broker.subscription('stuck').counts.acked === 1);
       expect(broker.subscription('stuck').counts).toMatchObject({ parked: 0, pending: 1 });
     } finally {
       await app.close();

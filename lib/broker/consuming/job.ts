@@ -12,8 +12,8 @@ export class Job {
   /** It failed while the circuit breaker knew of an outage, which costs it no attempt. */
   excused = false;
   replied = false;
-  /** Called when its pipeline is over, but its settlement has to wait. */
-  onHeld: (() => void) | undefined = undefined;
+  /** Called when its pipeline is over, if its settlement may take a while. */
+  onSettling: (() => void) | undefined = undefined;
 
   constructor(
     readonly delivery: Delivery,

@@ -1,5 +1,6 @@
 import type { Delivery } from '../../client/delivery.js';
 import { ignore } from '../../client/thrown.js';
+import { within } from '../../client/waiting.js';
 import type { Step } from '../../pipeline/plug.js';
 import { Turns } from '../../pipeline/turns.js';
 import { AmqpError } from '../../protocol/errors.js';
@@ -11,6 +12,8 @@ const DEFAULT_MAX_DELIVERIES = 10;
 const SUSPECT_FROM = 3;
 /** How many more deliveries a message gets for having been behind another suspect. */
 const GRACE = 5;
+/** A copy that the broker does not take must not keep the whole queue waiting behind its suspect. */
+const SETTLING_PATIENCE = 500;
 
 /**
  * Finds the message that kills its process. A quorum queue counts each crash against every message that was
@@ -47,8 +50,10 @@ export class Quarantine {
     const guilty = count >= (this.withSuspects.has(session) ? this.lastChance : this.limit);
     this.withSuspects.add(session);
     void this.lines.run(session, async () => {
-      const held = new Promise<void>((resolve) => (job.onHeld = resolve));
-      await Promise.race([held, run(job, guilty ? (message) => message.park(poisoned(count)) : step)]);
+      const ran = new Promise<void>((resolve) => (job.onSettling = resolve));
+      const settled = Promise.resolve(run(job, guilty ? (message) => message.park(poisoned(count)) : step));
+      await Promise.race([ran, settled]);
+      await within(SETTLING_PATIENCE, settled, ignore);
       // A round trip, so that the broker has the answer before the next suspect can kill the process.
       await session.channel.qos(session.prefetch).catch(ignore);
     });

@@ -47,6 +47,7 @@ export class Settler {
       this.ack(job, 'acked');
       return job.session.finish(job);
     }
+    job.onSettling?.();
     return this.settleOtherwise(job)
       .catch((error: unknown) => job.session.abandon(error as Error))
       .then(() => job.session.finish(job));
@@ -124,7 +125,6 @@ export class Settler {
           `${describeMessage(message)} cannot be parked in ${quote(errorQueue)}, and is held until it can be: ` +
             `${reasonOf(cause)} It failed with: ${reasonOf(message.error)}`,
         );
-        job.onHeld?.();
         await sleep(backoff.next(), session.retired);
         if (!session.live) return this.giveBack(job);
       }
@@ -136,7 +136,6 @@ export class Settler {
   // On RabbitMQ 4.3 a reject counts towards a delivery limit, as a failure should, and a nack does not.
   private async requeue(job: Job): Promise<void> {
     const { session, delivery } = job;
-    job.onHeld?.();
     if (delivery.redelivered) await sleep(REQUEUE_PAUSE, session.retired);
     if (!session.live) await session.cancelled;
     this.count(job, 'requeued', session.channel.reject(delivery.deliveryTag));
