@@ -12,8 +12,7 @@ import { FAULTS, schedule, seeded } from './faults.js';
 import { Journal } from './journal.js';
 import { QUEUE } from './workload.js';
 
-/** After a crash RabbitMQ can take three minutes to resend what it was dead-lettering. */
-const PATIENCE = { timeout: 240_000, interval: 20 };
+const PATIENCE = { timeout: 120_000, interval: 20 };
 /** A quorum queue's figures are up to five seconds old. */
 const EMPTY_FOR = 7000;
 /** How long messages flow before a fault, and after its repair. */
@@ -93,8 +92,8 @@ export async function runChaos(nodes, options) {
       recoveries.push({ kind, ms: Math.round(performance.now() - repaired) });
       log(`${index + 1}/${faults} ${kind}: recovered in ${recoveries.at(-1).ms} ms`);
     }
-    const parked = await drain(nodes[0], `${prefix}.${QUEUE}`, journal, messages);
-    return { ...check(journal.read(), parked, messages), recoveries };
+    const { parked, stranded } = await drain(nodes, `${prefix}.${QUEUE}`, journal, messages);
+    return { ...check(journal.read(), parked, messages), stranded, recoveries };
   } finally {
     await Promise.all(workers.map((worker) => worker.kill()));
     await Promise.all(proxies.map((proxy) => proxy.close()));
@@ -103,9 +102,11 @@ export async function runChaos(nodes, options) {
   }
 }
 
-/** Waits until the broker holds nothing but parked messages, and resolves with the `id` and `cause` of each. */
-async function drain(node, queue, journal, messages) {
-  const peer = await connectPeer(node.url);
+/**
+ * Waits until the broker holds nothing but parked messages. Resolves with the `id` and `cause` of each, and with
+ * how many were `stranded` in a retry queue until the nodes were restarted.
+ */
+async function drain(nodes, queue, journal, messages) {
   const parked = [];
   const finished = () => {
     const { called, confirmed, rejected } = journal.read();
@@ -113,29 +114,38 @@ async function drain(node, queue, journal, messages) {
   };
   const accountedFor = () =>
     [...journal.confirmed].every((id) => journal.handled.has(id) || parked.some((one) => one.id === id));
-  let emptySince;
-  try {
-    // What never comes about shows in the report, as lost messages or hanging calls.
-    await until(
-      async () => {
-        const taken = await peer.drain(`${queue}.error`).catch(() => []);
-        for (const { content, properties } of taken) {
-          parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
-        }
-        if (!finished()) return false;
-        if (accountedFor()) return true;
-        const rows = JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
-        const empty = rows.every(({ name, messages: depth }) => !name.startsWith(queue) || depth === 0);
-        emptySince = empty ? (emptySince ?? performance.now()) : undefined;
-        return performance.now() - emptySince > EMPTY_FOR;
-      },
-      'the queues to empty',
-      { ...PATIENCE, interval: 500 },
-    ).catch(() => {});
-    return parked;
-  } finally {
+  const held = async (prefix) => {
+    const rows = JSON.parse(await nodes[0].ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
+    return rows.reduce((sum, row) => sum + (row.name.startsWith(prefix) ? row.messages : 0), 0);
+  };
+
+  /** False if it runs out of time. What is missing then shows in the report, as lost messages or hanging calls. */
+  async function empties() {
+    const peer = await connectPeer(nodes[0].url);
+    let emptySince;
+    const done = async () => {
+      for (const { content, properties } of await peer.drain(`${queue}.error`).catch(() => [])) {
+        parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
+      }
+      if (!finished()) return false;
+      if (accountedFor()) return true;
+      emptySince = (await held(queue)) === 0 ? (emptySince ?? performance.now()) : undefined;
+      return performance.now() - emptySince > EMPTY_FOR;
+    };
+    const emptied = await until(done, 'empty queues', { timeout: 45_000, interval: 500 }).catch(() => false);
     await peer.close();
+    return emptied;
   }
+
+  if (await empties()) return { parked, stranded: 0 };
+  // RabbitMQ 3.10 can keep a message that it was dead-lettering when a node crashed. A new leader starts afresh.
+  const stranded = await held(`${queue}.retry.`);
+  for (const node of stranded > 0 ? nodes : []) {
+    await node.stop();
+    await node.start();
+  }
+  await empties();
+  return { parked, stranded };
 }
 
 class Worker {

@@ -145,7 +145,10 @@ describeBrokers('Request and reply', ({ boot, peer, url }) => {
         Object.assign(new RangeError('Too big'), { code: 'E_BIG' }),
         { name: 'RangeError', message: 'Too big', code: 'E_BIG' },
       ],
-      [new NotFoundException('No such cart'), { name: 'NotFoundException', message: 'No such cart', code: 404 }],
+      [
+        new NotFoundException('No such cart'),
+        { name: 'NotFoundException', message: 'No such cart', code: 404 },
+      ],
       [new RpcException({ message: 'Gone', code: 410 }), { name: 'Error', message: 'Gone', code: 410 }],
       ['Just text', { name: 'Error', message: 'Just text' }],
       [
