@@ -228,14 +228,16 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
         route: { retry: false },
       },
     );
-    await witness.channel.assertQueue(errors, FULL);
+    await witness.channel.assertQueue(errors, { maxLength: 1, overflow: 'reject-publish' });
+    await witness.send(errors, 0);
     await witness.send(queue, 1);
     await until(() => logs.some((line) => line.includes('cannot be parked')));
     await witness.send(queue, 2);
     await until(() => subscription.counts.acked === 1);
     expect(subscription.counts.pending).toBe(1);
 
-    await witness.channel.deleteQueue(errors);
+    // Not by deleting the queue: the broker would confirm a copy that is under way, and drop it with the rest.
+    await witness.channel.get(errors, { noAck: true });
 
     await settled({ parked: 1 });
     expect([runs.length, bodies(await witness.drain(errors))]).toEqual([2, [1]]);
