@@ -38,6 +38,17 @@ export async function startRabbit(options = {}) {
 
 /** Starts `size` clustered nodes, each with the options of {@link startRabbit}. */
 export async function startCluster(size = 3, options = {}) {
+  // A port that was free when it was chosen can be taken by the time a node binds it.
+  for (let triesLeft = 2; ; triesLeft--) {
+    try {
+      return await bootCluster(size, options);
+    } catch (error) {
+      if (triesLeft === 0 || !/could not bind|in use|eaddrinuse/i.test(error.message)) throw error;
+    }
+  }
+}
+
+async function bootCluster(size, options) {
   if (!rabbitInstalled()) {
     throw new Error(`No rabbitmq-server in ${BIN}: install it, or name its folder in TEST_RABBITMQ_BIN`);
   }
