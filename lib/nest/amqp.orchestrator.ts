@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { outgoingSchema } from '../broker/config/schemas.js';
 import type { Handler } from '../broker/consuming/plan.js';
 import type { Runtime } from '../broker/runtime.js';
@@ -7,14 +8,17 @@ import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
 import { BROKERS, PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
+import { onStartFailure } from './start.failure.js';
 import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorator.js';
 
 /** Gives each broker the app's routes and handlers, and starts and stops them all. */
 @Injectable()
 export class AmqpOrchestrator {
   private handlers: { handler: Handler; found: FoundMethod; broker: Registered }[] | undefined;
+  private stopWatchingStart: (() => void) | undefined;
 
   constructor(
+    private readonly modules: ModulesContainer,
     private readonly registry: BrokerRegistry,
     private readonly explorer: AmqpExplorer,
     private readonly invoker: HandlerInvoker,
@@ -67,10 +71,12 @@ export class AmqpOrchestrator {
         );
       }
       await this.registry.each((runtime) => runtime.connect());
+      this.stopWatchingStart = onStartFailure(this.modules, () => this.close());
     });
   }
 
   consume(): Promise<void> {
+    this.stopWatchingStart?.();
     return this.orClose(() => this.registry.each((runtime) => runtime.consume()));
   }
 
@@ -79,6 +85,7 @@ export class AmqpOrchestrator {
   }
 
   close(): Promise<void> {
+    this.stopWatchingStart?.();
     return this.registry.close();
   }
 

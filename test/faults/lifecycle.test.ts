@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, it, jest } from '@jest/globals';
-import { Global, Injectable, Module } from '@nestjs/common';
+import { Controller, Global, Injectable, Module, Scope } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
 import { describeBrokers, useApps } from '../support/app.js';
@@ -199,24 +199,71 @@ describe('A start that fails', () => {
     await until(() => server.links.length > 0 && server.links.every(({ socket }) => socket.destroyed));
   });
 
-  it("in another module's hook is cleaned up by close()", async () => {
+  it.each(['onModuleInit', 'onApplicationBootstrap'])(
+    "in another module's %s leaves nothing open, and loses nothing that was published",
+    async (failing) => {
+      const server = await scripted();
+      let published;
+      const { imports, providers } = modulesWithHooks((hook, broker) => {
+        if (hook !== failing) return;
+        published = fate(broker.publish('q', 'last words'));
+        fail();
+      });
+
+      const booting = boot(
+        { url: server.url },
+        { imports, providers: [...providers, subscriber('q', fail)] },
+      );
+
+      await expect(booting).rejects.toThrow('It broke');
+      await until(() => server.links.every(({ socket }) => socket.destroyed));
+      expect([server.links.length, server.received('basic.consume'), await published]).toEqual([2, [], 'ok']);
+    },
+  );
+
+  it.each([
+    ['a module', (Failing) => ({ imports: [{ module: Failing }] })],
+    ['a controller', (Failing) => ({ controllers: [(Controller()(Failing), Failing)] })],
+    ['a value', (Failing) => ({ providers: [{ provide: 'value', useValue: new Failing() }] })],
+    [
+      'a transient provider',
+      (Failing) => ({
+        providers: [
+          { provide: 'transient', useClass: Failing, scope: Scope.TRANSIENT },
+          { provide: 'host', useFactory: () => ({}), inject: ['transient'] },
+        ],
+      }),
+    ],
+  ])('in the hook of %s leaves nothing open', async (_, moduleWith) => {
     const server = await scripted();
-    const { imports, providers } = modulesWithHooks((hook) => hook === 'onModuleInit' && fail());
-    const root = AmqpModule.forRoot({ url: server.url });
-    const app = await NestFactory.create(
-      {
-        module: class AppModule {},
-        imports: [root, ...imports],
-        providers: [...providers, subscriber('q', fail)],
-      },
-      { logger: false, abortOnError: false },
+    class Failing {
+      onModuleInit = async () => fail();
+    }
+
+    await expect(boot({ url: server.url }, moduleWith(Failing))).rejects.toThrow('It broke');
+
+    await until(() => server.links.length > 0 && server.links.every(({ socket }) => socket.destroyed));
+  });
+
+  it('is looked out for without a trace on the providers', async () => {
+    const server = await scripted();
+    const calls = [];
+    class Inherits {
+      onModuleInit() {
+        calls.push(this);
+      }
+    }
+    const hook = jest.fn();
+    const values = [new Inherits(), { onApplicationBootstrap: hook }, Object.freeze(new Inherits())];
+    const before = values.map(Object.getOwnPropertyDescriptors);
+
+    await boot(
+      { url: server.url },
+      { providers: values.map((useValue, n) => ({ provide: `${n}`, useValue })) },
     );
 
-    await expect(app.init()).rejects.toThrow('It broke');
-    await app.close();
-
-    await until(() => server.links.every(({ socket }) => socket.destroyed));
-    expect([server.links.length, server.received('basic.consume')]).toEqual([2, []]);
+    expect(values.map(Object.getOwnPropertyDescriptors)).toEqual(before);
+    expect([calls.map((self) => values.indexOf(self)), hook.mock.calls.length]).toEqual([[0, 2], 1]);
   });
 
   it('does not wait for publishes that can never be sent', async () => {
