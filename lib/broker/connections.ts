@@ -13,7 +13,10 @@ import type { Runtime } from './runtime.js';
 /** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */
 const LARGEST_BODY = 512 * 1024 * 1024;
 
-const isMemory = (target: Target): boolean => typeof target === 'string' && /^memory:/i.test(target);
+export const defaultUrl = (env: NodeJS.ProcessEnv): string =>
+  env.AMQP_URL || env.RABBITMQ_URL || 'amqp://localhost';
+
+export const isMemory = (target: Target): boolean => typeof target === 'string' && /^memory:/i.test(target);
 
 /** The broker behind `memory://`. It is loaded when it is first dialled. */
 export class LazyMemory {
@@ -33,7 +36,7 @@ export class LazyMemory {
 export function createPool(runtime: Runtime, options: BrokerOptions, memory: LazyMemory): Pool {
   const { settings, keeper, events, log } = runtime;
   const { incomingBody, tableDepth, unconfirmedBytes } = settings.limits;
-  const url = options.url ?? (process.env.AMQP_URL || process.env.RABBITMQ_URL || 'amqp://localhost');
+  const url = options.url ?? defaultUrl(process.env);
   const connection: ConnectOptions = {
     ...options.connection,
     name: options.connection?.name ?? settings.appName,

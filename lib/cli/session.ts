@@ -1,5 +1,5 @@
 import { Ambient } from '../broker/ambient.js';
-import { LazyMemory } from '../broker/connections.js';
+import { defaultUrl, isMemory, LazyMemory } from '../broker/connections.js';
 import { QueueHandle } from '../broker/queues/queue-handle.js';
 import { Runtime } from '../broker/runtime.js';
 import type { Connection } from '../client/connection.js';
@@ -21,8 +21,8 @@ export class Session {
     env: NodeJS.ProcessEnv,
     readonly terminal: Terminal,
   ) {
-    const url = values.url ?? (env.AMQP_URL || env.RABBITMQ_URL || 'amqp://localhost');
-    if (/^memory:/i.test(url))
+    const url = values.url ?? defaultUrl(env);
+    if (isMemory(url))
       throw new UsageError('A memory:// broker lives inside its app, out of reach. Give an amqp:// URL.');
     const timeout = (this.timeout = positiveNumber(values, 'timeout') ?? 30_000);
     const defaults = { outgoing: { timeout } };

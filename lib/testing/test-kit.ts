@@ -207,7 +207,7 @@ export class AmqpTestKit {
   private incoming(route: string, name?: string): { broker: WatchedBroker; subscription: QueueSubscription } {
     const brokers = this.started(name).filter(({ closed }) => !closed);
     if (brokers.length === 0) throw new ClosedError('The app has been closed.');
-    const having = brokers.filter((broker) => broker.subscription(route));
+    const having = brokers.filter((broker) => broker.runtime.subscriptions.find(route));
     const broker = having.find((each) => each.name === undefined) ?? having[0];
     if (!broker) {
       const known = brokers.flatMap(({ runtime }) =>
@@ -220,7 +220,7 @@ export class AmqpTestKit {
         `Several brokers have the route ${quote(route)}. Choose one, as in { broker: ${quote(broker.name)} }.`,
       );
     }
-    return { broker, subscription: broker.subscription(route)! };
+    return { broker, subscription: broker.runtime.subscriptions.find(route)! };
   }
 
   private observe(event: BrokerEvent, broker: WatchedBroker): void {

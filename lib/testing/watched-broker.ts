@@ -31,12 +31,6 @@ export class WatchedBroker {
     });
   }
 
-  /** The subscription with this route, or else on this queue. */
-  subscription(name: string): QueueSubscription | undefined {
-    const { all } = this.runtime.subscriptions;
-    return all.find(({ routes }) => routes.includes(name)) ?? all.find(({ plan }) => plan.name === name);
-  }
-
   /** The names that it is known to publish to. */
   destinations(): string[] {
     return [

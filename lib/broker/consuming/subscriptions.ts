@@ -50,12 +50,15 @@ export class Subscriptions {
   }
 
   /** By the name of one of its routes, or else of its queue. */
-  get(name: string): QueueSubscription {
+  find(name: string): QueueSubscription | undefined {
     const { all } = this;
-    const found =
-      all.find(({ routes }) => routes.includes(name)) ?? all.find(({ plan }) => plan.name === name);
+    return all.find(({ routes }) => routes.includes(name)) ?? all.find(({ plan }) => plan.name === name);
+  }
+
+  get(name: string): QueueSubscription {
+    const found = this.find(name);
     if (found) return found;
-    const known = all.flatMap(({ routes }) => routes);
+    const known = this.all.flatMap(({ routes }) => routes);
     throw new ConfigError(`There is no subscription ${quote(String(name))}. ${suggest(String(name), known)}`);
   }
 
