@@ -4,6 +4,8 @@ import { outgoingSchema } from '../broker/config/schemas.js';
 import type { Handler } from '../broker/consuming/plan.js';
 import type { Runtime } from '../broker/runtime.js';
 import { checkOptions } from '../client/check-options.js';
+import { ClosedError } from '../client/errors.js';
+import { ignore, reasonOf } from '../client/thrown.js';
 import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
@@ -15,6 +17,7 @@ import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorato
 @Injectable()
 export class AmqpOrchestrator {
   private handlers: { handler: Handler; found: FoundMethod; broker: Registered }[] | undefined;
+  private hookFailure: string | undefined;
   private stopWatchingStart: (() => void) | undefined;
 
   constructor(
@@ -71,13 +74,21 @@ export class AmqpOrchestrator {
         );
       }
       await this.registry.each((runtime) => runtime.connect());
-      this.stopWatchingStart = onStartFailure(this.modules, () => this.close());
+      this.stopWatchingStart = onStartFailure(this.modules, (error) => {
+        this.hookFailure = reasonOf(error);
+        this.close().catch(ignore);
+      });
     });
   }
 
-  consume(): Promise<void> {
+  async consume(): Promise<void> {
     this.stopWatchingStart?.();
-    return this.orClose(() => this.registry.each((runtime) => runtime.consume()));
+    if (this.hookFailure !== undefined) {
+      const why =
+        'A start hook failed, which closed the broker, but the start went on. Do not call start hooks yourself';
+      throw new ClosedError(`${why}. It failed with: ${this.hookFailure}`);
+    }
+    await this.orClose(() => this.registry.each((runtime) => runtime.consume()));
   }
 
   drain(): Promise<void> {

@@ -1,15 +1,16 @@
 import type { ModulesContainer } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
+import { isPromiseLike } from '../client/thrown.js';
 
 const START_HOOKS = ['onModuleInit', 'onApplicationBootstrap'];
 
 /**
- * Has `cleanUp` run when a start hook of any provider or module throws. Nest tells no one of that, and runs no
+ * Has `onFailure` called when a start hook of any provider or module throws. Nest tells no one of that, and runs no
  * shutdown hook. A hook is watched for one call; the function that is returned lets go of the others.
  */
-export function onStartFailure(modules: ModulesContainer, cleanUp: () => Promise<void>): () => void {
+export function onStartFailure(modules: ModulesContainer, onFailure: (error: unknown) => void): () => void {
   const releases = [...instancesOf(modules)].flatMap((instance) =>
-    START_HOOKS.map((hook) => watch(instance, hook, cleanUp)),
+    START_HOOKS.map((hook) => watch(instance, hook, onFailure)),
   );
   return () => {
     for (const release of releases) release?.();
@@ -30,7 +31,11 @@ function instancesOf(modules: ModulesContainer): Set<object> {
   return new Set(instances.filter((instance): instance is object => Object(instance) === instance));
 }
 
-function watch(instance: object, hook: string, cleanUp: () => Promise<void>): (() => void) | undefined {
+function watch(
+  instance: object,
+  hook: string,
+  onFailure: (error: unknown) => void,
+): (() => void) | undefined {
   const original: unknown = Reflect.get(instance, hook);
   if (typeof original !== 'function') return undefined;
   const own = Reflect.getOwnPropertyDescriptor(instance, hook);
@@ -39,14 +44,19 @@ function watch(instance: object, hook: string, cleanUp: () => Promise<void>): ((
     if (own) Reflect.defineProperty(instance, hook, own);
     else Reflect.deleteProperty(instance, hook);
   };
-  const value = async (...args: unknown[]): Promise<unknown> => {
+  const value = (...args: unknown[]): unknown => {
     release();
     try {
-      return await Reflect.apply(original, instance, args);
+      const result: unknown = Reflect.apply(original, instance, args);
+      if (!isPromiseLike(result)) return result;
+      return Promise.resolve(result).catch(failed);
     } catch (error) {
-      await cleanUp();
-      throw error;
+      return failed(error);
     }
+  };
+  const failed = (error: unknown): never => {
+    onFailure(error);
+    throw error;
   };
   Reflect.defineProperty(instance, hook, { value, configurable: true, writable: true });
   return release;

@@ -245,6 +245,15 @@ describe('A start that fails', () => {
     await until(() => server.links.length > 0 && server.links.every(({ socket }) => socket.destroyed));
   });
 
+  it('that a provider hides from Nest still fails the start, and does not leave a closed broker behind', async () => {
+    const server = await scripted();
+    const late = { onApplicationBootstrap: jest.fn().mockImplementationOnce(fail) };
+    const early = { onModuleInit: () => expect(() => late.onApplicationBootstrap()).toThrow('It broke') };
+    const providers = [early, late].map((useValue, n) => ({ provide: `${n}`, useValue }));
+
+    await expect(boot({ url: server.url }, { providers })).rejects.toThrow(/but the start went on.*It broke/);
+  });
+
   it('is looked out for without a trace on the providers', async () => {
     const server = await scripted();
     const calls = [];
