@@ -1,4 +1,4 @@
-import { ChannelError } from '../client/errors.js';
+import { ChannelError, wentUnanswered } from '../client/errors.js';
 import { describeThrown, ignore, isPromiseLike, reasonOf } from '../client/thrown.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import type { AmqpLogger } from '../pipeline/route-context.js';
@@ -61,8 +61,7 @@ export class Log implements AmqpLogger {
         return this.log(`Consuming from ${quote(event.queue)}.`);
       case 'cancelled':
         // A lost link has had its line already.
-        if (!(event.error instanceof ChannelError) && describeThrown(event.error).code !== 'CANCELLED')
-          return;
+        if (!endsOnlyItsChannel(event.error)) return;
         return this.warn(
           `Lost the consumer of ${quote(event.queue)}. ${sentence(event.error)} Resubscribing.`,
         );
@@ -108,6 +107,10 @@ export class Log implements AmqpLogger {
 
 export function sentence(error: unknown): string {
   return `${reasonOf(error).replace(/\.$/, '')}.`;
+}
+
+function endsOnlyItsChannel(error: unknown): boolean {
+  return error instanceof ChannelError || wentUnanswered(error) || describeThrown(error).code === 'CANCELLED';
 }
 
 function cause(error: unknown): string {

@@ -1,3 +1,4 @@
+import { clearInterval, setInterval } from 'node:timers';
 import { ProtocolError } from '../protocol/errors.js';
 import { Fifo } from '../protocol/fifo.js';
 import { ReplyCode, type MethodFrame } from '../protocol/frames.js';
@@ -12,6 +13,14 @@ export interface CallHooks {
   onReply?: () => void;
 }
 
+/** How long a call may go unanswered. */
+export interface CallDeadline {
+  timeout: number;
+  /** Whether the broker has a reason not to answer now. */
+  excused: () => boolean;
+  onMissed: (name: SyncMethod) => void;
+}
+
 interface Call extends CallHooks {
   name: SyncMethod;
   fields: object | undefined;
@@ -23,8 +32,12 @@ interface Call extends CallHooks {
 export class CallQueue {
   private readonly calls = new Fifo<Call>();
   private failure: Error | undefined;
+  private timer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly send: (name: MethodName, fields: object | undefined) => void) {}
+  constructor(
+    private readonly send: (name: MethodName, fields: object | undefined) => void,
+    private readonly deadline?: CallDeadline,
+  ) {}
 
   call<Name extends SyncMethod>(
     name: Name,
@@ -47,6 +60,7 @@ export class CallQueue {
         ReplyCode.commandInvalid,
       );
     }
+    clearInterval(this.timer);
     this.calls.shift();
     call.onReply?.();
     call.resolve(result as never);
@@ -55,6 +69,7 @@ export class CallQueue {
 
   fail(error: Error): void {
     this.failure ??= error;
+    clearInterval(this.timer);
     for (const call of this.calls.drain()) call.reject(error);
   }
 
@@ -62,11 +77,22 @@ export class CallQueue {
     for (let call = this.calls.at(0); call; call = this.calls.at(0)) {
       try {
         this.send(call.name, call.fields);
+        if (this.deadline) this.watch(call.name, this.deadline);
         return call.onSent?.();
       } catch (error) {
         this.calls.shift();
         call.reject(error);
       }
     }
+  }
+
+  /** In two halves, so that a process that was busy reads the answer before it gives up. */
+  private watch(name: SyncMethod, { timeout, excused, onMissed }: CallDeadline): void {
+    let halves = 0;
+    const tick = (): void => {
+      halves = excused() ? 0 : halves + 1;
+      if (halves === 2) onMissed(name);
+    };
+    this.timer = setInterval(tick, timeout / 2).unref();
   }
 }

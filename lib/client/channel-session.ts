@@ -3,11 +3,11 @@ import { LimitError, type AmqpError } from '../protocol/errors.js';
 import { ReplyCode, type Frame, type HeaderFrame, type MethodFrame } from '../protocol/frames.js';
 import type { MethodFields, MethodInput, MethodName } from '../protocol/methods.js';
 import { Acks } from './acks.js';
-import { CallQueue, type CallHooks, type ReplyTo, type SyncMethod } from './call-queue.js';
+import { CallQueue, type CallDeadline, type CallHooks, type ReplyTo, type SyncMethod } from './call-queue.js';
 import type { Confirms } from './confirms.js';
 import type { Delivery, ReturnedMessage } from './delivery.js';
 import { callSafely, type Emitter } from './emitter.js';
-import { ChannelError, ClosedError } from './errors.js';
+import { ChannelError, ClosedError, TimeoutError } from './errors.js';
 import { ignore } from './thrown.js';
 import { deferred } from './waiting.js';
 import type { Wire } from './wire.js';
@@ -23,6 +23,7 @@ export type ChannelEvents = { [Name in MethodName]: [fields: MethodFields<Name>]
 };
 
 const RETIRED_CONSUMERS_KEPT = 100;
+const GOODBYE = { replyCode: ReplyCode.success, replyText: 'Goodbye' };
 
 export interface ConsumerEntry {
   noAck: boolean;
@@ -35,6 +36,8 @@ export class ChannelSession implements AssemblerTarget {
   readonly acks: Acks;
   readonly consumers = new Map<string, ConsumerEntry>();
   readonly ended = deferred<AmqpError | undefined>();
+  /** Resolves when the broker has let go of it too. That is later than `ended` if it was written off. */
+  readonly released = deferred();
   events!: Emitter<ChannelEvents>;
   confirms: Confirms | undefined;
   /** Set from the moment the channel starts closing. */
@@ -53,10 +56,15 @@ export class ChannelSession implements AssemblerTarget {
     readonly wire: Wire,
     private readonly maxBodySize: number,
     private readonly release: () => void,
+    { timeout, excused }: Omit<CallDeadline, 'onMissed'>,
   ) {
     this.acks = new Acks(wire, id);
     this.assembler = new ContentAssembler(this, maxBodySize);
-    this.calls = new CallQueue((name, fields) => this.send(name, { ...fields, nowait: false }));
+    this.calls = new CallQueue((name, fields) => this.send(name, { ...fields, nowait: false }), {
+      timeout,
+      excused,
+      onMissed: (name) => this.writeOff(name, timeout),
+    });
   }
 
   /** Acks that are still held back go first, so that the broker sees everything in the order it was asked for. */
@@ -76,17 +84,30 @@ export class ChannelSession implements AssemblerTarget {
   async close(): Promise<void> {
     if (!this.closeReason) {
       const hooks = { onSent: () => (this.closeSent = true) };
-      this.call('channel.close', { replyCode: ReplyCode.success, replyText: 'Goodbye' }, hooks).catch(ignore);
+      this.call('channel.close', GOODBYE, hooks).catch(ignore);
       this.closeReason = new ClosedError('The channel was closed.');
     }
     await this.ended.promise;
   }
 
   end(error: AmqpError | undefined): void {
+    this.release();
+    this.released.resolve();
+    this.endForUser(error);
+  }
+
+  /** A late answer would be taken for that of the next call, so the channel is of no more use. */
+  private writeOff(unanswered: SyncMethod, timeout: number): void {
+    if (!this.closeSent) this.send('channel.close', GOODBYE);
+    this.closeSent = true;
+    const why = `The broker did not answer ${unanswered} within the ${timeout} ms of answerTimeout. A quorum queue may have no leader.`;
+    this.endForUser(new TimeoutError('ANSWER_TIMEOUT', why));
+  }
+
+  private endForUser(error: AmqpError | undefined): void {
     if (this.hasEnded) return;
     this.hasEnded = true;
     this.closeReason = error ?? new ClosedError('The channel was closed.');
-    this.release();
     this.acks.forget();
     this.consumers.clear();
     this.retired.clear();
@@ -107,6 +128,10 @@ export class ChannelSession implements AssemblerTarget {
   }
 
   receive(frame: Frame): void {
+    if (this.hasEnded) {
+      if (frame.type === 'method' && frame.name.startsWith('channel.close')) this.onMethod(frame);
+      return;
+    }
     if (frame.type === 'method' && this.events.hasListeners(frame.name)) {
       this.events.emit(frame.name, frame.fields as never);
     }

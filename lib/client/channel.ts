@@ -51,6 +51,11 @@ export class Channel extends Emitter<ChannelEvents> {
     return !this.#session.closeReason;
   }
 
+  /** @internal Resolves when the broker has closed it too. */
+  get released(): Promise<void> {
+    return this.#session.released.promise;
+  }
+
   /** The sequence number that the next publish gets, or 0 outside confirm mode. */
   get nextSequence(): number {
     return this.#session.confirms?.nextSequence ?? 0;

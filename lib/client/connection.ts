@@ -9,7 +9,7 @@ import { debugListener } from './debug.js';
 import { Emitter } from './emitter.js';
 import { ClosedError, ConnectError, ConnectionLostError } from './errors.js';
 import { Handshake, type Agreement, type Tuning } from './handshake.js';
-import { addressOf, DEFAULT_INCOMING_BODY, type ConnectOptions } from './options.js';
+import { addressOf, DEFAULT_ANSWER_TIMEOUT, DEFAULT_INCOMING_BODY, type ConnectOptions } from './options.js';
 import { openStream } from './socket.js';
 import { ignore, reasonOf } from './thrown.js';
 import { resolveTarget } from './url.js';
@@ -97,12 +97,20 @@ export class Connection extends Emitter<ConnectionEvents> {
     return this.agreement.tuning;
   }
 
+  /** @internal */
+  get answerTimeout(): number {
+    return this.#options.answerTimeout ?? DEFAULT_ANSWER_TIMEOUT;
+  }
+
   /** Opens a channel, in confirm mode if asked. */
   async openChannel(options: { confirm?: boolean } = {}): Promise<Channel> {
     if (!this.isOpen) throw this.endReason;
     const id = this.freeChannelId();
     const maxBody = this.#options.limits?.incomingBody ?? DEFAULT_INCOMING_BODY;
-    const session = new ChannelSession(id, this.#wire, maxBody, () => this.#sessions.delete(id));
+    const session = new ChannelSession(id, this.#wire, maxBody, () => this.#sessions.delete(id), {
+      timeout: this.answerTimeout,
+      excused: () => this.blocked !== undefined || this.congested,
+    });
     this.#sessions.set(id, session);
     const channel = new Channel(this, session);
     await session.call('channel.open');

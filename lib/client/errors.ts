@@ -67,7 +67,12 @@ export class ClosedError extends AmqpError {
 export class TimeoutError extends AmqpError {
   constructor(
     code:
-      'CONFIRM_TIMEOUT' | 'STARTUP_TIMEOUT' | 'HANDLER_TIMEOUT' | 'REQUEST_TIMEOUT' | 'CONNECTION_TIMEOUT',
+      | 'CONFIRM_TIMEOUT'
+      | 'STARTUP_TIMEOUT'
+      | 'HANDLER_TIMEOUT'
+      | 'REQUEST_TIMEOUT'
+      | 'CONNECTION_TIMEOUT'
+      | 'ANSWER_TIMEOUT',
     message: string,
     options?: ErrorOptions,
   ) {
@@ -109,6 +114,11 @@ export class PublishError extends AmqpError {
   ) {
     super(code, message, options);
   }
+}
+
+/** Whether a channel was given up because the broker left a call unanswered. */
+export function wentUnanswered(error: unknown): boolean {
+  return error instanceof TimeoutError && error.code === 'ANSWER_TIMEOUT';
 }
 
 /** Whether the broker closed a channel with this reply code. */

@@ -62,6 +62,11 @@ export interface ConnectOptions {
    * @default 10_000
    */
   connectTimeout?: number;
+  /**
+   * How long the broker may leave a call, such as a declaration, unanswered. Then its channel is given up.
+   * @default 30_000
+   */
+  answerTimeout?: number;
   /** The connection's name in the broker's management tools. */
   name?: string;
   /** Added to the properties that the client announces. */
@@ -86,6 +91,7 @@ export interface ConnectOptions {
   signal?: AbortSignal;
 }
 
+export const DEFAULT_ANSWER_TIMEOUT = 30_000;
 export const DEFAULT_INCOMING_BODY = 128 * 1024 * 1024;
 export const tableDepthSchema = wholeNumber(2, 1000);
 
@@ -116,6 +122,7 @@ export const connectEntries = {
   frameMax: wholeNumber(MIN_FRAME_MAX, 2 ** 31 - 1),
   channelMax: wholeNumber(1, 65_535),
   connectTimeout: positiveDuration,
+  answerTimeout: positiveDuration,
   name: v.string(),
   clientProperties: fieldTable,
   transport: callback,

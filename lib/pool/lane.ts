@@ -1,6 +1,12 @@
 import type { Channel } from '../client/channel.js';
 import { describeTarget } from '../client/confirms.js';
-import { ChannelError, ConnectionLostError, hasReplyCode, PublishError } from '../client/errors.js';
+import {
+  ChannelError,
+  ConnectionLostError,
+  hasReplyCode,
+  PublishError,
+  wentUnanswered,
+} from '../client/errors.js';
 import { reasonOf } from '../client/thrown.js';
 import type { AmqpError } from '../protocol/errors.js';
 import { Fifo } from '../protocol/fifo.js';
@@ -9,6 +15,7 @@ import type { Link } from './link.js';
 import { Outbound, publishFailure, type OutboundOwner, type Parcel, type Patience } from './outbound.js';
 import type { Outbox } from './outbox.js';
 import { Probation } from './probation.js';
+import { SilenceWatch } from './silence-watch.js';
 
 export interface LaneOptions {
   confirm: boolean;
@@ -20,6 +27,7 @@ export interface LaneOptions {
 export class Lane implements OutboundOwner {
   private channel: Channel | undefined;
   private opening = false;
+  private lastChannelReleased: Promise<void> | undefined;
   private closed = false;
   private readonly waiting = new Fifo<Outbound>();
   private interrupted: Outbound[] = [];
@@ -28,6 +36,8 @@ export class Lane implements OutboundOwner {
   /** The one publish in flight, when it had to go alone. */
   private alone: Outbound | undefined;
   private probation = new Probation();
+  /** Has the publishes that no deadline of their own will end: those without one, and those whose caller has given up. */
+  private readonly silence: SilenceWatch;
   private readonly stopListening: () => void;
 
   constructor(
@@ -36,6 +46,7 @@ export class Lane implements OutboundOwner {
     private readonly options: LaneOptions,
   ) {
     this.stopListening = link.on('change', () => this.linkChanged());
+    this.silence = new SilenceWatch(link, (unanswered) => this.silent(unanswered));
   }
 
   get obstacle(): string | undefined {
@@ -54,6 +65,7 @@ export class Lane implements OutboundOwner {
     if (direct) this.send(outbound);
     if (direct && !this.options.confirm) return undefined;
     if (patience.failFast) this.failingFast.add(outbound);
+    if (patience.timeout === Infinity) this.silence.add(outbound);
     this.outbox.add(outbound.size);
     this.outbox.watchdog.watch(outbound, patience.timeout, patience.signal);
     return new Promise((resolve, reject) => {
@@ -67,6 +79,7 @@ export class Lane implements OutboundOwner {
 
   answered(outbound: Outbound, error: PublishError | undefined): void {
     const wasAlone = outbound === this.alone;
+    if (outbound.done) this.silence.delete(outbound);
     this.stopAwaiting(outbound);
     if (error?.code === 'PUBLISH_INTERRUPTED') return void this.interrupted.push(outbound);
     if (wasAlone) this.probation.accepted(outbound);
@@ -76,8 +89,10 @@ export class Lane implements OutboundOwner {
 
   /** A confirm may never come, as from a quorum queue without a majority, so nothing waits for it any longer. */
   abandon(outbound: Outbound, error: PublishError): void {
+    const unanswered = outbound.inFlight && this.channel?.isOpen;
     this.stopAwaiting(outbound);
     this.finish(outbound, error);
+    if (unanswered) this.silence.add(outbound);
     // Not at once: those that give up together must not be sent in between.
     if (this.waiting.length > 0) queueMicrotask(() => this.pump());
   }
@@ -108,6 +123,7 @@ export class Lane implements OutboundOwner {
     outbound.done = true;
     outbound.body = '';
     if (outbound.patience.failFast) this.failingFast.delete(outbound);
+    if (outbound.patience.timeout === Infinity) this.silence.delete(outbound);
     this.outbox.watchdog.release(outbound);
     this.outbox.remove(outbound.size);
     if (error) outbound.reject(error);
@@ -167,18 +183,28 @@ export class Lane implements OutboundOwner {
     for (const outbound of this.failingFast) outbound.giveUp('BROKER_UNAVAILABLE', obstacle);
   }
 
+  private silent(unanswered: Outbound[]): void {
+    const why = 'the broker did not answer within answerTimeout; a quorum queue may have no leader';
+    void this.channel?.close();
+    for (const outbound of unanswered) outbound.giveUp('PUBLISH_TIMEOUT', why);
+  }
+
   private async open(): Promise<void> {
     const { connection } = this.link;
     if (this.opening || !connection?.isOpen) return;
     this.opening = true;
     try {
+      // Channels that hang must not pile up on the broker, each with its own copy of the same messages.
+      await this.lastChannelReleased;
       const channel = await connection.openChannel({ confirm: this.options.confirm });
       await this.options.setUp?.(channel, this);
       channel.on('close', (error) => this.channelClosed(error));
       if (channel.isOpen) this.channel = channel;
+      this.lastChannelReleased = this.channel?.released;
+      this.silence.startOver();
     } catch (error) {
-      // A lost link brings a new try. Any other cause would only repeat.
-      const stranded = connection.isOpen ? this.waiting.drain() : [];
+      // A lost or stalled link brings a new try. Any other cause would only repeat.
+      const stranded = connection.isOpen && !wentUnanswered(error) ? this.waiting.drain() : [];
       for (const outbound of stranded) outbound.giveUp('BROKER_UNAVAILABLE', reasonOf(error), error);
     }
     this.opening = false;

@@ -67,7 +67,7 @@ export class Pool {
     return this.confirmed[this.slotOf(route)]!;
   }
 
-  /** For copies of the deliveries from `queue`. Each queue has its own, so that a copy with no answer holds up no other's. */
+  /** For copies that go to `queue`. Each has its own, because a queue with no leader makes its whole channel wait. */
   copyLane(queue: string): Lane {
     const known = this.copyLanes.get(queue);
     if (known) return known;

@@ -322,6 +322,17 @@ describe('The copy of a failing message', () => {
     expect([again.fields.routingKey, acks()[1].deliveryTag]).toEqual(['q.retry.1000', 1]);
   });
 
+  it('is sent again when the retry queue refuses it for a moment, and nothing is parked', async () => {
+    const { server, broker, copy, acks } = await unconfirmedCopy();
+    copy.reply('basic.nack', { deliveryTag: copy.sequence });
+    const [, again] = await server.waitFor('basic.publish', 2);
+    expect([again.fields.routingKey, acks()]).toEqual(['q.retry.1000', []]);
+
+    again.proceed();
+    await server.waitFor('basic.ack');
+    expect(broker.subscription('q').counts).toMatchObject({ retried: 1, parked: 0 });
+  });
+
   it('is waited for at shutdown', async () => {
     const { app, server, copy, acks } = await unconfirmedCopy();
     const closing = app.close();

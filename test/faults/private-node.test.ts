@@ -93,6 +93,30 @@ describePrivateRabbit('An app on a node of its own', () => {
     expect(ofType(events, 'unblocked')).toHaveLength(1);
   });
 
+  it('is held up by no retry queue whose leader does not answer', async () => {
+    const witness = await peer();
+    const queue = await witness.declareQueue('leaderless', { arguments: { 'x-queue-type': 'quorum' } });
+    const { broker, logs } = await boot({ connection: { answerTimeout: 4000 } });
+    const [hung, sound] = [10, 20].map((delay) => `${queue}.retry.${delay}`);
+    witness.trackQueues(hung, sound);
+    await witness.channel.assertQueue(hung, { arguments: { 'x-queue-type': 'quorum' } });
+    const leader = (action) => node.ctl('eval', `sys:${action}('%2F_${hung}').`);
+    const handler = (delay, message) => message.attempt === 1 && message.retry(delay);
+    const subscription = await broker.subscribe(queue, handler);
+
+    await leader('suspend');
+    try {
+      for (const delay of [10, 20]) await broker.publish(queue, delay);
+      await until(() => subscription.counts.acked === 1 && subscription.counts.parked === 1);
+    } finally {
+      await leader('resume');
+    }
+
+    expect(bodies(await witness.take(`${queue}.error`))).toEqual([10]);
+    expect(subscription.counts.retried).toBe(1);
+    expect(logs).toContainEqual(expect.stringMatching(/cannot be retried.*may have no leader/));
+  });
+
   it('carries on after a restart of the broker, with what was running, waiting for a retry or unsent', async () => {
     const queues = ['classic', 'quorum'].map((type) => ({ name: type, type }));
     const { broker, events } = await boot({ backoff: [...QUICK.backoff, 200], topology: { queues } });

@@ -91,7 +91,7 @@ describeRabbit('A quorum queue with a long name', () => {
 describe('A copy that is never confirmed', () => {
   const { boot } = useApps();
 
-  it('holds up no copy from another queue, and no message behind its own', async () => {
+  it('holds up no copy to another queue, and no message behind its own', async () => {
     const server = await startScriptedServer({
       'basic.publish': (call) => call.fields.routingKey === 'stuck.error' || call.proceed(),
     });

@@ -1,7 +1,8 @@
 import { clearInterval, setInterval } from 'node:timers';
 import { withChannel } from '../../client/channel.js';
-import { PublishError } from '../../client/errors.js';
+import { PublishError, wentUnanswered } from '../../client/errors.js';
 import { ignore } from '../../client/thrown.js';
+import { sleep } from '../../client/waiting.js';
 import {
   copyProperties,
   errorHeaders,
@@ -11,6 +12,7 @@ import {
   retryQueueArguments,
   retryQueueName,
 } from '../../pipeline/stored-format.js';
+import { Backoff } from '../../pool/backoff.js';
 import type { Parcel } from '../../pool/outbound.js';
 import type { FieldTable } from '../../protocol/field.js';
 import type { Properties } from '../../protocol/properties.js';
@@ -21,6 +23,8 @@ import type { Source } from './source.js';
 
 /** A copy waits without a deadline, but not in silence. */
 const OVERDUE_AFTER = 30_000;
+/** A quorum queue refuses messages while it elects a leader, and that is no reason to park one. */
+const ELECTION_TIME = 5000;
 
 interface SideQueue {
   name: string;
@@ -49,7 +53,7 @@ export class Copier {
     const overflow = this.source.declared?.arguments['x-overflow'];
     const mayRefuse = overflow === 'reject-publish' && !this.source.declared!.exclusive;
     if (sooner !== undefined) properties.expiration = String(sooner);
-    return this.send(job, properties, {
+    return this.sendPatiently(job, properties, {
       name: retryQueueName(this.source.retryBase, delay),
       exclusive: this.source.plan.temporary,
       argumentsFor: (quorum) => retryQueueArguments(queue, delay, quorum || mayRefuse),
@@ -74,6 +78,22 @@ export class Copier {
     await this.send(job, bare, target);
   }
 
+  private async sendPatiently(job: Job, properties: Properties, target: SideQueue): Promise<void> {
+    const backoff = new Backoff(this.runtime.settings.backoff);
+    let deadline: number | undefined;
+    for (;;) {
+      try {
+        return await this.send(job, properties, target);
+      } catch (error) {
+        const now = performance.now();
+        deadline ??= now + ELECTION_TIME;
+        const mayPass = failedWith(error, 'PUBLISH_NACKED', 'PUBLISH_TIMEOUT') || wentUnanswered(error);
+        if (!mayPass || now >= deadline) throw error;
+        await sleep(Math.min(backoff.next(), deadline - now), job.session.voided);
+      }
+    }
+  }
+
   /** Publishing comes first, so a queue that exists is used as it is, with no permission to configure it. */
   private async send(job: Job, properties: Properties, target: SideQueue): Promise<void> {
     const { body, bodySkipped, error: tooLarge } = job.delivery;
@@ -96,13 +116,13 @@ export class Copier {
     try {
       await this.publish(job, parcel);
     } catch (error) {
-      throw refusal ?? error;
+      throw failedWith(error, 'UNROUTABLE') ? (refusal ?? error) : error;
     }
   }
 
   private async publish({ session }: Job, parcel: Parcel): Promise<void> {
     const { pool, log } = this.runtime;
-    const lane = pool.copyLane(this.source.plan.queue);
+    const lane = pool.copyLane(parcel.routingKey);
     const complain = (): void => {
       const why = lane.obstacle ?? 'the broker has not confirmed them; is that queue available?';
       log.trouble(
@@ -131,6 +151,6 @@ export class Copier {
   }
 }
 
-function failedWith(error: unknown, code: PublishError['code']): boolean {
-  return error instanceof PublishError && error.code === code;
+function failedWith(error: unknown, ...codes: PublishError['code'][]): boolean {
+  return error instanceof PublishError && codes.includes(error.code);
 }

@@ -157,6 +157,6 @@ function codeOf(error: unknown): PublishErrorCode {
   if (error instanceof ChannelError) return 'PUBLISH_REFUSED';
   if (error instanceof ClosedError) return 'CLOSED';
   const { code } = error as AmqpError;
-  if (code === 'CONNECTION_TIMEOUT') return 'PUBLISH_TIMEOUT';
+  if (code === 'CONNECTION_TIMEOUT' || code === 'ANSWER_TIMEOUT') return 'PUBLISH_TIMEOUT';
   return code === 'ENCODE_FAILED' ? 'PUBLISH_INVALID' : 'PUBLISH_INTERRUPTED';
 }

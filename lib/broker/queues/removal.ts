@@ -82,7 +82,7 @@ export class Removal {
     const { runtime, timeout } = this.place;
     const parcel = { exchange: '', routingKey: queue, properties, body, size: body.length, mandatory: true };
     try {
-      await runtime.pool.copyLane(this.place.queue).publish(parcel, { timeout });
+      await runtime.pool.copyLane(queue).publish(parcel, { timeout });
       this.remove(deliveryTag);
     } catch (cause) {
       this.inDoubt ||= cause instanceof PublishError && cause.outcome === 'unknown';
