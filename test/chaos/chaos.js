@@ -10,7 +10,10 @@ import { until } from '../support/wait.js';
 import { check } from './checker.js';
 import { FAULTS, schedule, seeded } from './faults.js';
 import { Journal } from './journal.js';
-import { QUEUE } from './workload.js';
+import { FIRST_PARKED, QUEUE } from './workload.js';
+
+/** At the default of three minutes, a retry that has met an election would outlast the run. */
+export const NODE_OPTIONS = { advanced: { dead_letter_worker_publisher_confirm_timeout: 5000 } };
 
 const PATIENCE = { timeout: 120_000, interval: 20 };
 /** A quorum queue's figures are up to five seconds old. */
@@ -82,6 +85,8 @@ export async function runChaos(nodes, options) {
   try {
     const recoveries = [];
     await waitFor(allUp, 'the workers to start');
+    publishUpTo(FIRST_PARKED + 1, 1);
+    await sideQueuesOnDisk(nodes, `${prefix}.${QUEUE}`);
     for (const [index, kind] of schedule(kinds, faults, random).entries()) {
       publishUpTo(Math.round((messages * (index + 0.8)) / faults), FLOW.before);
       await sleep(stage.between(100, FLOW.before / 3));
@@ -92,8 +97,8 @@ export async function runChaos(nodes, options) {
       recoveries.push({ kind, ms: Math.round(performance.now() - repaired) });
       log(`${index + 1}/${faults} ${kind}: recovered in ${recoveries.at(-1).ms} ms`);
     }
-    const { parked, stranded } = await drain(nodes, `${prefix}.${QUEUE}`, journal, messages);
-    return { ...check(journal.read(), parked, messages), stranded, recoveries };
+    const parked = await drain(nodes[0], `${prefix}.${QUEUE}`, journal, messages);
+    return { ...check(journal.read(), parked, messages), recoveries };
   } finally {
     await Promise.all(workers.map((worker) => worker.kill()));
     await Promise.all(proxies.map((proxy) => proxy.close()));
@@ -102,11 +107,19 @@ export async function runChaos(nodes, options) {
   }
 }
 
+/** RabbitMQ can break a quorum queue for good if a node is down or crashes just as it is declared. */
+async function sideQueuesOnDisk(nodes, queue) {
+  const peer = await connectPeer(nodes[0].url);
+  await until(() => peer.depth(`${queue}.error`), 'the first parked message', PATIENCE).finally(peer.close);
+  // A node's list of its quorum queues reaches the disk later than their messages.
+  await Promise.all(nodes.map((node) => node.ctl('eval', '[dets:sync(Table) || Table <- dets:all()].')));
+}
+
 /**
- * Waits until the broker holds nothing but parked messages. Resolves with the `id` and `cause` of each, and with
- * how many were `stranded` in a retry queue until the nodes were restarted.
+ * Waits until the broker holds nothing but parked messages, and resolves with the `id` and `cause` of each. If it
+ * runs out of time, what is missing shows in the report, as lost messages or hanging calls.
  */
-async function drain(nodes, queue, journal, messages) {
+async function drain(node, queue, journal, messages) {
   const parked = [];
   const finished = () => {
     const { called, confirmed, rejected } = journal.read();
@@ -114,38 +127,25 @@ async function drain(nodes, queue, journal, messages) {
   };
   const accountedFor = () =>
     [...journal.confirmed].every((id) => journal.handled.has(id) || parked.some((one) => one.id === id));
-  const held = async (prefix) => {
-    const rows = JSON.parse(await nodes[0].ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
-    return rows.reduce((sum, row) => sum + (row.name.startsWith(prefix) ? row.messages : 0), 0);
+  const isEmpty = async () => {
+    const rows = JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
+    return rows.every((row) => !row.name.startsWith(queue) || row.messages === 0);
   };
 
-  /** False if it runs out of time. What is missing then shows in the report, as lost messages or hanging calls. */
-  async function empties() {
-    const peer = await connectPeer(nodes[0].url);
-    let emptySince;
-    const done = async () => {
-      for (const { content, properties } of await peer.drain(`${queue}.error`).catch(() => [])) {
-        parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
-      }
-      if (!finished()) return false;
-      if (accountedFor()) return true;
-      emptySince = (await held(queue)) === 0 ? (emptySince ?? performance.now()) : undefined;
-      return performance.now() - emptySince > EMPTY_FOR;
-    };
-    const emptied = await until(done, 'empty queues', { timeout: 45_000, interval: 500 }).catch(() => false);
-    await peer.close();
-    return emptied;
-  }
-
-  if (await empties()) return { parked, stranded: 0 };
-  // RabbitMQ 3.10 can keep a message that it was dead-lettering when a node crashed. A new leader starts afresh.
-  const stranded = await held(`${queue}.retry.`);
-  for (const node of stranded > 0 ? nodes : []) {
-    await node.stop();
-    await node.start();
-  }
-  await empties();
-  return { parked, stranded };
+  const peer = await connectPeer(node.url);
+  let emptySince;
+  const done = async () => {
+    for (const { content, properties } of await peer.drain(`${queue}.error`)) {
+      parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
+    }
+    if (!finished()) return false;
+    if (accountedFor()) return true;
+    emptySince = (await isEmpty()) ? (emptySince ?? performance.now()) : undefined;
+    return performance.now() - emptySince > EMPTY_FOR;
+  };
+  await until(done, 'empty queues', { ...PATIENCE, interval: 500 }).catch(() => {});
+  await peer.close();
+  return parked;
 }
 
 class Worker {

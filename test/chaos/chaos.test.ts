@@ -1,21 +1,19 @@
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { describePrivateRabbit, startRabbit } from '../support/index.js';
-import { runChaos } from './chaos.js';
+import { NODE_OPTIONS, runChaos } from './chaos.js';
 import { check } from './checker.js';
 
 const ONE_OF_EACH = { publishers: 1, consumers: 1, seed: 1 };
 
 describePrivateRabbit('A short chaos run on one node', () => {
   let node;
-  beforeAll(async () => void (node = await startRabbit()));
+  beforeAll(async () => void (node = await startRabbit(NODE_OPTIONS)));
   afterAll(() => node?.close());
 
   it('loses nothing and leaves no call hanging', async () => {
-    // Not killed: a lone RabbitMQ 3.10 can come back from that with a quorum queue that never finds a leader.
-    const kinds = ['cut links', 'stall links', 'kill a consumer', 'raise an alarm', 'stop a node'];
-    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 5, kinds });
+    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 6 });
     expect(report.failures).toEqual([]);
-    expect(report.recoveries).toHaveLength(5);
+    expect(report.recoveries).toHaveLength(6);
     expect(report.parked).toBeGreaterThan(0);
   }, 400_000);
 

@@ -4,7 +4,8 @@ import { failsAlways } from './workload.js';
 const LONGEST_CALL = 30_000 + 10_000;
 
 /** Compares what publishers were told with what was handled, and with `parked`: what is in the error queue. */
-export function check({ called, confirmed, rejected, handled, longestCall }, parked, messages) {
+export function check(journal, parked, messages) {
+  const { called, confirmed, rejected, handled, longestCall, longestJourney } = journal;
   const inErrorQueue = new Set(parked.map(({ id }) => id));
   const arrived = (id) => handled.has(id) || inErrorQueue.has(id);
   const problems = {
@@ -35,6 +36,7 @@ export function check({ called, confirmed, rejected, handled, longestCall }, par
     hanging: problems.hanging.length,
     duplicates: runs - handled.size + parked.length - inErrorQueue.size,
     longestCall,
+    longestJourney,
   };
 }
 

@@ -11,6 +11,8 @@ export class Journal {
   /** By worker: `up` or `down`. */
   health = new Map();
   longestCall = 0;
+  /** From a publish to the end of its message's first good run. */
+  longestJourney = 0;
   newestHandled = -1;
   #file;
   #rest = '';
@@ -43,6 +45,7 @@ export class Journal {
     if (kind === 'confirmed' || kind === 'rejected')
       this.longestCall = Math.max(this.longestCall, Number(detail));
     if (kind === 'handled') {
+      if (!this.handled.has(id)) this.longestJourney = Math.max(this.longestJourney, Number(detail));
       this.handled.set(id, (this.handled.get(id) ?? 0) + 1);
       this.newestHandled = Math.max(this.newestHandled, id);
     }

@@ -1,7 +1,7 @@
 // npm run test:chaos [-- --messages 100000 --faults 54 --nodes 3 --seed 1 --early-ack]
 import { parseArgs } from 'node:util';
 import { startCluster } from '../support/rabbit-node.js';
-import { runChaos } from './chaos.js';
+import { NODE_OPTIONS, runChaos } from './chaos.js';
 
 const number = (value) => ({ type: 'string', default: String(value) });
 const { values } = parseArgs({
@@ -19,7 +19,7 @@ const [messages, faults, size, seed] = ['messages', 'faults', 'nodes', 'seed'].m
 });
 
 const began = performance.now();
-const cluster = await startCluster(size);
+const cluster = await startCluster(size, NODE_OPTIONS);
 try {
   const options = { messages, faults, seed, publishers: 2, consumers: 3, earlyAck: values['early-ack'] };
   const { failures, recoveries, ...figures } = await runChaos(cluster.nodes, {

@@ -14,9 +14,9 @@ const note = (...fields) => writeSync(file, `${fields.join(' ')}\n`);
 @Injectable()
 class Work {
   @Subscribe(QUEUE, { prefetch: 100, retry: { delay: 100, factor: 2 } })
-  async handle({ id }, { attempt }) {
+  async handle({ id, sentAt }, { attempt }) {
     if (failsAlways(id) || (failsOnce(id) && attempt === 1)) throw new Error(`Message ${id} fails`);
-    const done = sleep(earlyAck ? 500 : id % 40).then(() => note('handled', id));
+    const done = sleep(earlyAck ? 500 : id % 40).then(() => note('handled', id, Date.now() - sentAt));
     // Returning before the work is done is what an early ack amounts to.
     if (!earlyAck) await done;
   }
@@ -63,7 +63,7 @@ async function publish(id) {
   const took = () => Math.round(performance.now() - since);
   note('called', id);
   try {
-    await broker.publish(QUEUE, { id });
+    await broker.publish(QUEUE, { id, sentAt: Date.now() });
     note('confirmed', id, took());
   } catch (error) {
     note('rejected', id, took(), error.outcome, error.code);

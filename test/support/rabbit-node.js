@@ -28,6 +28,7 @@ export function rabbitInstalled() {
  *
  * @param {object} [options]
  * @param {string | Record<string, unknown>} [options.config] Settings for rabbitmq.conf, as text or by key.
+ * @param {Record<string, number>} [options.advanced] Settings of the `rabbit` application that rabbitmq.conf has no key for.
  * @param {string[]} [options.plugins] Plugins to enable.
  * @param {boolean} [options.tls] Adds a TLS listener, described by `node.tls`.
  */
@@ -93,7 +94,8 @@ async function bootCluster(size, options) {
   return { nodes, urls: nodes.map((node) => node.url), close };
 }
 
-async function prepareNode(name, clusterEnv, seed, { config = {}, plugins = [], tls: withTls = false }) {
+async function prepareNode(name, clusterEnv, seed, options) {
+  const { config = {}, advanced = {}, plugins = [], tls: withTls = false } = options;
   const folder = join(clusterEnv.HOME, name);
   await mkdir(folder);
   const port = await freePort();
@@ -126,6 +128,8 @@ async function prepareNode(name, clusterEnv, seed, { config = {}, plugins = [], 
   };
   const lines = Object.entries(settings).map(([key, value]) => `${key} = ${value}\n`);
   await writeFile(env.RABBITMQ_CONFIG_FILE, lines.join(''));
+  const terms = Object.entries(advanced).map(([key, value]) => `{${key}, ${value}}`);
+  await writeFile(env.RABBITMQ_ADVANCED_CONFIG_FILE, `[{rabbit, [${terms.join(', ')}]}].\n`);
   await writeFile(env.RABBITMQ_ENABLED_PLUGINS_FILE, `[${plugins.join(',')}].\n`);
 
   let server;
