@@ -16,4 +16,6 @@ export default {
   testTimeout: 120_000,
   // The suites mostly wait on sockets, so two workers pay off even on two cores.
   maxWorkers: 2,
+  // On a busy machine a worker needs more than the usual half second to free its heap.
+  workerGracefulExitTimeout: 5000,
 };

@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import { describeBrokers, useApps } from '../support/app.js';
-import { describeRabbit, startScriptedServer, until } from '../support/index.js';
+import { describeRabbit, startScriptedServer, uniqueName, until } from '../support/index.js';
 
 const QUORUM = { arguments: { 'x-queue-type': 'quorum' } };
 const fail = () => {
@@ -45,6 +45,36 @@ describeBrokers('Retry and error queues', ({ boot, peer }) => {
 
     const [{ properties }] = await witness.take(`${queue}.error`);
     expect(properties.headers).toMatchObject({ 'retry-attempt': 3, 'original-routing-key': queue });
+  });
+
+  it('can be listed in the topology, under a prefix, and are then what would have been declared', async () => {
+    const witness = await peer();
+    const prefix = uniqueName('app');
+    const naming = (name) => `${prefix}.${name}`;
+    witness.trackQueues(naming('jobs'), naming('jobs.retry.5'));
+    const jobs = { name: 'jobs', type: 'quorum' };
+    const sideQueues = [
+      { name: 'jobs.error', type: 'quorum', deliveryLimit: 2 ** 31 - 1 },
+      {
+        name: 'jobs.retry.5',
+        type: 'quorum',
+        messageTtl: 5,
+        deadLetterExchange: '',
+        deadLetterRoutingKey: 'jobs',
+        deadLetterStrategy: 'at-least-once',
+        overflow: 'reject-publish',
+      },
+    ];
+
+    // The second start fails if its declarations conflict with those that the first app made on need.
+    for (const queues of [[jobs], [jobs, ...sideQueues]]) {
+      const { app, broker } = await boot({ naming, topology: { queues } });
+      await broker.subscribe('jobs', fail, { retry: { attempts: 2, delay: 5 } });
+      await broker.publish('jobs', {});
+      const [{ properties }] = await witness.take(naming('jobs.error'));
+      expect(properties.headers['retry-attempt']).toBe(2);
+      await app.close();
+    }
   });
 
   it('gives a classic queue that can refuse messages a retry queue that keeps them', async () => {
