@@ -11,25 +11,25 @@ const COMPARISONS = {
     title: 'Confirmed publish, transient',
     options: { workload: 'publish', persistent: false },
     inFlight: [500, 500, 4],
-    counts: [8000, 2000, 20],
+    counts: [8000, 5000, 20],
   },
   'publish-persistent': {
     title: 'Confirmed publish, persistent',
     options: { workload: 'publish', persistent: true },
     inFlight: [500, 500, 4],
-    counts: [6000, 1500, 20],
+    counts: [6000, 3000, 20],
   },
   consume: {
     title: 'Consume with acks',
     options: { workload: 'consume' },
     inFlight: [500, 500, 4],
-    counts: [10_000, 2000, 20],
+    counts: [16_000, 5000, 20],
   },
   'rpc-serial': {
     title: 'RPC, serial',
     options: { workload: 'rpc' },
     inFlight: [1, 1, 1],
-    counts: [1000, 500, 5],
+    counts: [1500, 500, 5],
     // Two short rounds would end before the JIT compiler has, and time that instead.
     warmUps: [5000, 5000],
   },
@@ -37,7 +37,7 @@ const COMPARISONS = {
     title: 'RPC, concurrent',
     options: { workload: 'rpc' },
     inFlight: [100, 100, 4],
-    counts: [4000, 1000, 8],
+    counts: [5000, 1500, 8],
   },
 };
 

@@ -4,7 +4,6 @@ import { until } from '../support/index.js';
 import { fail, fate, ofType, QUICK, scripted } from './setup.js';
 
 const IMPATIENT = { ...QUICK, connection: { answerTimeout: 500 } };
-const ignore = () => {};
 
 /** Has the server leave the next call of this name unanswered. */
 function dropNext(server, name: string) {
@@ -93,26 +92,19 @@ describe('A broker that is connected but does not answer', () => {
     expect(logs).toContainEqual(expect.stringMatching(/cannot be retried.*answerTimeout/));
   });
 
-  it('on any channel is waited for, since the link may only have stalled', async () => {
+  it.each([
+    ['on any channel, as on a stalled link,', (server) => (server.script['channel.open'] = () => {})],
+    [
+      'because it has blocked the connection',
+      (_, link) => link.send(0, 'connection.blocked', { reason: 'low on memory' }),
+    ],
+  ])('%s is waited for', async (_, fallSilent) => {
     const { server, subscription, deliver, copies } = await consuming();
-    server.script['basic.publish'] = () => (server.script['channel.open'] = ignore);
+    server.script['basic.publish'] = ({ link }) => fallSilent(server, link);
     deliver('failing');
     const [copy] = await server.waitFor('basic.publish');
 
-    await server.waitFor('channel.open', server.received('channel.open').length + 2);
-    copy.proceed();
-
-    await until(() => subscription.counts.retried === 1);
-    expect(copies()).toEqual(['q.retry.1000']);
-  });
-
-  it('because it has blocked the connection is waited for', async () => {
-    const { server, subscription, deliver, copies } = await consuming({
-      'basic.publish': ({ link }) => link.send(0, 'connection.blocked', { reason: 'low on memory' }),
-    });
-    deliver('failing');
-    const [copy] = await server.waitFor('basic.publish');
-
+    // Two probes are further apart than the time that the copy would otherwise have.
     await server.waitFor('channel.open', server.received('channel.open').length + 2);
     copy.proceed();
 
