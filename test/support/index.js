@@ -6,6 +6,7 @@ export { connectPeer } from './peer.js';
 export { freePort, isListening } from './ports.js';
 export { startProxy } from './proxy.js';
 export { rabbitInstalled, startCluster, startRabbit } from './rabbit-node.js';
+export { rabbitAtLeast, rabbitRelease } from './releases.js';
 export { startScriptedServer } from './scripted-server.js';
 export { startServerProcess } from './server-process.js';
 export { describePrivateRabbit, describeRabbit, rabbitUrl } from './suites.js';

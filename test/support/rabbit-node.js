@@ -1,16 +1,15 @@
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { existsSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { createCertificates } from './certificates.js';
 import { freePort, LOOPBACK } from './ports.js';
+import { findRabbit, installChosenRelease, rabbitAtLeast } from './releases.js';
 import { startServerProcess } from './server-process.js';
 
-// Not the commands in /usr/sbin: those switch to the `rabbitmq` user and the machine's own node.
-const BIN = process.env.TEST_RABBITMQ_BIN ?? '/usr/lib/rabbitmq/bin';
 const MEMORY_WATERMARK = '0.4';
 const ERLANG_FLAGS = [
   '-start_epmd false',
@@ -20,7 +19,7 @@ const ERLANG_FLAGS = [
 
 /** Whether private nodes can be started on this machine. */
 export function rabbitInstalled() {
-  return existsSync(join(BIN, 'rabbitmq-server'));
+  return findRabbit() !== undefined;
 }
 
 /**
@@ -29,7 +28,7 @@ export function rabbitInstalled() {
  * @param {object} [options]
  * @param {string | Record<string, unknown>} [options.config] Settings for rabbitmq.conf, as text or by key.
  * @param {Record<string, number>} [options.advanced] Settings of the `rabbit` application that rabbitmq.conf has no key for.
- * @param {string[]} [options.plugins] Plugins to enable.
+ * @param {string[]} [options.plugins] Plugins to enable. `rabbitmq_management` listens at `node.managementUrl`.
  * @param {boolean} [options.tls] Adds a TLS listener, described by `node.tls`.
  */
 export async function startRabbit(options = {}) {
@@ -39,6 +38,7 @@ export async function startRabbit(options = {}) {
 
 /** Starts `size` clustered nodes, each with the options of {@link startRabbit}. */
 export async function startCluster(size = 3, options = {}) {
+  await installChosenRelease();
   // A port that was free when it was chosen can be taken by the time a node binds it.
   for (let triesLeft = 2; ; triesLeft--) {
     try {
@@ -50,8 +50,9 @@ export async function startCluster(size = 3, options = {}) {
 }
 
 async function bootCluster(size, options) {
-  if (!rabbitInstalled()) {
-    throw new Error(`No rabbitmq-server in ${BIN}: install it, or name its folder in TEST_RABBITMQ_BIN`);
+  const rabbit = findRabbit();
+  if (!rabbit) {
+    throw new Error('No RabbitMQ: choose a release with TEST_RABBITMQ, or a folder with TEST_RABBITMQ_BIN');
   }
   const home = await mkdtemp(join(tmpdir(), 'rabbit-'));
   const removal = { recursive: true, force: true, maxRetries: 5 };
@@ -73,7 +74,7 @@ async function bootCluster(size, options) {
     await writeFile(join(home, '.erlang.cookie'), randomBytes(16).toString('hex'), { mode: 0o400 });
     const epmdPort = await freePort();
     const env = {
-      PATH: process.env.PATH,
+      PATH: rabbit.path,
       LANG: 'C.UTF-8',
       HOME: home,
       ERL_EPMD_ADDRESS: LOOPBACK,
@@ -82,7 +83,7 @@ async function bootCluster(size, options) {
     };
     epmd = await startServerProcess('epmd', [], { env, ports: [epmdPort] });
     for (let index = 1; index <= size; index++) {
-      nodes.push(await prepareNode(`rabbit${index}@localhost`, env, nodes[0], options));
+      nodes.push(await prepareNode(rabbit, `rabbit${index}@localhost`, env, nodes[0], options));
     }
     // The first node forms the cluster; the others join it as they boot.
     await nodes[0].start();
@@ -94,12 +95,13 @@ async function bootCluster(size, options) {
   return { nodes, urls: nodes.map((node) => node.url), close };
 }
 
-async function prepareNode(name, clusterEnv, seed, options) {
+async function prepareNode({ bin, release }, name, clusterEnv, seed, options) {
   const { config = {}, advanced = {}, plugins = [], tls: withTls = false } = options;
   const folder = join(clusterEnv.HOME, name);
   await mkdir(folder);
   const port = await freePort();
   const tls = withTls ? await prepareTls(folder) : undefined;
+  const managementPort = plugins.includes('rabbitmq_management') ? await freePort() : undefined;
   const env = {
     ...clusterEnv,
     RABBITMQ_NODENAME: name,
@@ -123,6 +125,9 @@ async function prepareNode(name, clusterEnv, seed, options) {
       'cluster_formation.peer_discovery_backend': 'classic_config',
       'cluster_formation.classic_config.nodes.1': seed.name,
     }),
+    // Debian's build permits what RabbitMQ's own refuses.
+    ...(rabbitAtLeast('4.3', release) && { 'deprecated_features.permit.transient_nonexcl_queues': false }),
+    ...(managementPort && { 'management.tcp.ip': LOOPBACK, 'management.tcp.port': managementPort }),
     ...tls?.settings,
     ...(typeof config === 'string' ? parseSettings(config) : config),
   };
@@ -134,10 +139,11 @@ async function prepareNode(name, clusterEnv, seed, options) {
 
   let server;
   let starting;
-  async function ctl(...args) {
-    const command = [join(BIN, 'rabbitmqctl'), ['--quiet', ...args.map(String)]];
+  async function run(tool, ...args) {
+    const command = [join(bin, tool), ['--quiet', ...args.map(String)]];
     return (await promisify(execFile)(...command, { env, cwd: folder, maxBuffer: 2 ** 26 })).stdout;
   }
+  const ctl = (...args) => run('rabbitmqctl', ...args);
   async function end(signal) {
     // A failed start is reported to whoever asked for it.
     if (starting) await starting.catch(() => {});
@@ -146,11 +152,13 @@ async function prepareNode(name, clusterEnv, seed, options) {
 
   return {
     name,
+    release,
     port,
     url: `amqp://guest:guest@${LOOPBACK}:${port}`,
     folder,
     logFile: join(env.RABBITMQ_LOG_BASE, `${name}.log`),
     tls: tls?.endpoint,
+    managementUrl: managementPort && `http://${LOOPBACK}:${managementPort}`,
     get pid() {
       return server?.pid;
     },
@@ -159,11 +167,13 @@ async function prepareNode(name, clusterEnv, seed, options) {
     },
     /** Runs rabbitmqctl on this node and resolves with its output. */
     ctl,
+    /** The same for another of RabbitMQ's tools, such as `rabbitmq-queues`. */
+    run,
     /** Starts the node on the same ports and data, unless it is running. */
     async start() {
       if (server?.isRunning()) return;
-      const ports = tls ? [port, tls.endpoint.port] : [port];
-      starting ??= startServerProcess(join(BIN, 'rabbitmq-server'), [], { env, cwd: folder, ports });
+      const ports = [port, tls?.endpoint.port, managementPort].filter(Boolean);
+      starting ??= startServerProcess(join(bin, 'rabbitmq-server'), [], { env, cwd: folder, ports });
       try {
         server = await starting;
       } finally {

@@ -3,7 +3,7 @@ import { relative } from 'node:path';
 const RULE = '='.repeat(100);
 const HOW_TO_RUN = [
   'To run the tests that need RabbitMQ, do one of these, then `npm test` again:',
-  '  - install it (`apt-get install rabbitmq-server`); the tests start private nodes of their own',
+  '  - on Debian, set TEST_RABBITMQ=4.3 to have it installed; the tests start private nodes of their own',
   '  - set TEST_AMQP_URL to a broker that may be written to; tests that control a node stay skipped',
 ];
 
