@@ -4,6 +4,7 @@ import { ChannelError, hasReplyCode } from '../client/errors.js';
 import { reasonOf } from '../client/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
 import { printable, quote } from '../protocol/text.js';
+import { assertSupported } from './releases.js';
 import {
   TopologyError,
   type BindingDeclaration,
@@ -71,9 +72,11 @@ class Applier {
   }
 
   private queue(queue: QueueDeclaration): Promise<void> {
-    return this.ensure(`queue ${quote(queue.name)}`, queue.implied, (channel, passive) =>
-      channel.declareQueue(queue.name, passive ? { passive } : queue),
-    );
+    return this.ensure(`queue ${quote(queue.name)}`, queue.implied, (channel, passive) => {
+      if (passive) return channel.declareQueue(queue.name, { passive });
+      assertSupported(queue, this.connection.serverProperties);
+      return channel.declareQueue(queue.name, queue);
+    });
   }
 
   private binding({

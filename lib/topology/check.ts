@@ -44,8 +44,12 @@ const queueSchema = optionsObject(
     deadLetterStrategy: v.picklist(['at-most-once', 'at-least-once']),
     maxPriority: wholeNumber(1, 255),
     singleActiveConsumer: v.boolean(),
-    // -1 means "no limit" to RabbitMQ 4, but makes 3.x drop a message at its first requeue.
-    deliveryLimit: wholeNumber(0),
+    deliveryLimit: wholeNumber(-1),
+    consumerTimeout: wholeNumber(1),
+    delayedRetry: optionsObject(
+      { max: wholeNumber(1), type: v.picklist(['all', 'failed', 'returned']) },
+      { min: wholeNumber(1) },
+    ),
     initialGroupSize: wholeNumber(1),
     maxAge: wholeNumber(1),
     maxSegmentBytes: wholeNumber(1),
@@ -111,6 +115,8 @@ function queueProblems({
     type === 'quorum' &&
       args['x-overflow'] === 'reject-publish-dlx' &&
       'a quorum queue cannot use the overflow reject-publish-dlx',
+    Number(args['x-delayed-retry-max']) < Number(args['x-delayed-retry-min']) &&
+      'delayedRetry.max is less than delayedRetry.min',
     args['x-dead-letter-routing-key'] !== undefined &&
       !deadLetters &&
       "deadLetterRoutingKey needs a deadLetterExchange ('' is the default exchange)",

@@ -2,6 +2,7 @@ import { mergeOptions } from '../client/options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
 import { quote } from '../protocol/text.js';
+import { requirementOf } from './releases.js';
 import type {
   ExchangeConfig,
   ExchangeDeclaration,
@@ -24,6 +25,8 @@ export const QUEUE_ARGUMENTS = {
   maxPriority: ['x-max-priority', 'classic'],
   singleActiveConsumer: ['x-single-active-consumer', 'classic', 'quorum'],
   deliveryLimit: ['x-delivery-limit', 'quorum'],
+  consumerTimeout: ['x-consumer-timeout', 'classic', 'quorum', 'stream'],
+  delayedRetry: ['x-delayed-retry-type', 'quorum'],
   initialGroupSize: ['x-quorum-initial-group-size', 'quorum'],
   maxAge: ['x-max-age', 'stream'],
   maxSegmentBytes: ['x-stream-max-segment-size-bytes', 'stream'],
@@ -64,12 +67,11 @@ export function exchangeDeclaration(config: ExchangeConfig, naming = unchanged):
 export function queueDeclaration(config: QueueConfig, naming = unchanged): QueueDeclaration {
   const type = config.type ?? (config.arguments?.['x-queue-type'] as QueueType | undefined) ?? 'classic';
   // The type is always sent: left out, it would be whatever the virtual host defaults to.
-  const args = mergeOptions<FieldTable>(config.arguments, { 'x-queue-type': type });
-  for (const [option, [argument]] of Object.entries(QUEUE_ARGUMENTS)) {
-    const value = config[option as keyof typeof QUEUE_ARGUMENTS];
-    if (value !== undefined)
-      args[argument] = option === 'maxAge' ? `${Math.ceil(Number(value) / 1000)}s` : value;
-  }
+  const args = mergeOptions<FieldTable>(config.arguments, {
+    'x-queue-type': type,
+    ...typedArguments(config),
+  });
+  const requires = requirementOf(config);
   if (args['x-dead-letter-exchange'] === '') rename(args, 'x-dead-letter-routing-key', 'queue', naming);
   rename(args, 'x-dead-letter-exchange', 'exchange', naming);
   return {
@@ -80,7 +82,26 @@ export function queueDeclaration(config: QueueConfig, naming = unchanged): Queue
     autoDelete: config.autoDelete ?? false,
     arguments: args,
     implied: false,
+    ...(requires && { requires }),
   };
+}
+
+/** The arguments that the typed options stand for; `undefined` where an option is not set. */
+function typedArguments(config: QueueConfig): FieldTable {
+  const { maxAge, delayedRetry } = config;
+  const values = {
+    ...config,
+    maxAge: maxAge && `${Math.ceil(maxAge / 1000)}s`,
+    delayedRetry: delayedRetry && (delayedRetry.type ?? 'all'),
+  };
+  const args: FieldTable = {
+    'x-delayed-retry-min': delayedRetry?.min,
+    'x-delayed-retry-max': delayedRetry?.max,
+  };
+  for (const [option, [argument]] of Object.entries(QUEUE_ARGUMENTS)) {
+    args[argument] = values[option as keyof typeof QUEUE_ARGUMENTS];
+  }
+  return args;
 }
 
 function rename(args: FieldTable, key: string, kind: 'queue' | 'exchange', naming: Naming): void {

@@ -59,8 +59,22 @@ export interface QueueConfig {
   maxPriority?: number;
   /** `x-single-active-consumer` */
   singleActiveConsumer?: boolean;
-  /** `x-delivery-limit`, for quorum queues. */
+  /** `x-delivery-limit`, for quorum queues. From RabbitMQ 4.0 the default is 20, and -1 means no limit. */
   deliveryLimit?: number;
+  /** `x-consumer-timeout`: how long a delivery may stay unsettled. From RabbitMQ 3.12; on 4.3 for quorum queues only. */
+  consumerTimeout?: number;
+  /** Has a quorum queue wait before it delivers a requeued message again. From RabbitMQ 4.3. */
+  delayedRetry?: {
+    /** `x-delayed-retry-min`: the wait is this many milliseconds times the message's failed deliveries. */
+    min: number;
+    /** `x-delayed-retry-max`: the longest wait. @default min */
+    max?: number;
+    /**
+     * `x-delayed-retry-type`: `failed` is a reject or a closed channel, `returned` a nack or a consumer timeout.
+     * @default 'all'
+     */
+    type?: 'all' | 'failed' | 'returned';
+  };
   /** `x-quorum-initial-group-size`, for quorum queues. */
   initialGroupSize?: number;
   /** `x-max-age`, for streams; in milliseconds, rounded up to seconds. */
@@ -124,6 +138,8 @@ export interface QueueDeclaration {
   arguments: FieldTable;
   /** Only mentioned, not listed: used as it is if it exists. */
   implied: boolean;
+  /** An option that works only from this release of RabbitMQ on. */
+  requires?: { option: string; release: string };
 }
 
 /** One binding, between names on the broker. */
