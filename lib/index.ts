@@ -66,6 +66,7 @@ export { stamp } from './pipeline/plugs/stamp.js';
 export { validate } from './pipeline/plugs/validate.js';
 export type { RetryOptions } from './pipeline/retry-policy.js';
 export type { AmqpLogger, Limits } from './pipeline/route-context.js';
+export type { LargeIntegers } from './pipeline/json.js';
 export type { Serializer } from './pipeline/serializers.js';
 export type { StandardSchema } from './pipeline/standard-schema.js';
 export { AmqpError, ConfigError, EncodeError, LimitError } from './protocol/errors.js';

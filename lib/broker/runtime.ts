@@ -72,7 +72,7 @@ export class Runtime {
     this.ambient = host.ambient;
     this.log = new Log(options.logger ?? host.logger);
     this.events = new Events((event) => this.log.event(event));
-    this.serializers = new Serializers(options.serializers);
+    this.serializers = new Serializers(options.serializers, options.largeIntegers);
     this.table = new RouteTable(options);
     this.plugs = new PlugResolver(this.table, host.createPlug);
     const onFailure = (error: Error): void => this.events.emit({ type: 'topologyFailed', error });

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { describeThrown } from '../client/thrown.js';
+import { stringifyJson } from '../pipeline/json.js';
 import type { Message } from '../pipeline/message.js';
 import { printable } from '../protocol/text.js';
 
@@ -20,20 +21,20 @@ const PROPERTIES = [
   'expiration',
 ] as const;
 
-/** JSON for anything that headers can hold: bytes become `{ base64 }`, and a 64-bit number text. */
-export function toJson(value: unknown): string {
-  return JSON.stringify(value, function (this: Record<string, unknown>, key, converted: unknown) {
+/** JSON for anything that a body or headers can hold. Bytes become `{ base64 }`. */
+export function toJson(value: unknown, bigints: 'number' | 'text' = 'number'): string {
+  return stringifyJson(value, function (key, converted) {
     const original = this[key];
     if (Buffer.isBuffer(original)) return { base64: original.toString('base64') };
-    return typeof converted === 'bigint' ? String(converted) : converted;
+    return typeof converted === 'bigint' && bigints === 'text' ? String(converted) : converted;
   });
 }
 
-/** A message for `--json`. `raw` has the exact bytes, since parsing can round numbers. */
+/** A message for `--json`. An integer past 2^53 is a number in the body, as it was sent, and text in a header. */
 export function messageJson(message: Message): string {
   const record = {
     ...Object.fromEntries(PROPERTIES.map((name) => [name, message[name]])),
-    headers: message.headers,
+    headers: JSON.parse(toJson(message.headers, 'text')) as unknown,
     raw: message.raw.toString('base64'),
     decodeError: message.error === undefined ? undefined : describeThrown(message.error).message,
   };

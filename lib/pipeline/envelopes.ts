@@ -1,4 +1,5 @@
 import { setEntry, type FieldTable } from '../protocol/field.js';
+import { parseJson, stringifyJson } from './json.js';
 import type { Message } from './message.js';
 
 /** A wrapper around the body that another library expects. */
@@ -25,7 +26,7 @@ function withKey(wrapped: unknown, key: string, envelope: string): Record<string
 export function patternKey(pattern: unknown): string {
   if (typeof pattern === 'string' && pattern.startsWith('{')) {
     try {
-      return patternKey(JSON.parse(pattern));
+      return patternKey(parseJson(pattern));
     } catch {
       return pattern;
     }
@@ -33,7 +34,7 @@ export function patternKey(pattern: unknown): string {
   if (typeof pattern !== 'object') return String(pattern as string);
   const sorted = (_: string, value: unknown): unknown =>
     isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
-  return JSON.stringify(pattern, sorted);
+  return stringifyJson(pattern, sorted);
 }
 
 export const nestEnvelope: Envelope = {

@@ -4,6 +4,7 @@ import type { Body } from '../protocol/frame-writer.js';
 import { asBuffer, quote } from '../protocol/text.js';
 import { decodeText, knownCharset, looksWide } from './charset.js';
 import { DecodeError } from './errors.js';
+import { isInexactNumber, parseJson, stringifyJson, type LargeIntegers } from './json.js';
 
 /** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
 export type Serializer =
@@ -15,20 +16,13 @@ export const BYTES_TYPE = 'application/octet-stream';
 
 const HOLLOW_IN_JSON = /^\[object (Promise|Map|Set|ArrayBuffer|Blob)]$/;
 
-const json: Serializer = {
-  text: true,
-  format(value) {
-    const text = JSON.stringify(value) as string | undefined;
-    if (text === undefined) throw new Error(`a ${typeof value} has no JSON form`);
-    const kind = text === '{}' && HOLLOW_IN_JSON.exec(Object.prototype.toString.call(value))?.[1];
-    if (kind)
-      throw new Error(
-        `this ${kind} would be sent as {}; ${kind === 'Promise' ? 'await' : 'convert'} it first`,
-      );
-    return text;
-  },
-  parse: (text) => (text === '' ? undefined : (JSON.parse(text) as unknown)),
-};
+function formatJson(value: unknown): string {
+  const text = stringifyJson(value) as string | undefined;
+  if (text === undefined) throw new Error(`a ${typeof value} has no JSON form`);
+  const kind = text === '{}' && HOLLOW_IN_JSON.exec(Object.prototype.toString.call(value))?.[1];
+  if (!kind) return text;
+  throw new Error(`this ${kind} would be sent as {}; ${kind === 'Promise' ? 'await' : 'convert'} it first`);
+}
 
 const plainText: Serializer = {
   text: true,
@@ -41,8 +35,8 @@ const plainText: Serializer = {
 
 const bytes: Serializer = { format: (value) => plainText.format(value), parse: (body) => body };
 
+const JSON_TYPES = /^((application|text)\/json|json|.*\+json)$/;
 const BUILT_IN: readonly [RegExp, Serializer][] = [
-  [/^((application|text)\/json|json|.*\+json)$/, json],
   [/^(text(\/.*)?|application\/xml|.*\+xml)$/, plainText],
   [/^(application\/(octet-stream|data|pdf)|(image|audio|video)\/.*)$/, bytes],
 ];
@@ -57,14 +51,22 @@ const MOST_CACHED = 256;
 /** The built-in and registered serializers, by content type. */
 export class Serializers {
   private readonly registered: ReadonlyMap<string, Serializer>;
+  private readonly json: Serializer;
   private readonly cache = new Map<string, MediaType>();
 
-  constructor(registered: Readonly<Record<string, Serializer>> = {}) {
+  constructor(registered: Readonly<Record<string, Serializer>> = {}, largeIntegers?: LargeIntegers) {
+    const parse = (text: string): unknown => (text === '' ? undefined : parseJson(text, largeIntegers));
+    this.json = { text: true, format: formatJson, parse };
     this.registered = new Map(Object.entries(registered).map(([type, one]) => [essenceOf(type), one]));
   }
 
   has(contentType: string): boolean {
     return this.lookUp(contentType).serializer !== undefined;
+  }
+
+  /** Whether a body of this type is handed over as it is. */
+  keepsBytes(contentType: string): boolean {
+    return this.lookUp(contentType).serializer === bytes;
   }
 
   /** Whether `value` can go out under this content type as it stands. */
@@ -103,7 +105,7 @@ export class Serializers {
     if (!serializer.text) return read(body, serializer, contentType);
     const text = decodeText(body, charset);
     // JSON refuses control characters by itself.
-    if (serializer !== json && charset === undefined && looksWide(text)) {
+    if (serializer !== this.json && charset === undefined && looksWide(text)) {
       throw new DecodeError(
         'The text is full of control bytes, so it may be UTF-16. Have the producer name its charset, as in "text/plain; charset=utf-16le".',
       );
@@ -124,7 +126,10 @@ export class Serializers {
     }
     try {
       const serializer = this.lookUp(JSON_TYPE).serializer!;
-      return read(serializer.text ? text : Buffer.from(text), serializer, JSON_TYPE);
+      const value = read(serializer.text ? text : Buffer.from(text), serializer, JSON_TYPE);
+      // Nobody has said that it is a number: it may be a serial number or a hash. A registered serializer may keep it whole.
+      const guessed = typeof value === 'number' || (typeof value !== 'object' && serializer === this.json);
+      return guessed && isInexactNumber(text) ? text : value;
     } catch (error) {
       if (startsLikeJson(text)) throw error;
       return body.includes(0) && !charset && body[0]! < 0xfe ? body : text;
@@ -139,7 +144,7 @@ export class Serializers {
       serializer:
         this.registered.get(type) ??
         this.registered.get(type.replace(/^.*\+/, 'application/')) ??
-        BUILT_IN.find(([pattern]) => pattern.test(type))?.[1],
+        (JSON_TYPES.test(type) ? this.json : BUILT_IN.find(([pattern]) => pattern.test(type))?.[1]),
       charset: /;\s*charset\s*=\s*["']?([^"';\s]+)/.exec(contentType.toLowerCase())?.[1],
     };
     if (this.cache.size >= MOST_CACHED) this.cache.clear();
@@ -165,7 +170,7 @@ function parseEmpty(body: Buffer, serializer: Serializer | undefined): unknown {
 function read(input: string | Buffer, serializer: Serializer, contentType: string): unknown {
   try {
     const value = serializer.parse(input as string & Buffer);
-    if (serializer === json || !isPromiseLike(value)) return value;
+    if (!isPromiseLike(value)) return value;
     value.then(undefined, ignore);
     throw new Error("its serializer's parse must return the value, and not a promise");
   } catch (cause) {

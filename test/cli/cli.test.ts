@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { PassThrough, Writable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
+import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from '@jest/globals';
 import { run } from '../../lib/cli/run.js';
 import { Terminal } from '../../lib/cli/terminal.js';
@@ -118,6 +119,27 @@ describeRabbit('The command line', () => {
       [Buffer.from('{"id":'), 'application/json'],
     ]);
     expect(received[0].properties).toMatchObject({ headers: { a: 'b=c' }, deliveryMode: 2 });
+  });
+
+  it('publishes and prints large integers whole', async () => {
+    const witness = await peer();
+    const queue = await witness.declareQueue();
+    const json = '{"id":-1234567890123456789}';
+    await cli(['publish', queue, json]);
+    await cli(['publish', queue], { input: Buffer.from(`\ufeff${json}`, 'utf16le') });
+    await cli(['publish', queue, '1234e567']);
+    await cli(['publish', queue, '89014103211118510720']);
+    const headers = { id: { '!': 'long', value: 1234567890123456789n } };
+    witness.channel.sendToQueue(queue, gzipSync(json), { contentEncoding: 'gzip', headers });
+    await witness.channel.waitForConfirms();
+
+    const printed = await cli(['peek', queue, '--json']);
+    const bodies = printed.stdout.match(/(?<="body":).*(?=}$)/gm);
+    expect(bodies).toEqual([json, json, '"1234e567"', '"89014103211118510720"', json]);
+    expect(jsonLines(printed)[4].headers.id).toBe('1234567890123456789');
+    for (const form of [[], ['--full']]) {
+      expect((await cli(['peek', queue, ...form])).stdout.split(json)).toHaveLength(4);
+    }
   });
 
   it('fails with the cause, and changes nothing', async () => {

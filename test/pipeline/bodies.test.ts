@@ -25,6 +25,16 @@ const typed = (contentType, contentEncoding, headers) => ({ contentType, content
 const parked = (cause) => ({ parked: expect.stringMatching(cause) });
 const nested = (depth) => (depth === 0 ? 'leaf' : { inner: nested(depth - 1) });
 
+const SPRING_BATCH = { springBatchFormat: 'lengthHeader4', amqp_batchSize: 2 };
+function springBatch(...bodies) {
+  const parts = bodies.map((body) => {
+    const length = Buffer.alloc(4);
+    length.writeInt32BE(Buffer.byteLength(body));
+    return [length, Buffer.from(body)];
+  });
+  return Buffer.concat(parts.flat());
+}
+
 const serializers = {
   'application/msgpack': {
     format: (value) => msgpack.encode(value),
@@ -170,6 +180,85 @@ describeBrokers('Bodies', ({ boot, peer }) => {
     });
   });
 
+  it.each([
+    [undefined, 1234567890123456789n],
+    ['string', '1234567890123456789'],
+    ['number', 1234567890123456800],
+  ])('reads a large integer with largeIntegers: %s', async (largeIntegers, id) => {
+    const json = '{"id":1234567890123456789,"sum":1152921504606847000,"n":7}';
+    const value = { id, sum: 2 ** 60, n: 7 };
+    await expectOutcomes(
+      {
+        plain: [json, typed(JSON_TYPE), value],
+        untyped: [json, {}, value],
+        'UTF-16': [be(json), typed('application/ld+json'), value],
+        compressed: [gzipSync(json), typed(JSON_TYPE, 'gzip'), value],
+        alone: ['1234567890123456789', typed(JSON_TYPE), id],
+      },
+      { largeIntegers },
+    );
+  });
+
+  it('makes no number of untyped text that would lose digits', async () => {
+    const texts = ['89014103211118510720', '-89014103211118510720\n', '1234e567', '3.14159265358979323846'];
+    await expectOutcomes({
+      ...Object.fromEntries(texts.map((digits) => [digits, [digits, {}, digits]])),
+      reading: ['21.50', {}, 21.5],
+      'written by JavaScript': [String(2 ** 60), {}, 2 ** 60],
+    });
+  });
+
+  it('reads the text or bytes in an AMQP 1.0 body, and parks any other value', async () => {
+    // The first nine are what RabbitMQ 4.3 delivered for messages of the client rhea.
+    const amqp10 = (hex, rest, contentType, expected) => [
+      Buffer.concat([Buffer.from(hex, 'hex'), Buffer.from(rest)]),
+      { type: 'amqp-1.0', contentType },
+      expected,
+    ];
+    const other = parked(/AMQP 1\.0 value that is neither a string nor binary/);
+    await expectOutcomes({
+      string: amqp10('005377a105', 'Hello', undefined, 'Hello'),
+      JSON: amqp10('005377a11a', '{"id":1234567890123456789}', JSON_TYPE, { id: 1234567890123456789n }),
+      long: amqp10('005377b10000012c', 'x'.repeat(300), undefined, 'x'.repeat(300)),
+      binary: amqp10('005377a00200ff', '', undefined, Buffer.of(0, 255)),
+      null: amqp10('00537740', '', undefined, undefined),
+      map: amqp10('005377d10000000900000002a101615201', '', undefined, other),
+      list: amqp10('005377d000000006000000015201', '', undefined, other),
+      number: amqp10('0053775207', '', undefined, other),
+      sequence: amqp10('005376d000000006000000015201', '', undefined, other),
+      'data sections': amqp10('005375a00161005375a00162', '', 'text/plain', 'ab'),
+      'with a footer': amqp10('005377a1024869005378c10100', '', 'text/plain', 'Hi'),
+      'string under another charset': amqp10('005377a104', 'Zoë', 'text/plain; charset=latin1', 'Zoë'),
+      cut: amqp10('005377a105', 'Hel', 'text/plain', parked(/AMQP 1\.0 value that is cut short/)),
+      'cut length': amqp10('005377b100', '', 'text/plain', parked(/AMQP 1\.0 value that is cut short/)),
+      trailing: amqp10('005377a101', 'ab', 'text/plain', parked(/AMQP 1\.0 value that is malformed/)),
+      'only the type': amqp10('', text, JSON_TYPE, order),
+    });
+  });
+
+  it('parks a Spring batch by its name', async () => {
+    const batch = parked(/Spring AMQP batch/);
+    await expectOutcomes({
+      JSON: [springBatch(text, text), typed(JSON_TYPE, 'UTF-8', SPRING_BATCH), batch],
+      text: [springBatch('ab', 'x'.repeat(300)), typed('text/plain', undefined, SPRING_BATCH), batch],
+      bytes: [springBatch('a', 'b'), typed('application/octet-stream', undefined, SPRING_BATCH), batch],
+      untyped: [springBatch('', 'a'), { headers: SPRING_BATCH }, batch],
+      compressed: [gzipSync(springBatch(text, text)), typed(JSON_TYPE, 'gzip:UTF-8', SPRING_BATCH), batch],
+      cut: [springBatch(text).subarray(0, 10), typed(JSON_TYPE, undefined, SPRING_BATCH), batch],
+      'only the header': [text, typed(JSON_TYPE, undefined, SPRING_BATCH), order],
+    });
+  });
+
+  it('hands framed bodies whole to a route that asks for bytes', async () => {
+    const batch = springBatch(text, text);
+    const number = Buffer.from('0053775207', 'hex');
+    await expectOutcomes(
+      { batch: [batch, { headers: SPRING_BATCH }, batch], number: [number, { type: 'amqp-1.0' }, number] },
+      {},
+      { contentType: 'application/octet-stream' },
+    );
+  });
+
   it("reads every body as the route's contentType", async () => {
     await expectOutcomes(
       { text: [cp1252(text), typed('text/plain'), order], bytes: [cp1252(text), typed('image/png'), order] },
@@ -246,7 +335,7 @@ describeBrokers('Bodies', ({ boot, peer }) => {
       [new Map([['a', 1]]), {}, /Map would be sent as {}/],
       [new ArrayBuffer(4), {}, /ArrayBuffer would be sent as {}/],
       [circular, {}, /circular/],
-      [1n, {}, /BigInt/],
+      [{ id: 1n, circular }, {}, /circular/],
       [() => order, {}, /function has no JSON form/],
       [order, typed('text/plain'), /must be a string/],
       [order, typed('application/avro'), /no serializer/],

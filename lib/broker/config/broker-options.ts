@@ -1,6 +1,7 @@
 import { basename } from 'node:path';
 import { checkOptions } from '../../client/check-options.js';
 import { DEFAULT_INCOMING_BODY, mergeOptions, type ConnectOptions } from '../../client/options.js';
+import type { LargeIntegers } from '../../pipeline/json.js';
 import type { AmqpLogger, Limits } from '../../pipeline/route-context.js';
 import type { Serializer } from '../../pipeline/serializers.js';
 import { DEFAULT_BACKOFF } from '../../pool/backoff.js';
@@ -49,6 +50,8 @@ export interface BrokerOptions extends RoutingOptions {
   limits?: Partial<Limits>;
   /** By content type. */
   serializers?: Readonly<Record<string, Serializer>>;
+  /** What a JSON integer becomes when a number would change its digits. `'number'` rounds it. @default 'bigint' */
+  largeIntegers?: LargeIntegers;
   /** Maps every queue and exchange name, for example to add the environment. */
   naming?: Naming;
   /** `false` starts no subscription. @default true */

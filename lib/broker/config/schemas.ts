@@ -154,6 +154,7 @@ export const brokerEntries = {
   serializers: byName(
     v.custom((serializer) => hasMethods(serializer, 'format', 'parse'), '{ format, parse }'),
   ),
+  largeIntegers: v.picklist(['bigint', 'string', 'number']),
   naming: callback,
   consume: v.boolean(),
   logger: v.custom(

@@ -1,3 +1,4 @@
+import { stringifyJson } from '../../pipeline/json.js';
 import { runThen, type Layer } from '../../pipeline/plug.js';
 import type { IncomingOptions } from '../config/route-options.js';
 import { jobOf } from './job.js';
@@ -13,7 +14,7 @@ export class KeyOrder {
       if (given === undefined || given === null) return next(message);
       const job = jobOf(message);
       if (!job.session.live) return job.withdraw();
-      const key = typeof given === 'object' ? JSON.stringify(given) : given;
+      const key = typeof given === 'object' ? stringifyJson(given) : given;
       const line = this.lines.get(key) ?? new Throttle(1, undefined);
       this.lines.set(key, line);
       const leave = (): void => {

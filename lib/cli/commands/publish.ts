@@ -5,6 +5,8 @@ import { notFound } from '../../broker/queues/place.js';
 import { describeTarget } from '../../client/confirms.js';
 import { PublishError } from '../../client/errors.js';
 import { reasonOf } from '../../client/thrown.js';
+import { decodeText } from '../../pipeline/charset.js';
+import { isInexactNumber } from '../../pipeline/json.js';
 import { BYTES_TYPE, JSON_TYPE } from '../../pipeline/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
 import { quote } from '../../protocol/text.js';
@@ -92,9 +94,19 @@ async function readAll(input: Readable, what: string, { runtime, terminal }: Ses
   return Buffer.concat(chunks);
 }
 
+/** Windows PowerShell writes files as UTF-16. */
+function isWideJson(body: Buffer): boolean {
+  try {
+    return typeof JSON.parse(decodeText(body, undefined)) === 'object';
+  } catch {
+    return false;
+  }
+}
+
 function contentTypeOf(body: Buffer): string {
-  if (!isUtf8(body) || body.includes(0)) return BYTES_TYPE;
+  if (!isUtf8(body) || body.includes(0)) return isWideJson(body) ? JSON_TYPE : BYTES_TYPE;
   const text = body.toString().trimStart();
+  if (isInexactNumber(text)) return 'text/plain';
   try {
     JSON.parse(text);
     return JSON_TYPE;

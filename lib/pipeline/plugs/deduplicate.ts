@@ -3,6 +3,7 @@ import { callback, checkOptions, optionsObject, wholeNumber } from '../../client
 import { reasonOf } from '../../client/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { describeMessage } from '../describe-message.js';
+import { stringifyJson } from '../json.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Layer, type Plug } from '../plug.js';
 import { Turns } from '../turns.js';
@@ -47,7 +48,7 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
     (message) => {
       const id = keyOf(message as Message<T>);
       if (id === undefined || id === null || id === '') return next(message);
-      const key = JSON.stringify([message.queue, id]);
+      const key = stringifyJson([message.queue, id]);
       return turns.run(key, async () => {
         if (await store.has(key)) return;
         // It may have timed out or lost its channel while it waited, and is then coming again.

@@ -4,8 +4,10 @@ import { quote } from '../../protocol/text.js';
 import { charsetIn } from '../encodings.js';
 import type { Envelope } from '../envelopes.js';
 import { DecodeError } from '../errors.js';
+import { isAmqp10, readAmqp10, refuseSpringBatch } from '../framing.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';
+import type { Serializers } from '../serializers.js';
 
 /** Incoming: turns the bytes into a value by their content type, and takes it out of the route's envelope. */
 export function parse(): Plug {
@@ -15,15 +17,30 @@ export function parse(): Plug {
         `There is no serializer for ${quote(contentType)}, the contentType of an incoming route. Register one in serializers.`,
       );
     }
+    const wantsBytes = contentType !== undefined && serializers.keepsBytes(contentType);
     return (message) => {
-      if (Buffer.isBuffer(message.body)) {
-        const charset = charsetIn(message.contentEncoding);
-        message.body = serializers.parse(message.body, contentType ?? message.contentType, charset);
+      if (Buffer.isBuffer(message.body) && !wantsBytes) {
+        message.body = read(message.body, message, contentType ?? message.contentType, serializers);
       }
       if (envelope) unwrap(message, envelope);
       return next(message);
     };
   });
+}
+
+function read(
+  body: Buffer,
+  message: Message,
+  contentType: string | undefined,
+  serializers: Serializers,
+): unknown {
+  const charset = charsetIn(message.contentEncoding);
+  refuseSpringBatch(body, message);
+  if (!isAmqp10(body, message)) return serializers.parse(body, contentType, charset);
+  const { content, isText } = readAmqp10(body);
+  if (!isText) return serializers.parse(content, contentType, charset);
+  const typeWithoutCharset = contentType?.split(';', 1)[0];
+  return serializers.parse(content, typeWithoutCharset, 'utf-8');
 }
 
 function unwrap(message: Message, envelope: Envelope): void {

@@ -1,0 +1,114 @@
+import { randomUUID } from 'node:crypto';
+import { types } from 'node:util';
+
+/** What a JSON integer becomes when a number would change its digits. `'number'` rounds it. */
+export type LargeIntegers = 'bigint' | 'string' | 'number';
+
+type Replacer = (this: Record<string, unknown>, key: string, value: unknown) => unknown;
+type Container = Record<string, unknown>;
+
+/** Every integer of fewer digits is below 2^53. */
+const FEWEST_DIGITS = 16;
+/** The time to make a bigint grows faster than its length, so one message could stall the process. */
+const MOST_DIGITS = 10_000;
+
+const ESCAPE_QUOTE_OR_LONG_INTEGER = /\\.|"|(?<![\d.eE+-])-?\d{16}\d*(?![\d.eE])/g;
+const LONE_NUMBER = /^\s*(-?\d+)(\.\d+)?([eE][+-]?\d+)?\s*$/;
+
+/** `JSON.parse`, but an integer keeps its digits. */
+export function parseJson(text: string, largeIntegers: LargeIntegers = 'bigint'): unknown {
+  const rounded: unknown = JSON.parse(text);
+  if (largeIntegers === 'number' || !mayHaveLargeInteger(text)) return rounded;
+  // Node 20 does not show a reviver the source text, so the digits come from a second parse.
+  const quoted: unknown = JSON.parse(quoteLargeIntegers(text));
+  return largeIntegers === 'string' ? quoted : withBigints(rounded, quoted);
+}
+
+/** `JSON.stringify`, but a bigint is written as a number. */
+export function stringifyJson(value: unknown, replacer?: Replacer): string {
+  try {
+    return JSON.stringify(value, replacer);
+  } catch {
+    // Only a value with a bigint pays for the slower way. Any other failure happens there again.
+    return stringifyWithBigints(value, replacer);
+  }
+}
+
+/** Whether the text is one number, which would lose digits or become `Infinity` as a JavaScript number. */
+export function isInexactNumber(text: string): boolean {
+  const [, whole, fraction = '', exponent] = LONE_NUMBER.exec(text) ?? [];
+  if (whole === undefined) return false;
+  if (!fraction && !exponent) return isLarge(whole);
+  const number = Number(text);
+  if (!Number.isFinite(number)) return true;
+  return significantDigits(whole + fraction) !== significantDigits(number.toExponential().split('e')[0]!);
+}
+
+function significantDigits(decimal: string): string {
+  return /[1-9](\d*[1-9])?/.exec(decimal.replace('.', ''))?.[0] ?? '';
+}
+
+/** What JavaScript itself wrote is not, however long it is: as a number it has the same digits. */
+function isLarge(integer: string): boolean {
+  return integer.length >= FEWEST_DIGITS && String(Number(integer)) !== integer;
+}
+
+/** Every body pays for this, so it looks at one character in 16. It can be misled by what is inside a string. */
+function mayHaveLargeInteger(text: string): boolean {
+  for (let at = FEWEST_DIGITS - 1; at < text.length; at += FEWEST_DIGITS) {
+    if (!isDigitAt(text, at)) continue;
+    let start = at;
+    while (start > 0 && isDigitAt(text, start - 1)) start--;
+    while (at < text.length && isDigitAt(text, at)) at++;
+    if (at - start < FEWEST_DIGITS) continue;
+    const before = text[start - 1];
+    if (before !== '"' && before !== '.' && isLarge(text.slice(start, at))) return true;
+  }
+  return false;
+}
+
+function isDigitAt(text: string, index: number): boolean {
+  const code = text.charCodeAt(index);
+  return code >= 0x30 && code <= 0x39;
+}
+
+/** The text must be valid JSON. */
+function quoteLargeIntegers(text: string): string {
+  let inString = false;
+  return text.replace(ESCAPE_QUOTE_OR_LONG_INTEGER, (token) => {
+    if (token === '"') inString = !inString;
+    return !inString && isLarge(token) ? `"${token}"` : token;
+  });
+}
+
+/** The two have one shape, and differ only at the large integers. No recursion: JSON may nest deeper than the stack. */
+function withBigints(rounded: unknown, quoted: unknown): unknown {
+  const root = { value: rounded };
+  const pending: [Container, Container][] = [[root, { value: quoted }]];
+  for (let pair = pending.pop(); pair; pair = pending.pop()) {
+    const [target, source] = pair;
+    for (const key of Object.keys(target)) {
+      const value = target[key];
+      const twin = source[key];
+      if (typeof value === 'number' && typeof twin === 'string') target[key] = toBigint(twin);
+      else if (typeof value === 'object' && value) pending.push([value as Container, twin as Container]);
+    }
+  }
+  return root.value;
+}
+
+function toBigint(integer: string): bigint {
+  if (integer.replace('-', '').length <= MOST_DIGITS) return BigInt(integer);
+  throw new Error(`an integer has more than ${MOST_DIGITS} digits; set largeIntegers: 'string' to read it`);
+}
+
+function stringifyWithBigints(value: unknown, replacer: Replacer | undefined): string {
+  // Random, so that no string in the value can pass for a bigint.
+  const mark = randomUUID();
+  const text = JSON.stringify(value, function (this: Container, key, given: unknown) {
+    const replaced = replacer ? replacer.call(this, key, given) : given;
+    const isBigint = typeof replaced === 'bigint' || types.isBigIntObject(replaced);
+    return isBigint ? `${mark}${(replaced as bigint).toString()}${mark}` : replaced;
+  });
+  return text.replaceAll(`"${mark}`, '').replaceAll(`${mark}"`, '');
+}
