@@ -1,5 +1,5 @@
 export { Broker, type RouteType } from './broker/broker.js';
-export type { RoutingOptions } from './broker/config/broker-options.js';
+export type { RoutingOptions } from './config/broker-options.js';
 export type {
   CircuitBreakerOptions,
   IncomingOptions,
@@ -7,16 +7,16 @@ export type {
   Pipeline,
   PublishOptions,
   RequestOptions,
-} from './broker/config/route-options.js';
-export type { SubscriptionCounts } from './broker/consuming/settler.js';
-export type { Subscription, SubscriptionState } from './broker/consuming/subscription.js';
+} from './config/route-options.js';
+export type { SubscriptionCounts } from './consuming/settler.js';
+export type { Subscription, SubscriptionState } from './consuming/subscription.js';
 export type { BrokerEvent } from './broker/events.js';
 export type { ConnectionHealth, Health, SubscriptionHealth } from './broker/health.js';
-export { QueueError, type QueueErrorCode } from './broker/queues/queue-error.js';
-export type { ErrorQueueHandle, QueueHandle, QueueHandleOptions } from './broker/queues/queue-handle.js';
-export type { RemovalOptions } from './broker/queues/removal.js';
+export { QueueError, type QueueErrorCode } from './queues/queue-error.js';
+export type { ErrorQueueHandle, QueueHandle, QueueHandleOptions } from './queues/queue-handle.js';
+export type { RemovalOptions } from './queues/removal.js';
 export type { IncomingRoute, OutgoingRoute, RouteList } from './broker/routes.js';
-export { RemoteError, RequestError } from './broker/rpc/errors.js';
+export { RemoteError, RequestError } from './rpc/errors.js';
 export {
   ChannelError,
   ClosedError,

@@ -1,15 +1,15 @@
 import type { Observable } from 'rxjs';
+import { quote } from '../common/text.js';
+import type { IncomingOptions, PublishOptions, RequestOptions } from '../config/route-options.js';
+import type { Handler } from '../consuming/plan.js';
+import type { Subscription } from '../consuming/subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
-import { quote } from '../protocol/text.js';
+import { Transaction } from '../publishing/transaction.js';
+import { QueueHandle, type QueueHandleOptions } from '../queues/queue-handle.js';
 import type { Topology } from '../topology/topology.js';
-import type { IncomingOptions, PublishOptions, RequestOptions } from './config/route-options.js';
-import type { Handler } from './consuming/plan.js';
-import type { Subscription } from './consuming/subscription.js';
 import type { BrokerEvent } from './events.js';
 import { healthOf, type Health } from './health.js';
-import { Transaction } from './publishing/transaction.js';
-import { QueueHandle, type QueueHandleOptions } from './queues/queue-handle.js';
 import { routesOf, type RouteList } from './routes.js';
 import type { Runtime } from './runtime.js';
 

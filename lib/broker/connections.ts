@@ -2,12 +2,12 @@ import type { Channel } from '../client/channel.js';
 import { describeTarget } from '../client/confirms.js';
 import { ChannelError } from '../client/errors.js';
 import type { ConnectOptions } from '../client/options.js';
-import { reasonOf } from '../client/thrown.js';
 import { resolveTarget } from '../client/url.js';
+import { reasonOf } from '../common/thrown.js';
+import type { BrokerOptions } from '../config/broker-options.js';
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import { Dialer, type Target } from '../pool/dialer.js';
 import { Pool } from '../pool/pool.js';
-import type { BrokerOptions } from './config/broker-options.js';
 import type { Runtime } from './runtime.js';
 
 /** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */

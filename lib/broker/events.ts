@@ -1,7 +1,7 @@
 import { Observable, Subject, Subscriber, type Observer, type Operator, type Subscription } from 'rxjs';
-import { callSafely } from '../client/emitter.js';
+import { callSafely } from '../common/emitter.js';
 import type { Message } from '../pipeline/message.js';
-import type { ConnectionEvent } from '../pool/link.js';
+import type { ConnectionEvent } from '../pool/reconnecting-connection.js';
 
 /** What happens to a subscription. */
 export type SubscriptionEvent = { queue: string } & (

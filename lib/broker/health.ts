@@ -1,6 +1,6 @@
-import { reasonOf } from '../client/thrown.js';
-import type { Link } from '../pool/link.js';
-import type { SubscriptionState } from './consuming/subscription.js';
+import { reasonOf } from '../common/thrown.js';
+import type { SubscriptionState } from '../consuming/subscription.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import type { Runtime } from './runtime.js';
 
 /** How one connection is doing. */
@@ -41,7 +41,7 @@ export function healthOf({ pool, subscriptions: { all }, settings }: Runtime): H
 }
 
 function linkHealth(
-  { label: name, connection, hasConnected, lastError }: Link,
+  { label: name, connection, hasConnected, lastError }: ReconnectingConnection,
   closed: boolean,
 ): ConnectionHealth {
   if (closed) return { name, state: 'closed' };

@@ -1,8 +1,8 @@
 import { ChannelError, wentUnanswered } from '../client/errors.js';
-import { describeThrown, ignore, isPromiseLike, reasonOf } from '../client/thrown.js';
+import { printable, quote } from '../common/text.js';
+import { describeThrown, ignore, isPromiseLike, reasonOf, sentence } from '../common/thrown.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import type { AmqpLogger } from '../pipeline/route-context.js';
-import { printable, quote } from '../protocol/text.js';
 import type { BrokerEvent } from './events.js';
 
 /** Trouble that lasts is mentioned this often. */
@@ -103,10 +103,6 @@ export class Log implements AmqpLogger {
       // There is nowhere left to say so.
     }
   }
-}
-
-export function sentence(error: unknown): string {
-  return `${reasonOf(error).replace(/\.$/, '')}.`;
 }
 
 function endsOnlyItsChannel(error: unknown): boolean {

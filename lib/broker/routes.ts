@@ -1,6 +1,6 @@
+import { overlay, type PipelineOptions } from '../config/route-options.js';
 import type { StandardSchema } from '../pipeline/standard-schema.js';
 import { errorQueueName } from '../pipeline/stored-format.js';
-import { overlay, type PipelineOptions } from './config/route-options.js';
 import type { Runtime } from './runtime.js';
 
 interface RouteInfo {

@@ -1,46 +1,47 @@
 import { ClosedError, TimeoutError } from '../client/errors.js';
-import type { Layer } from '../pipeline/plug.js';
-import { DEFAULT_RETRY } from '../pipeline/retry-policy.js';
-import type { AmqpLogger, RouteContext } from '../pipeline/route-context.js';
-import { Serializers } from '../pipeline/serializers.js';
-import { isRefusal } from '../pool/dialer.js';
-import type { Link } from '../pool/link.js';
-import type { Pool } from '../pool/pool.js';
-import { quote } from '../protocol/text.js';
-import { TopologyKeeper } from '../topology/keeper.js';
-import { TopologyError } from '../topology/topology.js';
-import type { Ambient } from './ambient.js';
+import { quote } from '../common/text.js';
+import { sentence } from '../common/thrown.js';
 import {
   toSettings,
   type BrokerOptions,
   type RoutingOptions,
   type Settings,
-} from './config/broker-options.js';
-import { PlugResolver, type PlugFactory } from './config/plug-resolver.js';
-import { RouteTable } from './config/route-table.js';
+} from '../config/broker-options.js';
+import { PlugResolver, type PlugFactory } from '../config/plug-resolver.js';
+import { RouteTable } from '../config/route-table.js';
+import type { Handler } from '../consuming/plan.js';
+import type { QueueSubscription } from '../consuming/subscription.js';
+import { Subscriptions } from '../consuming/subscriptions.js';
+import type { Layer } from '../pipeline/plug.js';
+import { DEFAULT_RETRY } from '../pipeline/retry-policy.js';
+import type { AmqpLogger, RouteContext } from '../pipeline/route-context.js';
+import { Serializers } from '../pipeline/serializers.js';
+import { isRefusal } from '../pool/dialer.js';
+import type { Pool } from '../pool/pool.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
+import type { AsyncContext } from '../publishing/async-context.js';
+import { Publisher } from '../publishing/publisher.js';
+import type { Transaction } from '../publishing/transaction.js';
+import { Requester } from '../rpc/requester.js';
+import { TopologyKeeper } from '../topology/keeper.js';
+import { TopologyError } from '../topology/topology.js';
 import { createPool, type LazyMemory } from './connections.js';
-import type { Handler } from './consuming/plan.js';
-import type { QueueSubscription } from './consuming/subscription.js';
-import { Subscriptions } from './consuming/subscriptions.js';
 import { Events } from './events.js';
-import { Log, sentence } from './log.js';
-import { Publisher } from './publishing/publisher.js';
-import type { Transaction } from './publishing/transaction.js';
-import { Requester } from './rpc/requester.js';
+import { Log } from './log.js';
 
 /** What a broker gets from the app around it. */
 export interface Host {
   /** Used unless the options name one. */
   logger: AmqpLogger;
   createPlug: PlugFactory;
-  ambient: Ambient;
+  asyncContext: AsyncContext;
   memory: LazyMemory;
 }
 
 /** The parts of one broker, and its life: `connect`, `consume`, `drain`, `close`. */
 export class Runtime {
   readonly settings: Settings;
-  readonly ambient: Ambient;
+  readonly asyncContext: AsyncContext;
   readonly log: Log;
   readonly events: Events;
   readonly serializers: Serializers;
@@ -69,7 +70,7 @@ export class Runtime {
 
   constructor(options: BrokerOptions, host: Host) {
     const { naming, backoff } = (this.settings = toSettings(options));
-    this.ambient = host.ambient;
+    this.asyncContext = host.asyncContext;
     this.log = new Log(options.logger ?? host.logger);
     this.events = new Events((event) => this.log.event(event));
     this.serializers = new Serializers(options.serializers, options.largeIntegers);
@@ -91,7 +92,7 @@ export class Runtime {
 
   /** The transaction that a publish from the running code belongs to, if any. */
   get transaction(): Transaction | undefined {
-    const transaction = this.ambient.current?.transaction;
+    const transaction = this.asyncContext.current?.transaction;
     return transaction?.governs(this) ? transaction : undefined;
   }
 
@@ -102,9 +103,9 @@ export class Runtime {
   }
 
   context(route: Partial<RouteContext>): RouteContext {
-    const { settings, log: logger, serializers, ambient } = this;
+    const { settings, log: logger, serializers, asyncContext } = this;
     const { appName, limits } = settings;
-    const inheritedCorrelationId = (): string | undefined => ambient.current?.correlationId;
+    const inheritedCorrelationId = (): string | undefined => asyncContext.current?.correlationId;
     return { appName, limits, logger, serializers, retry: DEFAULT_RETRY, inheritedCorrelationId, ...route };
   }
 
@@ -189,7 +190,7 @@ export class Runtime {
     })());
   }
 
-  private async reach(link: Link): Promise<void> {
+  private async reach(link: ReconnectingConnection): Promise<void> {
     const { startupTimeout } = this.settings;
     try {
       await link.ready(startupTimeout, isFatal);

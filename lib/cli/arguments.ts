@@ -1,7 +1,7 @@
 import { parseArgs } from 'node:util';
-import { suggest } from '../client/check-options.js';
-import { reasonOf } from '../client/thrown.js';
-import { quote } from '../protocol/text.js';
+import { suggest } from '../common/suggest.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 
 /** The command line itself is wrong, and nothing was done. */
 export class UsageError extends Error {}

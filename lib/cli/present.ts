@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer';
-import { describeThrown } from '../client/thrown.js';
+import { printable } from '../common/text.js';
+import { describeThrown } from '../common/thrown.js';
 import { stringifyJson } from '../pipeline/json.js';
 import type { Message } from '../pipeline/message.js';
-import { printable } from '../protocol/text.js';
 
 const PROPERTIES = [
   'messageId',

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
-import { suggest } from '../client/check-options.js';
-import { reasonOf } from '../client/thrown.js';
-import { quote } from '../protocol/text.js';
+import { suggest } from '../common/suggest.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import { COMMON_OPTIONS, parseArguments, UsageError, type OptionName, type Values } from './arguments.js';
 import type { Command } from './command.js';
 import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';

@@ -1,10 +1,10 @@
-import { Ambient } from '../broker/ambient.js';
 import { defaultUrl, isMemory, LazyMemory } from '../broker/connections.js';
-import { QueueHandle } from '../broker/queues/queue-handle.js';
 import { Runtime } from '../broker/runtime.js';
 import type { Connection } from '../client/connection.js';
-import type { Link } from '../pool/link.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
+import { AsyncContext } from '../publishing/async-context.js';
+import { QueueHandle } from '../queues/queue-handle.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { toJson } from './present.js';
 import type { Terminal } from './terminal.js';
@@ -32,7 +32,7 @@ export class Session {
         {
           logger: console,
           createPlug: (type) => new type(),
-          ambient: new Ambient(),
+          asyncContext: new AsyncContext(),
           memory: new LazyMemory(),
         },
       );
@@ -76,7 +76,7 @@ export class Session {
   }
 
   /** Someone is waiting, so the first failure is final. */
-  private async reach(link: Link): Promise<Connection> {
+  private async reach(link: ReconnectingConnection): Promise<Connection> {
     if (!this.runtime.connecting) await this.runtime.connect();
     return this.terminal.unlessStopped(link.ready(this.timeout, () => true));
   }

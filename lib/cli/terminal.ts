@@ -1,8 +1,8 @@
 import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
-import { ignore } from '../client/thrown.js';
-import { deferred } from '../client/waiting.js';
-import { printable } from '../protocol/text.js';
+import { printable } from '../common/text.js';
+import { ignore } from '../common/thrown.js';
+import { deferred } from '../common/waiting.js';
 
 type Tty = { isTTY?: boolean; columns?: number };
 

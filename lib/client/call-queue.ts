@@ -1,6 +1,6 @@
 import { clearInterval, setInterval } from 'node:timers';
+import { Fifo } from '../common/fifo.js';
 import { ProtocolError } from '../protocol/errors.js';
-import { Fifo } from '../protocol/fifo.js';
 import { ReplyCode, type MethodFrame } from '../protocol/frames.js';
 import type { MethodFields, MethodInput, MethodName } from '../protocol/methods.js';
 

@@ -1,3 +1,6 @@
+import { callSafely, type Emitter } from '../common/emitter.js';
+import { ignore } from '../common/thrown.js';
+import { deferred } from '../common/waiting.js';
 import { ContentAssembler, type AssemblerTarget, type ContentMethod } from '../protocol/content-assembler.js';
 import { LimitError, type AmqpError } from '../protocol/errors.js';
 import { ReplyCode, type Frame, type HeaderFrame, type MethodFrame } from '../protocol/frames.js';
@@ -6,10 +9,7 @@ import { Acks } from './acks.js';
 import { CallQueue, type CallDeadline, type CallHooks, type ReplyTo, type SyncMethod } from './call-queue.js';
 import type { Confirms } from './confirms.js';
 import type { Delivery, ReturnedMessage } from './delivery.js';
-import { callSafely, type Emitter } from './emitter.js';
 import { ChannelError, ClosedError, TimeoutError } from './errors.js';
-import { ignore } from './thrown.js';
-import { deferred } from './waiting.js';
 import type { Wire } from './wire.js';
 
 /** What a channel emits. Under a method's name, such as `basic.deliver`, it emits each one that arrives. */

@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
+import { callSafely, Emitter } from '../common/emitter.js';
+import { quote } from '../common/text.js';
+import { deferred } from '../common/waiting.js';
 import { AmqpError, EncodeError } from '../protocol/errors.js';
 import { copyExact, isTable, type FieldTable } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
-import { quote } from '../protocol/text.js';
 import type { Settlement } from './acks.js';
 import type {
   ChannelPublishOptions,
@@ -17,9 +19,7 @@ import type { ChannelEvents, ChannelSession } from './channel-session.js';
 import { Confirms, type Unconfirmed } from './confirms.js';
 import type { Connection } from './connection.js';
 import type { Delivery } from './delivery.js';
-import { callSafely, Emitter } from './emitter.js';
 import type { PublishError } from './errors.js';
-import { deferred } from './waiting.js';
 
 /**
  * One AMQP channel. Calls that wait for the broker may overlap: they are sent one after the other.

@@ -1,11 +1,12 @@
 import * as v from 'valibot';
+import { suggest } from '../common/suggest.js';
+import { printable } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
+import { LONGEST_TIMER } from '../common/waiting.js';
 import { describeValue } from '../protocol/byte-writer.js';
 import { ConfigError } from '../protocol/errors.js';
-import { encodeTable } from '../protocol/table-writer.js';
 import type { FieldTable } from '../protocol/field.js';
-import { printable, quote } from '../protocol/text.js';
-import { reasonOf } from './thrown.js';
-import { LONGEST_TIMER } from './waiting.js';
+import { encodeTable } from '../protocol/table-writer.js';
 
 export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): v.GenericSchema<number> {
   const range = max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`;
@@ -62,29 +63,6 @@ const FALSE_FRIENDS: ReadonlyMap<string, string> = new Map([
 function suggestOption(word: string, known: readonly string[]): string {
   const meant = FALSE_FRIENDS.get(word);
   return suggest(meant !== undefined && known.includes(meant) ? meant : word, known);
-}
-
-/** "Did you mean …?", or the list of choices when none is close. */
-export function suggest(word: string, choices: readonly string[]): string {
-  const distance = (choice: string): number =>
-    editDistance(word.toLowerCase().slice(0, 64), choice.toLowerCase());
-  const [nearest] = choices.toSorted((a, b) => distance(a) - distance(b));
-  if (nearest === undefined) return 'None is defined.';
-  if (distance(nearest) <= Math.max(Math.min(2, word.length - 1), word.length / 3))
-    return `Did you mean ${quote(nearest)}?`;
-  return `Choose from: ${printable(choices.join(', '))}.`;
-}
-
-function editDistance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, i) => i);
-  for (let i = 1; i <= a.length; i++) {
-    const next = [i];
-    for (let j = 1; j <= b.length; j++) {
-      next[j] = Math.min(row[j]! + 1, next[j - 1]! + 1, row[j - 1]! + (a[i - 1] === b[j - 1] ? 0 : 1));
-    }
-    row = next;
-  }
-  return row[b.length]!;
 }
 
 /** Throws one `ConfigError` that lists every problem, if there are any. */

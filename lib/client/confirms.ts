@@ -1,11 +1,11 @@
-import { Fifo } from '../protocol/fifo.js';
+import { Fifo } from '../common/fifo.js';
+import { quote } from '../common/text.js';
+import { deferred, within, type Deferred } from '../common/waiting.js';
 import type { Body } from '../protocol/frame-writer.js';
 import type { Properties } from '../protocol/properties.js';
-import { quote } from '../protocol/text.js';
 import type { ReturnedMessage } from './delivery.js';
 import { PublishError, TimeoutError } from './errors.js';
 import { checksumOf, hasSameRoute, isSameMessage, type Fingerprint } from './returns.js';
-import { deferred, within, type Deferred } from './waiting.js';
 
 /** One publish on a confirm channel. It must stay unchanged until `confirmed` is called. */
 export interface Unconfirmed {

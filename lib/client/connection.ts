@@ -1,3 +1,6 @@
+import { Emitter } from '../common/emitter.js';
+import { ignore, reasonOf } from '../common/thrown.js';
+import { deferred, within } from '../common/waiting.js';
 import { AmqpError, LimitError, ProtocolError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
 import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
@@ -6,14 +9,11 @@ import { CallQueue } from './call-queue.js';
 import { ChannelSession } from './channel-session.js';
 import { Channel } from './channel.js';
 import { debugListener } from './debug.js';
-import { Emitter } from './emitter.js';
 import { ClosedError, ConnectError, ConnectionLostError } from './errors.js';
 import { Handshake, type Agreement, type Tuning } from './handshake.js';
 import { addressOf, DEFAULT_ANSWER_TIMEOUT, DEFAULT_INCOMING_BODY, type ConnectOptions } from './options.js';
 import { openStream } from './socket.js';
-import { ignore, reasonOf } from './thrown.js';
 import { resolveTarget } from './url.js';
-import { deferred, within } from './waiting.js';
 import { Wire, type WireEvents } from './wire.js';
 
 /** What a connection emits. */

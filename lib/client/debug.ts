@@ -1,6 +1,6 @@
 import { debuglog, inspect } from 'node:util';
+import { printable } from '../common/text.js';
 import type { Frame } from '../protocol/frames.js';
-import { printable } from '../protocol/text.js';
 import type { Direction } from './options.js';
 
 const SECRET_FIELDS = ['response', 'newSecret', 'challenge'];

@@ -1,5 +1,5 @@
+import { printable } from '../common/text.js';
 import { AmqpError } from '../protocol/errors.js';
-import { printable } from '../protocol/text.js';
 
 /** No connection came about: the address did not answer, TLS failed or the handshake timed out. */
 export class ConnectError extends AmqpError {

@@ -1,3 +1,5 @@
+import { ignore } from '../common/thrown.js';
+import { deferred } from '../common/waiting.js';
 import { ProtocolError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
 import { MIN_FRAME_MAX, ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
@@ -5,8 +7,6 @@ import type { MethodFields, MethodName } from '../protocol/methods.js';
 import { ConnectError, LoginRefusedError, VhostError } from './errors.js';
 import { addressOf, type ConnectOptions } from './options.js';
 import { chooseMechanism } from './sasl.js';
-import { ignore } from './thrown.js';
-import { deferred } from './waiting.js';
 import type { Wire, WireReceiver } from './wire.js';
 
 const LARGEST_UNASKED_FRAME = 1024 * 1024;

@@ -139,12 +139,6 @@ export const connectSchema = optionsObject({
   ),
 });
 
-/** Later objects win, and a key that is `undefined` counts as left out. */
-export function mergeOptions<T extends object>(...layers: readonly (T | undefined)[]): T {
-  const entries = layers.flatMap((layer) => Object.entries(layer ?? {}));
-  return Object.fromEntries(entries.filter(([, value]) => value !== undefined)) as T;
-}
-
 export function targetOf(options: ConnectOptions): { host: string; port: number } {
   return { host: options.host ?? 'localhost', port: options.port ?? (options.tls ? 5671 : 5672) };
 }

@@ -2,8 +2,9 @@ import { once } from 'node:events';
 import { connect as connectTcp, isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect as connectTls, type ConnectionOptions as TlsOptions } from 'node:tls';
-import { mergeOptions, targetOf, type ConnectOptions } from './options.js';
-import { ignore } from './thrown.js';
+import { mergeOptions } from '../common/records.js';
+import { ignore } from '../common/thrown.js';
+import { targetOf, type ConnectOptions } from './options.js';
 
 /** Our own sockets read into one buffer, and emit a view of it under this name in place of `data`. */
 export const LENT_DATA = 'amqp:data';

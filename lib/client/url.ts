@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import { mergeOptions } from '../common/records.js';
+import { describeThrown } from '../common/thrown.js';
 import { ConfigError } from '../protocol/errors.js';
 import { checkOptions } from './check-options.js';
-import { connectSchema, mergeOptions, type ConnectOptions, type Mechanism } from './options.js';
-import { describeThrown } from './thrown.js';
+import { connectSchema, type ConnectOptions, type Mechanism } from './options.js';
 
 const URL_SHAPE = /^(amqps?):\/\/([^/?#]*)(?:\/([^?#]*))?(?:\?([^#]*))?$/i;
 const HOST_AND_PORT = /^(?:\[([\da-f:.]+)\]|([^:[\]]*))(?::(\d*))?$/i;

@@ -1,11 +1,11 @@
 import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers';
+import type { Emitter } from '../common/emitter.js';
 import { FrameParser } from '../protocol/frame-parser.js';
 import { FrameWriter } from '../protocol/frame-writer.js';
 import { PROTOCOL_HEADER, type Frame } from '../protocol/frames.js';
 import type { MethodInput, MethodName } from '../protocol/methods.js';
-import type { Emitter } from './emitter.js';
 import type { Direction } from './options.js';
 import { LENT_DATA } from './socket.js';
 

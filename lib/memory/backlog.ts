@@ -1,4 +1,4 @@
-import { Fifo } from '../protocol/fifo.js';
+import { Fifo } from '../common/fifo.js';
 import type { StoredMessage } from './message.js';
 
 /** A message's place and state in one queue. */

@@ -1,8 +1,8 @@
 import type { Duplex } from 'node:stream';
 import { clearInterval, clearTimeout, setInterval, setTimeout } from 'node:timers';
+import { Fifo } from '../common/fifo.js';
 import { ProtocolError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
-import { Fifo } from '../protocol/fifo.js';
 import { FrameParser } from '../protocol/frame-parser.js';
 import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';

@@ -1,6 +1,6 @@
 import * as v from 'valibot';
+import { printable } from '../common/text.js';
 import { ConfigError } from '../protocol/errors.js';
-import { printable } from '../protocol/text.js';
 
 /** Options of a `MemoryBroker`. */
 export interface MemoryBrokerOptions {

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
-import { Fifo } from '../protocol/fifo.js';
+import { Fifo } from '../common/fifo.js';
 
 export type Task = () => void;
 

@@ -1,8 +1,8 @@
 import type { Type } from '@nestjs/common';
 import * as v from 'valibot';
-import type { BrokerOptions, RoutingOptions } from '../broker/config/broker-options.js';
-import { brokerEntries, routingEntries } from '../broker/config/schemas.js';
 import { callback, optionsObject } from '../client/check-options.js';
+import type { BrokerOptions, RoutingOptions } from '../config/broker-options.js';
+import { brokerEntries, routingEntries } from '../config/schemas.js';
 
 /** A kind of global enhancer, or the class of one. */
 export type GlobalEnhancer = 'guards' | 'interceptors' | 'filters' | Type;

@@ -1,11 +1,11 @@
 import { Injectable } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { outgoingSchema } from '../broker/config/schemas.js';
-import type { Handler } from '../broker/consuming/plan.js';
 import type { Runtime } from '../broker/runtime.js';
 import { checkOptions } from '../client/check-options.js';
 import { ClosedError } from '../client/errors.js';
-import { ignore, reasonOf } from '../client/thrown.js';
+import { ignore, reasonOf } from '../common/thrown.js';
+import { outgoingSchema } from '../config/schemas.js';
+import type { Handler } from '../consuming/plan.js';
 import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';

@@ -1,14 +1,15 @@
 import { Inject, Injectable, Logger, Scope, type Type } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
-import { Ambient } from '../broker/ambient.js';
 import { Broker } from '../broker/broker.js';
 import { LazyMemory } from '../broker/connections.js';
 import { Runtime } from '../broker/runtime.js';
-import { checkOptions, suggest } from '../client/check-options.js';
-import { reasonOf } from '../client/thrown.js';
+import { checkOptions } from '../client/check-options.js';
+import { suggest } from '../common/suggest.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import type { InjectablePlug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
-import { quote } from '../protocol/text.js';
+import { AsyncContext } from '../publishing/async-context.js';
 import {
   moduleSchema,
   type AmqpFeatureOptions,
@@ -29,7 +30,7 @@ export class BrokerRegistry implements BrokerLookup {
   readonly features: AmqpFeatureOptions[] = [];
   readonly brokers = new Map<string | undefined, Registered>();
   private readonly provided = new Map<string | undefined, Broker>();
-  private readonly ambient = new Ambient();
+  private readonly asyncContext = new AsyncContext();
   private readonly memory = new LazyMemory();
 
   constructor(
@@ -50,7 +51,7 @@ export class BrokerRegistry implements BrokerLookup {
     const runtime = new Runtime(options, {
       logger: new Logger(name === undefined ? 'Amqp' : `Amqp:${name}`),
       createPlug: (type) => createPlug(type as Type<InjectablePlug>, module),
-      ambient: this.ambient,
+      asyncContext: this.asyncContext,
       memory: this.memory,
     });
     this.brokers.set(name, { runtime, globalEnhancers });
@@ -89,7 +90,7 @@ export class BrokerRegistry implements BrokerLookup {
   async close(): Promise<void> {
     await this.each((runtime) => runtime.close());
     await this.memory.close();
-    this.ambient.close();
+    this.asyncContext.close();
     await this.hooks.closed?.();
   }
 }

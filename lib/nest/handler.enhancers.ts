@@ -20,11 +20,11 @@ import {
   of,
   type Observable,
 } from 'rxjs';
-import { isSeries } from '../broker/results.js';
-import { rpcErrorOf } from '../broker/rpc/replies.js';
-import { describeThrown } from '../client/thrown.js';
+import { isSeries } from '../common/results.js';
+import { describeThrown } from '../common/thrown.js';
 import { PermanentError, ValidationError } from '../pipeline/errors.js';
 import type { Message } from '../pipeline/message.js';
+import { rpcErrorOf } from '../rpc/replies.js';
 import type { Parameter } from './handler.parameters.js';
 
 /** The enhancers of one handler, each list in the order that it runs. */

@@ -7,8 +7,8 @@ import {
 } from '@nestjs/common/constants.js';
 import { ApplicationConfig, ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
-import type { Handler } from '../broker/consuming/plan.js';
-import { tapResult } from '../broker/results.js';
+import { tapResult } from '../common/results.js';
+import type { Handler } from '../consuming/plan.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FoundMethod } from './amqp.explorer.js';
@@ -30,7 +30,7 @@ import { publishingOf, publishValue, type Method } from './publish.decorator.js'
 type Invoke = Handler['invoke'];
 type Parts = Record<'guards' | 'interceptors' | 'filters', Part[]> & { pipes: Part[][] };
 
-/** Turns a decorated method into the function that a subscription calls, with all that Nest puts around it. */
+/** KeyedMutex a decorated method into the function that a subscription calls, with all that Nest puts around it. */
 @Injectable()
 export class HandlerInvoker {
   constructor(

@@ -1,7 +1,7 @@
 import { Inject } from '@nestjs/common';
 import type { Broker } from '../broker/broker.js';
-import type { OutgoingOptions } from '../broker/config/route-options.js';
-import { tapResult } from '../broker/results.js';
+import { tapResult } from '../common/results.js';
+import type { OutgoingOptions } from '../config/route-options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
 import { appendMetadata } from './subscribe.decorator.js';

@@ -1,6 +1,6 @@
 import type { ModulesContainer } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
-import { isPromiseLike } from '../client/thrown.js';
+import { isPromiseLike } from '../common/thrown.js';
 
 const START_HOOKS = ['onModuleInit', 'onApplicationBootstrap'];
 

@@ -1,4 +1,4 @@
-import type { IncomingOptions } from '../broker/config/route-options.js';
+import type { IncomingOptions } from '../config/route-options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
 

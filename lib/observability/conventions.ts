@@ -1,5 +1,5 @@
 import type { Attributes } from '@opentelemetry/api';
-import { describeThrown } from '../client/thrown.js';
+import { describeThrown } from '../common/thrown.js';
 import type { Message } from '../pipeline/message.js';
 import { AmqpError } from '../protocol/errors.js';
 

@@ -1,5 +1,5 @@
 import type { IncomingRoute, OutgoingRoute } from '../broker/routes.js';
-import { printable } from '../protocol/text.js';
+import { printable } from '../common/text.js';
 import type { BindingDeclaration } from '../topology/topology.js';
 import type { Outline } from './outline.js';
 

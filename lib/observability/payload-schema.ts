@@ -1,4 +1,4 @@
-import { reasonOf } from '../client/thrown.js';
+import { reasonOf } from '../common/thrown.js';
 import type { StandardSchema } from '../pipeline/standard-schema.js';
 
 export type Json = Record<string, unknown>;

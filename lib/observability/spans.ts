@@ -10,7 +10,7 @@ import {
   type SpanKind,
   type TextMapGetter,
 } from '@opentelemetry/api';
-import { describeThrown, reasonOf } from '../client/thrown.js';
+import { describeThrown, reasonOf } from '../common/thrown.js';
 import type { FieldTable } from '../protocol/field.js';
 import { errorAttributes, type Operation } from './conventions.js';
 import { SCOPE } from './instruments.js';

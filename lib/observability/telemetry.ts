@@ -1,12 +1,12 @@
 import { context, propagation, ROOT_CONTEXT, SpanKind, trace, type Context } from '@opentelemetry/api';
 import { Broker } from '../broker/broker.js';
-import type { RequestOptions } from '../broker/config/route-options.js';
-import { jobOf } from '../broker/consuming/job.js';
 import type { BrokerEvent } from '../broker/events.js';
-import { flightOf } from '../broker/publishing/flight.js';
 import type { Runtime } from '../broker/runtime.js';
+import type { RequestOptions } from '../config/route-options.js';
+import { jobOf } from '../consuming/job.js';
 import type { Message } from '../pipeline/message.js';
 import type { Layer } from '../pipeline/plug.js';
+import { publishContextOf } from '../publishing/publish-context.js';
 import {
   messageAttributes,
   operationOn,
@@ -66,7 +66,7 @@ class Telemetry {
           .setAttributes({ ...attributes, ...details, ...messageAttributes(message) });
         const { operationDuration, sent } = this.instruments();
         operationDuration.record(traced.end(failure), withFailure(attributes, failure));
-        if (failure && flightOf(message).handedOver) sent.add(1, withFailure(attributes, failure));
+        if (failure && publishContextOf(message).handedOver) sent.add(1, withFailure(attributes, failure));
       },
     );
   };
@@ -162,7 +162,10 @@ class Telemetry {
     const fixed =
       typeof to === 'string' && routingKey === (exchange === '' ? settings.naming(to, 'queue') : to);
     const operation = operationOn(message, 'send', fixed);
-    Object.assign(operation.attributes, serverAttributes(pool.confirmedLane(route).link.connection?.address));
+    Object.assign(
+      operation.attributes,
+      serverAttributes(pool.confirmChannel(route).link.connection?.address),
+    );
     return operation;
   }
 }

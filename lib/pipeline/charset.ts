@@ -1,4 +1,5 @@
-import { utf8OrUndefined, quote } from '../protocol/text.js';
+import { quote } from '../common/text.js';
+import { utf8OrUndefined } from '../protocol/text.js';
 import { DecodeError } from './errors.js';
 
 // Some Node versions decode windows-1252 as Latin-1, which differs in exactly these 32 bytes.

@@ -1,4 +1,4 @@
-import { quote } from '../protocol/text.js';
+import { quote } from '../common/text.js';
 import type { Message } from './message.js';
 
 /** Names a message in a log line. The body never appears: it may be private. */

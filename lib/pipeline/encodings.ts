@@ -1,9 +1,9 @@
 import { constants } from 'node:buffer';
 import * as zlib from 'node:zlib';
-import { reasonOf } from '../client/thrown.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import { EncodeError, LimitError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
-import { quote } from '../protocol/text.js';
 import { knownCharset } from './charset.js';
 import { DecodeError } from './errors.js';
 

@@ -1,3 +1,4 @@
+import { isRecord } from '../common/records.js';
 import { setEntry, type FieldTable } from '../protocol/field.js';
 import { parseJson, stringifyJson } from './json.js';
 import type { Message } from './message.js';
@@ -12,10 +13,6 @@ export interface Envelope {
 
 /** A built-in envelope by name, or your own. */
 export type EnvelopeOption = 'nest' | 'conduit' | 'superbolt' | Envelope;
-
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
 
 function withKey(wrapped: unknown, key: string, envelope: string): Record<string, unknown> {
   if (isRecord(wrapped) && Object.hasOwn(wrapped, key)) return wrapped;

@@ -1,4 +1,4 @@
-import { isPromiseLike, reasonOf } from '../client/thrown.js';
+import { isPromiseLike, reasonOf } from '../common/thrown.js';
 import { ConfigError } from '../protocol/errors.js';
 import { describeMessage } from './describe-message.js';
 import { Message } from './message.js';

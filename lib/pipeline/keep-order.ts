@@ -1,6 +1,6 @@
+import { KeyedMutex } from '../common/keyed-mutex.js';
 import type { Message } from './message.js';
 import { runThen, type Layer } from './plug.js';
-import { Turns } from './turns.js';
 
 interface Place {
   ahead: Promise<void> | undefined;
@@ -12,7 +12,7 @@ interface Place {
  * They cost nothing while everything between them is synchronous.
  */
 export function keepOrder(lineOf: (message: Message) => string): { entrance: Layer; exit: Layer } {
-  const turns = new Turns();
+  const turns = new KeyedMutex();
   const places = new WeakMap<Message, Place>();
   let anyPlaced = false;
   let justPassed: Message | undefined;

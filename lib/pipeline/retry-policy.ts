@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 import { callback, duration, optionsObject, wholeNumber } from '../client/check-options.js';
-import { mergeOptions } from '../client/options.js';
-import { LONGEST_TIMER } from '../client/waiting.js';
+import { mergeOptions } from '../common/records.js';
+import { LONGEST_TIMER } from '../common/waiting.js';
 
 /** When, and how often, a failed message is tried again. */
 export interface RetryOptions {

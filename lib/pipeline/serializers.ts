@@ -1,12 +1,13 @@
-import { ignore, isPromiseLike, reasonOf } from '../client/thrown.js';
+import { quote } from '../common/text.js';
+import { ignore, isPromiseLike, reasonOf } from '../common/thrown.js';
 import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
-import { asBuffer, quote } from '../protocol/text.js';
+import { asBuffer } from '../protocol/text.js';
 import { decodeText, knownCharset, looksWide } from './charset.js';
 import { DecodeError } from './errors.js';
 import { isInexactNumber, parseJson, stringifyJson, type LargeIntegers } from './json.js';
 
-/** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
+/** KeyedMutex values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
 export type Serializer =
   | { text: true; format(value: unknown): string; parse(text: string): unknown }
   | { text?: false; format(value: unknown): Uint8Array | string; parse(bytes: Buffer): unknown };

@@ -1,5 +1,5 @@
 import type { Content, Delivery } from '../client/delivery.js';
-import { describeThrown } from '../client/thrown.js';
+import { describeThrown } from '../common/thrown.js';
 import { copyExact, type FieldTable } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
 import { Message } from './message.js';

@@ -1,9 +1,9 @@
 import { connect, type Connection } from '../client/connection.js';
 import { ConnectError, LoginRefusedError, VhostError } from '../client/errors.js';
 import type { ConnectOptions } from '../client/options.js';
-import { reasonOf } from '../client/thrown.js';
 import { resolveTarget } from '../client/url.js';
-import { deferred, within } from '../client/waiting.js';
+import { reasonOf } from '../common/thrown.js';
+import { deferred, within } from '../common/waiting.js';
 import { ConfigError } from '../protocol/errors.js';
 
 /** One broker: an AMQP URL, or the same as an object. */

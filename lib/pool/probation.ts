@@ -1,4 +1,4 @@
-import type { Outbound } from './outbound.js';
+import type { PendingPublish } from './pending-publish.js';
 
 const SURELY_SMALL = 4096;
 const MOST_REMEMBERED = 10_000;
@@ -12,7 +12,7 @@ export class Probation {
   private userId: string | undefined;
   private size = SURELY_SMALL;
 
-  mustGoAlone({ suspect, exchange, size, properties: { userId } }: Outbound): boolean {
+  mustGoAlone({ suspect, exchange, size, properties: { userId } }: PendingPublish): boolean {
     return (
       suspect ||
       size > this.size ||
@@ -21,7 +21,7 @@ export class Probation {
     );
   }
 
-  accepted({ exchange, size, properties }: Outbound): void {
+  accepted({ exchange, size, properties }: PendingPublish): void {
     if (this.exchanges.size >= MOST_REMEMBERED) this.exchanges.clear();
     this.exchanges.add(exchange);
     this.userId = properties.userId ?? this.userId;

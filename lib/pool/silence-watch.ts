@@ -1,8 +1,8 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { withChannel } from '../client/channel.js';
 import { DEFAULT_ANSWER_TIMEOUT } from '../client/options.js';
-import type { Link } from './link.js';
-import type { Outbound } from './outbound.js';
+import type { PendingPublish } from './pending-publish.js';
+import type { ReconnectingConnection } from './reconnecting-connection.js';
 
 /**
  * Notices a publish that gets no answer for `answerTimeout` although its connection works. RabbitMQ does that when
@@ -10,22 +10,22 @@ import type { Outbound } from './outbound.js';
  */
 export class SilenceWatch {
   /** Oldest first. The clock runs for the oldest. */
-  private readonly pending = new Set<Outbound>();
+  private readonly pending = new Set<PendingPublish>();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly link: Link,
-    private readonly onSilence: (unanswered: Outbound[]) => void,
+    private readonly link: ReconnectingConnection,
+    private readonly onSilence: (unanswered: PendingPublish[]) => void,
   ) {}
 
-  add(outbound: Outbound): void {
-    if (this.pending.add(outbound).size === 1) this.startOver();
+  add(publish: PendingPublish): void {
+    if (this.pending.add(publish).size === 1) this.startOver();
   }
 
-  delete(outbound: Outbound): void {
+  delete(publish: PendingPublish): void {
     const [oldest] = this.pending;
-    this.pending.delete(outbound);
-    if (outbound === oldest) this.startOver();
+    this.pending.delete(publish);
+    if (publish === oldest) this.startOver();
   }
 
   startOver(): void {

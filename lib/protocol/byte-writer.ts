@@ -1,6 +1,7 @@
 import { inspect } from 'node:util';
+import { printable, quote } from '../common/text.js';
 import { EncodeError } from './errors.js';
-import { printable, quote, unescapeBytes } from './text.js';
+import { unescapeBytes } from './text.js';
 
 const TWO_32 = 2 ** 32;
 const FIRST_SLAB = 1024;

@@ -1,7 +1,8 @@
+import { quote } from '../common/text.js';
 import { ByteReader } from './byte-reader.js';
 import { ProtocolError } from './errors.js';
 import { Field, rememberExact, setEntry, type FieldTable, type FieldValue } from './field.js';
-import { quote, utf8OrUndefined } from './text.js';
+import { utf8OrUndefined } from './text.js';
 
 export const DEFAULT_TABLE_DEPTH = 64;
 const LATEST_DATE_SECONDS = 8_640_000_000_000n;

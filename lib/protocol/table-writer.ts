@@ -1,9 +1,10 @@
 import { types } from 'node:util';
+import { quote } from '../common/text.js';
 import { ByteWriter, checkInteger, describeValue } from './byte-writer.js';
 import { EncodeError } from './errors.js';
 import { exactField, Field, isTable, type Decimal, type FieldTable } from './field.js';
 import { DEFAULT_TABLE_DEPTH } from './table-reader.js';
-import { asBuffer, quote } from './text.js';
+import { asBuffer } from './text.js';
 
 const INTEGERS = {
   int8: { tag: 'b', bytes: 1, min: -0x80, max: 0x7f },

@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import type { HandlerPlan, QueuePlan } from '../broker/consuming/plan.js';
-import { Selector } from '../broker/consuming/selector.js';
 import type { Runtime } from '../broker/runtime.js';
 import type { PropertyOptions } from '../client/channel-options.js';
 import type { Content } from '../client/delivery.js';
+import { quote } from '../common/text.js';
+import type { HandlerPlan, QueuePlan } from '../consuming/plan.js';
+import { Selector } from '../consuming/selector.js';
 import { nestEnvelope, patternKey, resolveEnvelope } from '../pipeline/envelopes.js';
 import { Message } from '../pipeline/message.js';
 import { compose, layerOf } from '../pipeline/plug.js';
@@ -12,7 +13,7 @@ import { format } from '../pipeline/plugs/format.js';
 import { ConfigError } from '../protocol/errors.js';
 import { FrameWriter } from '../protocol/frame-writer.js';
 import { PROPERTY_NAMES, toExpiration, type Properties } from '../protocol/properties.js';
-import { asBuffer, quote } from '../protocol/text.js';
+import { asBuffer } from '../protocol/text.js';
 import type { Address } from './delivery.js';
 
 interface Choice extends Address {

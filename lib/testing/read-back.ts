@@ -1,6 +1,6 @@
-import type { QueuePlan } from '../broker/consuming/plan.js';
 import type { Runtime } from '../broker/runtime.js';
 import type { Content } from '../client/delivery.js';
+import type { QueuePlan } from '../consuming/plan.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import { Message } from '../pipeline/message.js';
 import { receivedMessage } from '../pipeline/stored-format.js';

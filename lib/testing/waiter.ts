@@ -1,11 +1,11 @@
 import { performance } from 'node:perf_hooks';
 import { setImmediate, setTimeout } from 'node:timers';
 import type { BrokerEvent } from '../broker/events.js';
-import { reasonOf } from '../client/thrown.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import { AmqpError } from '../protocol/errors.js';
-import { quote } from '../protocol/text.js';
 import type { WatchedBroker } from './watched-broker.js';
 
 /** A client writes one turn after it was told to, so a single quiet turn proves nothing. */

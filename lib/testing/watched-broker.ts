@@ -1,12 +1,12 @@
 import type { Broker } from '../broker/broker.js';
-import type { QueueSubscription } from '../broker/consuming/subscription.js';
 import type { BrokerEvent } from '../broker/events.js';
-import { isDirectReplyAddress } from '../broker/publishing/publisher.js';
 import type { Runtime } from '../broker/runtime.js';
-import { reasonOf } from '../client/thrown.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
+import type { QueueSubscription } from '../consuming/subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { runThen } from '../pipeline/plug.js';
-import { quote } from '../protocol/text.js';
+import { isDirectReplyAddress } from '../publishing/publisher.js';
 import { readSent } from './read-back.js';
 
 /** One broker of an app under test: what it has published, and what it is busy with. */

@@ -1,9 +1,9 @@
 import { withChannel, type Channel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
 import { ChannelError, hasReplyCode } from '../client/errors.js';
-import { reasonOf } from '../client/thrown.js';
+import { printable, quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
-import { printable, quote } from '../protocol/text.js';
 import { assertSupported } from './releases.js';
 import {
   TopologyError,

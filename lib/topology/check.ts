@@ -7,7 +7,7 @@ import {
   shortString,
   wholeNumber,
 } from '../client/check-options.js';
-import { quote } from '../protocol/text.js';
+import { quote } from '../common/text.js';
 import { QUEUE_ARGUMENTS } from './declarations.js';
 import type { QueueDeclaration, Topology } from './topology.js';
 

@@ -1,7 +1,7 @@
-import { mergeOptions } from '../client/options.js';
+import { mergeOptions } from '../common/records.js';
+import { quote } from '../common/text.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
-import { quote } from '../protocol/text.js';
 import { requirementOf } from './releases.js';
 import type {
   ExchangeConfig,

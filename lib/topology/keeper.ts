@@ -1,7 +1,7 @@
 import type { Connection } from '../client/connection.js';
-import { ignore } from '../client/thrown.js';
-import { sleep } from '../client/waiting.js';
-import { Backoff } from '../pool/backoff.js';
+import { Backoff } from '../common/backoff.js';
+import { ignore } from '../common/thrown.js';
+import { sleep } from '../common/waiting.js';
 import { applyTopology } from './apply.js';
 import { resolveTopology, type Needs } from './resolve.js';
 import type { Naming, Topology, TopologyConfig, TopologyError, TopologyMode } from './topology.js';

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { refuse } from '../client/check-options.js';
-import { quote } from '../protocol/text.js';
+import { quote } from '../common/text.js';
 import { topologyProblems } from './check.js';
 import { exchangeDeclaration, isBuiltIn, queueDeclaration } from './declarations.js';
 import type { BindingConfig, BindingDeclaration, Naming, Topology, TopologyConfig } from './topology.js';

@@ -1,9 +1,9 @@
-import { QueueError } from '../../broker/queues/queue-error.js';
-import type { ErrorQueueHandle } from '../../broker/queues/queue-handle.js';
+import { quote } from '../../common/text.js';
 import type { Message } from '../../pipeline/message.js';
 import { errorQueueName } from '../../pipeline/stored-format.js';
-import { quote } from '../../protocol/text.js';
-import { UsageError, positiveNumber, type Values } from '../arguments.js';
+import { QueueError } from '../../queues/queue-error.js';
+import type { ErrorQueueHandle } from '../../queues/queue-handle.js';
+import { positiveNumber, UsageError, type Values } from '../arguments.js';
 import { Causes, failureOf } from '../causes.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';

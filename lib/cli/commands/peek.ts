@@ -1,4 +1,4 @@
-import { quote } from '../../protocol/text.js';
+import { quote } from '../../common/text.js';
 import { positiveNumber } from '../arguments.js';
 import type { Command } from '../command.js';
 import { MESSAGE_COLUMNS, messageDetails, messageJson, messageRow, messages, table } from '../present.js';

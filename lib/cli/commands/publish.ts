@@ -1,15 +1,15 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { addAbortSignal, type Readable } from 'node:stream';
-import { notFound } from '../../broker/queues/place.js';
 import { describeTarget } from '../../client/confirms.js';
 import { PublishError } from '../../client/errors.js';
-import { reasonOf } from '../../client/thrown.js';
+import { quote } from '../../common/text.js';
+import { reasonOf } from '../../common/thrown.js';
 import { decodeText } from '../../pipeline/charset.js';
 import { isInexactNumber } from '../../pipeline/json.js';
 import { BYTES_TYPE, JSON_TYPE } from '../../pipeline/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
-import { quote } from '../../protocol/text.js';
+import { notFound } from '../../queues/resolved-queue.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 import type { Session } from '../session.js';

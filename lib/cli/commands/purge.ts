@@ -1,4 +1,4 @@
-import { quote } from '../../protocol/text.js';
+import { quote } from '../../common/text.js';
 import type { Command } from '../command.js';
 import { messages } from '../present.js';
 

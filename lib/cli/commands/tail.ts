@@ -1,10 +1,10 @@
-import { Place } from '../../broker/queues/place.js';
-import { readerFor } from '../../broker/queues/reader.js';
 import type { Delivery } from '../../client/delivery.js';
 import { hasReplyCode } from '../../client/errors.js';
-import { deferred } from '../../client/waiting.js';
+import { quote } from '../../common/text.js';
+import { deferred } from '../../common/waiting.js';
 import { ReplyCode } from '../../protocol/frames.js';
-import { quote } from '../../protocol/text.js';
+import { readerFor } from '../../queues/reader.js';
+import { ResolvedQueue } from '../../queues/resolved-queue.js';
 import { positiveNumber, UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 import { MESSAGE_COLUMNS, messageDetails, messageJson, messageRow, table } from '../present.js';
@@ -46,7 +46,7 @@ export const tail: Command = {
       });
     }
 
-    const read = readerFor(new Place(session.runtime, queue, false));
+    const read = readerFor(new ResolvedQueue(session.runtime, queue, false));
     const ended = deferred<Error | undefined>();
     let shown = 0;
     const show = async (delivery: Delivery): Promise<void> => {

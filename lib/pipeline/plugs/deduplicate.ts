@@ -1,12 +1,12 @@
 import * as v from 'valibot';
 import { callback, checkOptions, optionsObject, wholeNumber } from '../../client/check-options.js';
-import { reasonOf } from '../../client/thrown.js';
+import { KeyedMutex } from '../../common/keyed-mutex.js';
+import { reasonOf } from '../../common/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { describeMessage } from '../describe-message.js';
 import { stringifyJson } from '../json.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Layer, type Plug } from '../plug.js';
-import { Turns } from '../turns.js';
 
 /** Remembers which messages have been handled. */
 export interface DeduplicationStore {
@@ -42,7 +42,7 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
   checkOptions(optionsSchema, options, 'Invalid deduplicate()');
   const { key: keyOf = (message) => message.messageId, ttl = 3_600_000, maxKeys = 100_000 } = options;
   const store = options.store ?? memoryStore(maxKeys);
-  const turns = new Turns();
+  const turns = new KeyedMutex();
   const layer: Layer =
     (next, { logger }) =>
     (message) => {

@@ -1,5 +1,5 @@
 import { describeTarget } from '../../client/confirms.js';
-import { reasonOf } from '../../client/thrown.js';
+import { reasonOf } from '../../common/thrown.js';
 import { describeMessage } from '../describe-message.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';

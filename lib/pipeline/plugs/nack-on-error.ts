@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import { checkOptions, optionsObject } from '../../client/check-options.js';
-import { reasonOf } from '../../client/thrown.js';
+import { reasonOf } from '../../common/thrown.js';
 import { describeMessage } from '../describe-message.js';
 import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 

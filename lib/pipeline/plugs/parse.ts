@@ -1,6 +1,6 @@
-import { reasonOf } from '../../client/thrown.js';
+import { quote } from '../../common/text.js';
+import { reasonOf } from '../../common/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
-import { quote } from '../../protocol/text.js';
 import { charsetIn } from '../encodings.js';
 import type { Envelope } from '../envelopes.js';
 import { DecodeError } from '../errors.js';

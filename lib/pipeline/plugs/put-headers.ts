@@ -1,4 +1,4 @@
-import { isPromiseLike } from '../../client/thrown.js';
+import { isPromiseLike } from '../../common/thrown.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';

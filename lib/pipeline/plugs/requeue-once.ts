@@ -1,4 +1,4 @@
-import { reasonOf } from '../../client/thrown.js';
+import { reasonOf } from '../../common/thrown.js';
 import { describeMessage } from '../describe-message.js';
 import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 

@@ -1,5 +1,5 @@
+import { uuidSource } from '../../common/uuid.js';
 import { plugFrom, type Plug } from '../plug.js';
-import { uuidSource } from '../uuid.js';
 
 /** Outgoing: sets what is missing of `messageId`, `timestamp`, `appId` and, inside a handler, `correlationId`. */
 export function stamp(): Plug {

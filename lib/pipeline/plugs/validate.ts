@@ -1,4 +1,4 @@
-import { isPromiseLike } from '../../client/thrown.js';
+import { isPromiseLike } from '../../common/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { ValidationError } from '../errors.js';
 import type { Message } from '../message.js';

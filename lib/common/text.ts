@@ -1,0 +1,11 @@
+/** Spells out control and direction characters, so that foreign text cannot steer a terminal or forge a log line. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (char) =>
+    char === '\n' ? '\\n' : `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Foreign text as it appears in an error or a log line: quoted, printable and of bounded length. */
+export function quote(text: string): string {
+  return `"${printable(text.length > 260 ? `${text.slice(0, 260)}…` : text)}"`;
+}

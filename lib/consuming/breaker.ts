@@ -1,0 +1,67 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { CircuitBreakerOptions } from '../config/route-options.js';
+import { PermanentError } from '../pipeline/errors.js';
+import type { Message } from '../pipeline/message.js';
+import type { Layer } from '../pipeline/plug.js';
+import { jobOf } from './job.js';
+
+/**
+ * Counts failures in a row. When there are enough it opens, and after a cooldown lets one message probe.
+ * What fails meanwhile is retried without spending an attempt.
+ */
+export class Breaker {
+  state: 'closed' | 'open' | 'probing' = 'closed';
+  private failures = 0;
+  private timer: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly options: CircuitBreakerOptions,
+    private readonly onChange: (error?: unknown) => void,
+  ) {}
+
+  readonly layer: Layer = (next) => async (message) => {
+    try {
+      await next(message);
+    } catch (error) {
+      if (message.status !== 'park') this.failed(message, error);
+      throw error;
+    }
+    if (message.status === 'retry') this.failed(message, message.error ?? 'The handler asked for a retry.');
+    else if (message.status === 'ack') this.succeeded();
+  };
+
+  stop(): void {
+    this.stopped = true;
+    clearTimeout(this.timer);
+  }
+
+  private failed(message: Message, error: unknown): void {
+    const job = jobOf(message);
+    // A handler that was aborted because its channel went says nothing about the dependency.
+    if (job.session.voided.aborted || !this.blames(error)) return;
+    job.excused = this.state !== 'closed';
+    if (this.state === 'open' || this.stopped) return;
+    if (this.state === 'closed' && ++this.failures < (this.options.failures ?? 5)) return;
+    this.timer = setTimeout(() => this.enter('probing'), this.options.cooldown ?? 10_000);
+    this.enter('open', error);
+  }
+
+  private succeeded(): void {
+    this.failures = 0;
+    if (this.state === 'probing') this.enter('closed');
+  }
+
+  private blames(error: unknown): boolean {
+    try {
+      return !(error instanceof PermanentError) && (this.options.when?.(error) ?? true);
+    } catch {
+      return false;
+    }
+  }
+
+  private enter(state: Breaker['state'], error?: unknown): void {
+    this.state = state;
+    this.onChange(error);
+  }
+}

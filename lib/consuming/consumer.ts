@@ -1,0 +1,129 @@
+import type { ConsumeOptions } from '../client/channel-options.js';
+import type { Connection } from '../client/connection.js';
+import type { Delivery } from '../client/delivery.js';
+import { Backoff } from '../common/backoff.js';
+import { deferred, sleep } from '../common/waiting.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
+import { Session } from './session.js';
+
+export interface ConsumerOptions {
+  link: ReconnectingConnection;
+  backoff: readonly number[];
+  /** Says what to consume. `mustRedeclare` means that the last try ended badly, so the queue may be gone. */
+  prepare(
+    connection: Connection,
+    mustRedeclare: boolean,
+  ): Promise<{ queue: string; options: ConsumeOptions }>;
+  onDelivery(delivery: Delivery, session: Session): void;
+  onRetired?(): void;
+  onSubscribed?(session: Session): void;
+  onCancelled?(session: Session, error: Error | undefined): void;
+  onFailure(error: Error): void;
+}
+
+/** Keeps one session going with the prefetch that is wanted, whatever ends the one before. */
+export class Consumer {
+  /** Every session that has not ended. */
+  readonly sessions = new Set<Session>();
+  /** Why the broker last refused or ended it, until it consumes again. */
+  error: Error | undefined;
+  private current: Session | undefined;
+  private confirmed = false;
+  private wanted = 0;
+  private running: Promise<void> | undefined;
+  private change = deferred();
+  private readonly stopping = new AbortController();
+
+  constructor(private readonly options: ConsumerOptions) {}
+
+  get consuming(): boolean {
+    return this.confirmed && this.current!.live;
+  }
+
+  /** 0 takes no messages. */
+  want(prefetch: number): void {
+    if (this.stopping.signal.aborted) return;
+    this.wanted = prefetch;
+    if (this.current && this.current.prefetch !== prefetch) this.current.retire();
+    if (prefetch > 0) this.running ??= this.run();
+    this.changed();
+  }
+
+  /** Resolves when the broker does what is wanted, or `giveUp` says so. It is asked after every change. */
+  async reached(giveUp: () => boolean): Promise<void> {
+    while (!(this.wanted > 0 ? this.consuming : !this.current) && !giveUp()) await this.change.promise;
+  }
+
+  /** Resolves when everything that was delivered has been settled or given back, and nothing is being declared. */
+  async stop(): Promise<void> {
+    this.want(0);
+    this.stopping.abort();
+    await this.running;
+    await Promise.all(Array.from(this.sessions, ({ ended }) => ended));
+  }
+
+  private changed(): void {
+    this.change.resolve();
+    this.change = deferred();
+  }
+
+  private async run(): Promise<void> {
+    const { link } = this.options;
+    const { signal } = this.stopping;
+    const backoff = new Backoff(this.options.backoff);
+    const stopListening = link.on('change', () => this.changed());
+    let mustRedeclare = false;
+    link.start();
+    while (!signal.aborted) {
+      const { connection } = link;
+      if (!connection?.isOpen || this.wanted === 0) {
+        await this.change.promise;
+        continue;
+      }
+      let error: Error | undefined;
+      try {
+        error = await this.serve(connection, mustRedeclare, backoff);
+      } catch (thrown) {
+        error = thrown as Error;
+        if (connection.isOpen && !signal.aborted) this.options.onFailure(error);
+      }
+      this.current = undefined;
+      this.confirmed = false;
+      this.error = error;
+      this.changed();
+      mustRedeclare = error !== undefined && connection.isOpen;
+      if (mustRedeclare) await sleep(backoff.next(), signal);
+    }
+    stopListening();
+  }
+
+  /** Runs one session to its end, and resolves with what ended it. */
+  private async serve(
+    connection: Connection,
+    mustRedeclare: boolean,
+    backoff: Backoff,
+  ): Promise<Error | undefined> {
+    const { options } = this;
+    const target = await options.prepare(connection, mustRedeclare);
+    const channel = await connection.openChannel();
+    if (this.wanted === 0) return void channel.close();
+    const session = (this.current = new Session(channel, target.queue, this.wanted));
+    this.sessions.add(session);
+    session.retired.addEventListener('abort', () => options.onRetired?.());
+    void session.ended.then(() => this.sessions.delete(session));
+    try {
+      await session.consume(target.options, (delivery) => options.onDelivery(delivery, session));
+    } catch (error) {
+      session.abandon(error as Error);
+      throw error;
+    }
+    this.confirmed = true;
+    this.error = undefined;
+    backoff.succeeded();
+    options.onSubscribed?.(session);
+    this.changed();
+    const cause = await session.cancelled;
+    options.onCancelled?.(session, cause);
+    return cause;
+  }
+}

@@ -1,0 +1,69 @@
+import type { Runtime } from '../broker/runtime.js';
+import { suggest } from '../common/suggest.js';
+import { quote } from '../common/text.js';
+import { ConfigError } from '../protocol/errors.js';
+import { checkPlan, needsOf, planQueues, type Handler } from './plan.js';
+import { QueueSubscription } from './subscription.js';
+
+/** The subscriptions of one broker, each with what it needs from the topology. */
+export class Subscriptions {
+  private readonly needs = new Map<QueueSubscription, () => void>();
+
+  constructor(private readonly runtime: Runtime) {}
+
+  get all(): QueueSubscription[] {
+    return [...this.needs.keys()];
+  }
+
+  /** Adds all of them, or none. It does not start them. */
+  add(handlers: readonly Handler[]): QueueSubscription[] {
+    const { table, settings, keeper } = this.runtime;
+    const plans = planQueues(handlers, table, settings.naming);
+    const replaced = this.all.filter(({ plan, routes }) =>
+      plans.some(
+        ({ queue, temporary, handlers: added }) =>
+          (queue === plan.queue && temporary === plan.temporary) ||
+          added.some(({ handler }) => routes.includes(handler.route)),
+      ),
+    );
+    const taken = replaced.find(({ state }) => state !== 'stopped');
+    if (taken) {
+      throw new ConfigError(
+        `The route ${quote(taken.routes[0]!)} already has a subscription, on queue ${quote(taken.queue)}. Stop it first.`,
+      );
+    }
+    const withdrawals = plans.map((plan) => keeper.need(needsOf(plan)));
+    try {
+      const declarations = new Map(keeper.topology.queues.map((queue) => [queue.name, queue]));
+      const added = plans.map((plan) => {
+        const declared = plan.temporary ? undefined : declarations.get(plan.queue);
+        checkPlan(plan, declared);
+        return new QueueSubscription(this.runtime, plan, declared, this.remove);
+      });
+      replaced.forEach(this.remove);
+      added.forEach((subscription, index) => this.needs.set(subscription, withdrawals[index]!));
+      return added;
+    } catch (error) {
+      for (const withdraw of withdrawals) withdraw();
+      throw error;
+    }
+  }
+
+  /** By the name of one of its routes, or else of its queue. */
+  find(name: string): QueueSubscription | undefined {
+    const { all } = this;
+    return all.find(({ routes }) => routes.includes(name)) ?? all.find(({ plan }) => plan.name === name);
+  }
+
+  get(name: string): QueueSubscription {
+    const found = this.find(name);
+    if (found) return found;
+    const known = this.all.flatMap(({ routes }) => routes);
+    throw new ConfigError(`There is no subscription ${quote(String(name))}. ${suggest(String(name), known)}`);
+  }
+
+  private readonly remove = (subscription: QueueSubscription): void => {
+    this.needs.get(subscription)?.();
+    this.needs.delete(subscription);
+  };
+}

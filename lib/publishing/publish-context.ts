@@ -1,0 +1,86 @@
+import { Watched, type Watchdog } from '../common/watchdog.js';
+import type { PublishOptions } from '../config/route-options.js';
+import type { Message } from '../pipeline/message.js';
+import type { Layer, Step } from '../pipeline/plug.js';
+import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
+import type { PublishBudget } from '../pool/publish-budget.js';
+
+/** Takes a finished message in place of its route's usual channel. */
+export type Carrier = (encoded: EncodedMessage, patience: Deadline, message: Message) => void | Promise<void>;
+
+/** What the publisher remembers about a message while it is in the pipeline. */
+export interface PublishContext {
+  readonly options: PublishOptions & Deadline;
+  readonly step: Step;
+  /** As the caller gave it. */
+  readonly body: unknown;
+  readonly carrier: Carrier | undefined;
+  handedOver: boolean;
+  /** Set once a plug has made it wait. */
+  heldSince: number | undefined;
+}
+
+export function publishContextOf(message: Message): PublishContext {
+  return message.flight as PublishContext;
+}
+
+/** The time that is left. It is rounded, so that many publishes can share a timer. */
+export function remaining({ timeout, signal, failFast }: Deadline, since: number): Deadline {
+  const spent = Math.round((performance.now() - since) / 20) * 20;
+  return { timeout: Math.max(1, timeout - spent), signal, failFast };
+}
+
+export function deadlineOf({ options, heldSince }: PublishContext): Deadline {
+  return heldSince === undefined ? options : remaining(options, heldSince);
+}
+
+/** A wait that comes before a message is sent, and that its timeout and its signal end. */
+export class PreSendWait extends Watched {
+  constructor(
+    private readonly target: { exchange: string; routingKey: string },
+    private readonly why: () => string,
+    private readonly fail: (error: Error) => void,
+  ) {
+    super();
+  }
+
+  watch(watchdog: Watchdog, { timeout, signal }: Deadline): void {
+    if (signal?.aborted) this.abort(signal.reason);
+    else watchdog.watch(this, timeout, signal);
+  }
+
+  expire(): void {
+    this.fail(publishFailure(this.target, 'PUBLISH_TIMEOUT', this.why()));
+  }
+
+  abort(reason: unknown): void {
+    this.fail(publishFailure(this.target, 'PUBLISH_ABORTED', 'its signal aborted', false, reason));
+  }
+
+  override cutShort(): void {
+    this.fail(publishFailure(this.target, 'CLOSED', 'the broker has been shut down'));
+  }
+}
+
+/** Extends a publish's timeout and signal over the time that it spends in plugs, and has a shutdown wait for it. */
+export function plugDeadline(budget: PublishBudget): Layer {
+  const { watchdog } = budget;
+  return (next) => (message) => {
+    const result = next(message);
+    const flight = publishContextOf(message);
+    if (!result || flight.handedOver) return result;
+    flight.heldSince = performance.now();
+    const published = new Promise<void>((resolve, reject) => {
+      const why = (): string => `it was still in its pipeline after ${flight.options.timeout} ms`;
+      const wait = new PreSendWait(message, why, (error) => {
+        // From here on only the channel knows whether it was sent.
+        if (flight.handedOver) return;
+        message.abort(error);
+        reject(error);
+      });
+      wait.watch(watchdog, flight.options);
+      void result.then(resolve, reject).then(() => watchdog.release(wait));
+    });
+    return budget.expect(published);
+  };
+}

@@ -1,0 +1,224 @@
+import { types } from 'node:util';
+import type { Runtime } from '../broker/runtime.js';
+import { PublishError } from '../client/errors.js';
+import { quote } from '../common/text.js';
+import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
+import { PIPE_THROUGH } from '../config/plug-resolver.js';
+import { overlay, type OutgoingOptions, type PublishOptions } from '../config/route-options.js';
+import { checkCallOptions } from '../config/schemas.js';
+import { resolveEnvelope } from '../pipeline/envelopes.js';
+import { keepOrder } from '../pipeline/keep-order.js';
+import { Message } from '../pipeline/message.js';
+import { compose, type Step } from '../pipeline/plug.js';
+import { encode, serialized } from '../pipeline/plugs/encode.js';
+import { format } from '../pipeline/plugs/format.js';
+import { stamp } from '../pipeline/plugs/stamp.js';
+import { validate } from '../pipeline/plugs/validate.js';
+import type { RouteContext } from '../pipeline/route-context.js';
+import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
+import { ConfigError, LimitError } from '../protocol/errors.js';
+import { copyExact } from '../protocol/field.js';
+import { bodySize, type Body } from '../protocol/frame-writer.js';
+import { toExpiration, type Properties } from '../protocol/properties.js';
+import { Delays } from './delays.js';
+import {
+  deadlineOf,
+  plugDeadline,
+  publishContextOf,
+  type Carrier,
+  type PublishContext,
+} from './publish-context.js';
+
+const LONG_TEXT = 128 * 1024;
+
+/** An outgoing route, ready for use. */
+export interface OutgoingPipeline {
+  options: PublishOptions & Deadline;
+  context: RouteContext;
+  step: Step;
+}
+
+/** A broker returns what is sent `mandatory` to such an address even when it has delivered it. */
+export function isDirectReplyAddress(queue: string): boolean {
+  return queue.startsWith('amq.rabbitmq.reply-to.') || queue.startsWith('amq.direct.reply-to.');
+}
+
+/** Takes messages through their route's pipeline and hands them to a connection. */
+export class Publisher {
+  private readonly outlets = new Map<string, OutgoingPipeline>();
+  private readonly standardPlugs = [stamp(), PIPE_THROUGH, validate(), format(), encode()];
+  private readonly order = keepOrder((message) => message.route);
+  private readonly delays: Delays;
+  private plainOutlet: OutgoingPipeline | undefined;
+
+  constructor(private readonly runtime: Runtime) {
+    this.delays = new Delays(runtime);
+  }
+
+  /** Compiles every route now, so that a mistake in one stops the start. */
+  check(): void {
+    for (const name of ['', ...this.runtime.table.outgoing.names]) this.outlet(name);
+  }
+
+  publish(route: string, body: unknown, options?: PublishOptions, carrier?: Carrier): Promise<Message> {
+    try {
+      const message = this.draft(this.outlet(route, options), route, body, carrier);
+      return this.send(message)?.then(() => message) ?? Promise.resolve(message);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** The route of this name, with the options of one call laid over it. */
+  outlet(route: string, call?: PublishOptions): OutgoingPipeline {
+    const outlet = this.outlets.get(route) ?? this.firstUse(route);
+    if (call === undefined) return outlet;
+    checkCallOptions(call, route);
+    const options = overlay(outlet.options, call as OutgoingPipeline['options']);
+    const ownPipeline = call.pipeThrough ?? call.basePipeline ?? call.schema ?? call.envelope;
+    if (ownPipeline === undefined) return { options, context: outlet.context, step: outlet.step };
+    return this.compile(options, `a message on route ${quote(route)}`);
+  }
+
+  compile(given: OutgoingOptions, where: string): OutgoingPipeline {
+    const { plugs, outermost, pool } = this.runtime;
+    const options = { ...given, timeout: given.timeout ?? DEFAULT_TIMEOUT };
+    const context = this.runtime.context({
+      outgoing: true,
+      schema: options.schema,
+      envelope: resolveEnvelope(options.envelope),
+    });
+    const base = options.basePipeline ?? this.standardPlugs;
+    const own = plugs.layers(options.pipeThrough, where);
+    const layers = plugs.around(base, own, 'first', where);
+    const { entrance, exit } = this.order;
+    const all = [...outermost.outgoing, entrance, plugDeadline(pool.budget), ...layers, exit];
+    return { options, context, step: compose(all, (message) => this.handOver(message), context) };
+  }
+
+  /** The message as it enters the pipeline. */
+  draft(
+    { options, context, step }: OutgoingPipeline,
+    route: string,
+    body: unknown,
+    carrier?: Carrier,
+  ): Message {
+    const { naming } = this.runtime.settings;
+    const { to = route, headers, timestamp, expiration } = options;
+    const exchange = naming(options.exchange ?? '', 'exchange');
+    const own = headers ? copyExact(headers) : {};
+    const message = new Message(context, route, exchange, '', options as Properties, own, body);
+    message.deliveryMode ??= options.persistent === false ? 1 : 2;
+    message.pattern = options.pattern;
+    if (expiration !== undefined) message.expiration = toExpiration(expiration);
+    if (timestamp && types.isDate(timestamp)) message.timestamp = Math.floor(timestamp.getTime() / 1000);
+    const key = typeof to === 'function' ? to(message) : to;
+    if (typeof key !== 'string') {
+      throw new ConfigError(`The "to" function of route ${quote(route)} must return a string.`);
+    }
+    message.routingKey = exchange === '' ? naming(key, 'queue') : key;
+    const flight: PublishContext = { options, step, body, carrier, handedOver: false, heldSince: undefined };
+    message.carry(flight);
+    return message;
+  }
+
+  send(message: Message): void | Promise<void> {
+    return publishContextOf(message).step(message);
+  }
+
+  private firstUse(route: string): OutgoingPipeline {
+    if (typeof route !== 'string') throw new ConfigError('The first argument must be the name of a route.');
+    const { outgoing, defaults } = this.runtime.table;
+    const defined = outgoing.get(route);
+    if (!defined) return (this.plainOutlet ??= this.compile(defaults.outgoing, 'defaults.outgoing'));
+    const outlet = this.compile(overlay(defaults.outgoing, defined), `the outgoing route ${quote(route)}`);
+    this.outlets.set(route, outlet);
+    return outlet;
+  }
+
+  private handOver(message: Message): void | Promise<void> {
+    const flight = publishContextOf(message);
+    message.throwIfAborted();
+    const encoded = this.pack(message, flight);
+    const patience = deadlineOf(flight);
+    const { delay } = flight.options;
+    flight.handedOver = true;
+    if (!delay) return this.carry(encoded, patience, message);
+    const delayed = this.delays.carry(encoded, delay, patience, (held, rest) =>
+      this.carry(held, rest, message),
+    );
+    return this.runtime.pool.budget.expect(delayed);
+  }
+
+  private pack(message: Message, flight: PublishContext): EncodedMessage {
+    const { exchange, routingKey } = message;
+    const awaitsConfirm = !flight.carrier && flight.options.confirm !== false;
+    const body = awaitsConfirm ? compact(serialized(message.body)) : serialized(message.body);
+    const size = bodySize(body);
+    message.body = flight.body;
+    message.setRaw(body);
+    const limit = this.runtime.settings.limits.outgoingBody;
+    if (size > limit) {
+      const why = `the body has ${size} bytes, more than the ${limit} of limits.outgoingBody`;
+      throw publishFailure(message, 'PUBLISH_INVALID', why, false, new LimitError(why));
+    }
+    const mandatory = flight.options.mandatory !== false && !isDirectReplyAddress(routingKey);
+    return { exchange, routingKey, properties: propertiesOf(message), body, size, mandatory };
+  }
+
+  private carry(encoded: EncodedMessage, patience: Deadline, message: Message): void | Promise<void> {
+    const { pool, events } = this.runtime;
+    const { carrier, options } = publishContextOf(message);
+    if (carrier) return carrier(encoded, patience, message);
+    const lane =
+      options.confirm === false
+        ? pool.unconfirmedChannel(message.route, encoded.exchange)
+        : pool.confirmChannel(message.route);
+    const sent = lane.publish(encoded, patience);
+    return events.observed ? this.announce(message, sent) : sent;
+  }
+
+  /** Emits what became of a message that has been given to a connection. */
+  async announce(message: Message, sent?: Promise<void>): Promise<void> {
+    const { emit } = this.runtime.events;
+    try {
+      if (sent) await sent;
+    } catch (error) {
+      const { exchange, routingKey, messageId } = message;
+      const returned = error instanceof PublishError && error.code === 'UNROUTABLE';
+      if (returned) emit({ type: 'returned', exchange, routingKey, messageId });
+      throw error;
+    }
+    emit({ type: 'published', message });
+  }
+}
+
+/** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */
+function compact(body: Body): Body {
+  return typeof body === 'string' && body.length > LONG_TEXT ? Buffer.from(body) : body;
+}
+
+/** A copy, because the message can change while an unconfirmed publish waits to be sent again. */
+function propertiesOf(message: Message): Properties {
+  return {
+    contentType: message.contentType,
+    contentEncoding: message.contentEncoding,
+    headers: isEmpty(message.headers) ? undefined : copyExact(message.headers),
+    deliveryMode: message.deliveryMode,
+    priority: message.priority,
+    correlationId: message.correlationId,
+    replyTo: message.replyTo,
+    expiration: message.expiration,
+    messageId: message.messageId,
+    timestamp: message.timestamp,
+    type: message.type,
+    userId: message.userId,
+    appId: message.appId,
+    clusterId: message.clusterId,
+  };
+}
+
+function isEmpty(table: object): boolean {
+  for (const key in table) if (Object.hasOwn(table, key)) return false;
+  return true;
+}

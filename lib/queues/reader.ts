@@ -1,0 +1,32 @@
+import type { Delivery } from '../client/delivery.js';
+import { resolveEnvelope } from '../pipeline/envelopes.js';
+import type { Message } from '../pipeline/message.js';
+import { receivedMessage } from '../pipeline/stored-format.js';
+import { unpacking } from '../pipeline/unpacking.js';
+import { originIn } from './copies.js';
+import type { ResolvedQueue } from './resolved-queue.js';
+
+export type Reader<T> = (delivery: Delivery) => Promise<Message<T>>;
+
+/** Reads deliveries as the route would. One that cannot be read keeps its bytes as its body, and gets an `error`. */
+export function readerFor<T>(place: ResolvedQueue): Reader<T> {
+  const { runtime, queue, route, options } = place;
+  const context = runtime.context({
+    contentType: options.contentType,
+    envelope: resolveEnvelope(options.envelope),
+  });
+  const unpack = unpacking(context);
+  return async (delivery) => {
+    const message = receivedMessage(delivery, queue, route, context);
+    const { exchange, routingKey, attemptsMade } = originIn(delivery, place);
+    Object.assign(message, { exchange, routingKey, attempt: attemptsMade + 1 });
+    try {
+      if (delivery.error) throw delivery.error;
+      await unpack(message);
+    } catch (error) {
+      message.body = message.raw;
+      message.error = error;
+    }
+    return message as Message<T>;
+  };
+}

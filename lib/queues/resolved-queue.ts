@@ -1,0 +1,123 @@
+import type { Runtime } from '../broker/runtime.js';
+import { withChannel } from '../client/channel.js';
+import type { Connection } from '../client/connection.js';
+import { hasReplyCode } from '../client/errors.js';
+import { quote } from '../common/text.js';
+import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
+import { overlay, type IncomingOptions } from '../config/route-options.js';
+import { errorQueueName } from '../pipeline/stored-format.js';
+import { isRefusal } from '../pool/dialer.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
+import { AmqpError } from '../protocol/errors.js';
+import { ReplyCode } from '../protocol/frames.js';
+import { probeQueueType } from '../topology/apply.js';
+import type { QueueType } from '../topology/topology.js';
+import { QueueError } from './queue-error.js';
+
+/** The queue that a name stands for at this moment, and how its messages are written. */
+export class ResolvedQueue {
+  /** Its name on the broker. */
+  readonly queue: string;
+  /** The route's own queue, as the configuration has it. */
+  readonly from: string;
+  /** The route's own queue on the broker: `queue`, or the one that `queue` holds the errors of. */
+  readonly home: string;
+  readonly options: IncomingOptions;
+  /** A consuming connection, since an alarm stops the broker from reading the acks of one that publishes. */
+  private readonly link: ReconnectingConnection;
+
+  constructor(
+    readonly runtime: Runtime,
+    readonly route: string,
+    readonly parked: boolean,
+  ) {
+    const { table, settings, pool } = runtime;
+    const { all } = runtime.subscriptions;
+    const configured = table.incoming.get(route);
+    const subscription =
+      all.find(({ routes }) => routes.includes(route)) ??
+      (configured ? undefined : all.find(({ plan }) => plan.name === route));
+    if (subscription) {
+      const { handlers, options } = subscription.plan;
+      const own = handlers.find(({ handler }) => handler.route === route) ?? handlers[0]!;
+      this.options = { ...own.options, envelope: options.envelope };
+    } else {
+      this.options = overlay(table.defaults.incoming, configured);
+    }
+    this.from = subscription?.plan.name ?? this.options.from ?? route;
+    const named = settings.naming(this.from, 'queue');
+    this.home = subscription?.source.queue ?? named;
+    this.queue = parked ? errorQueueName(named) : this.home;
+    this.link = subscription?.link ?? pool.owner;
+  }
+
+  /** How long to wait for a connection, and for the confirm of a copy. */
+  get timeout(): number {
+    return this.runtime.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
+  }
+
+  async connect(): Promise<Connection> {
+    // Connecting now would apply a topology that the app's handlers have not added to yet.
+    if (!this.runtime.connecting) {
+      const message = `The queue ${quote(this.queue)} cannot be used before the app has started. Call app.init() first.`;
+      throw new AmqpError('NOT_STARTED', message);
+    }
+    return this.link.ready(this.timeout, isRefusal);
+  }
+
+  /** An error queue is declared on first need, so until then it counts as empty. */
+  async count(connection: Connection): Promise<{ messageCount: number; consumerCount: number }> {
+    try {
+      return await withChannel(connection, (channel) => channel.declareQueue(this.queue, { passive: true }));
+    } catch (cause) {
+      if (!isMissing(cause)) throw cause;
+      if (this.parked) return { messageCount: 0, consumerCount: 0 };
+      throw notFound(this.queue, cause);
+    }
+  }
+
+  /** Reading or purging a stream would make the broker close the whole connection. */
+  async readableType(connection: Connection): Promise<'classic' | 'quorum'> {
+    const type = await this.typeOf(connection, this.queue);
+    if (type !== 'stream') return type;
+    throw new QueueError(
+      'QUEUE_IS_STREAM',
+      `${quote(this.queue)} is a stream, whose messages cannot be taken one by one or removed. Subscribe to it with an offset.`,
+    );
+  }
+
+  async typeOf(connection: Connection, queue: string): Promise<QueueType> {
+    const listed = this.runtime.keeper.topology.queues.find(
+      ({ name, implied }) => name === queue && !implied,
+    );
+    return listed?.type === 'stream' ? 'stream' : probeQueueType(connection, queue);
+  }
+}
+
+/** RabbitMQ also answers 404 for a queue whose node is down, and that one still has its messages. */
+function isMissing(error: unknown): boolean {
+  return (
+    hasReplyCode(error, ReplyCode.notFound) &&
+    !/home node|timeout|crashed|stopped by/.test(afterName(error.replyText))
+  );
+}
+
+function afterName(replyText: string): string {
+  return replyText.replace(/queue '.*' in vhost '.*?'/s, '');
+}
+
+/** One that is exclusive to another connection, or closed to this user, can still be published to. */
+export async function queueExists(connection: Connection, queue: string): Promise<boolean> {
+  try {
+    await withChannel(connection, (channel) => channel.declareQueue(queue, { passive: true }));
+  } catch (error) {
+    if (!connection.isOpen) throw error;
+    return !isMissing(error);
+  }
+  return true;
+}
+
+export function notFound(queue: string, cause?: unknown): QueueError {
+  const message = `There is no queue ${quote(queue)}. Check its name and the virtual host.`;
+  return new QueueError('QUEUE_NOT_FOUND', message, cause === undefined ? {} : { cause });
+}

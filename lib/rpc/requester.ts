@@ -1,0 +1,202 @@
+import type { Runtime } from '../broker/runtime.js';
+import { describeTarget } from '../client/confirms.js';
+import type { Delivery, ReturnedMessage } from '../client/delivery.js';
+import { ClosedError, hasReplyCode, TimeoutError } from '../client/errors.js';
+import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
+import { uuidSource } from '../common/uuid.js';
+import { Watched } from '../common/watchdog.js';
+import { overlay, type RequestOptions } from '../config/route-options.js';
+import type { Envelope } from '../pipeline/envelopes.js';
+import { DecodeError } from '../pipeline/errors.js';
+import type { Message } from '../pipeline/message.js';
+import { catching, compose, runThen, type Step } from '../pipeline/plug.js';
+import { decode } from '../pipeline/plugs/decode.js';
+import { parse } from '../pipeline/plugs/parse.js';
+import type { RouteContext } from '../pipeline/route-context.js';
+import { receivedMessage } from '../pipeline/stored-format.js';
+import type { PublishChannel, PublishChannelOptions } from '../pool/publish-channel.js';
+import type { AmqpError } from '../protocol/errors.js';
+import { ReplyCode } from '../protocol/frames.js';
+import type { Carrier } from '../publishing/publish-context.js';
+import { RequestError } from './errors.js';
+import { correlate, readReply } from './replies.js';
+
+const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
+
+/** A request that waits for its reply. */
+class Call extends Watched {
+  /** The lane it went out on, once it has. */
+  lane: PublishChannel | undefined = undefined;
+  value: unknown = undefined;
+  /** An earlier reply that is still in its pipeline. */
+  reading: void | Promise<void> = undefined;
+
+  constructor(
+    private readonly requester: Requester,
+    readonly id: string,
+    readonly route: string,
+    readonly envelope: Envelope | undefined,
+    private readonly timeout: number,
+    readonly resolve: (value: unknown) => void,
+    readonly reject: (error: unknown) => void,
+  ) {
+    super();
+  }
+
+  get subject(): string {
+    return `The request on route ${quote(this.route)}`;
+  }
+
+  expire(): void {
+    const why = this.lane
+      ? 'Is its responder running, and does it use @Respond?'
+      : `It was not sent: ${this.requester.obstacle}.`;
+    this.fail(
+      new TimeoutError('REQUEST_TIMEOUT', `${this.subject} got no reply within ${this.timeout} ms. ${why}`),
+    );
+  }
+
+  abort(cause: unknown): void {
+    this.fail(new RequestError('REQUEST_ABORTED', `${this.subject} was aborted by its signal.`, { cause }));
+  }
+
+  fail(error: unknown): void {
+    if (this.requester.forget(this)) this.reject(error);
+  }
+}
+
+/** Sends requests and matches their replies, over direct reply-to. */
+export class Requester {
+  private readonly calls = new Map<string, Call>();
+  private readonly nextId = uuidSource();
+  private readonly lanes = new Set<PublishChannel>();
+  private closed = false;
+  private replies: { context: RouteContext; step: Step } | undefined;
+
+  constructor(private readonly runtime: Runtime) {}
+
+  get obstacle(): string {
+    return this.runtime.pool.publishers[0]!.obstacle ?? 'it was still waiting for its turn';
+  }
+
+  request(route: string, body: unknown, options?: RequestOptions): Promise<unknown> {
+    const { publisher, table, settings, pool } = this.runtime;
+    return new Promise((resolve, reject) => {
+      if (this.closed) throw new ClosedError('The broker has been shut down.');
+      this.replies ??= this.compile();
+      const outlet = publisher.outlet(route, options);
+      const timeout = options?.timeout ?? table.outgoing.get(route)?.timeout ?? settings.requestTimeout;
+      const own = outlet.options.timeout === timeout && !outlet.options.delay;
+      const patient = own ? outlet : { ...outlet, options: overlay(outlet.options, { timeout, delay: 0 }) };
+      const request = publisher.draft(patient, route, body, this.carry);
+      const call = new Call(this, this.nextId(), route, outlet.context.envelope, timeout, resolve, reject);
+      correlate(request, call.id, patient);
+      request.replyTo = DIRECT_REPLY_TO;
+      request.expiration ??= String(timeout);
+      this.calls.set(call.id, call);
+      if (options?.signal?.aborted) return call.abort(options.signal.reason);
+      pool.budget.watchdog.watch(call, timeout, options?.signal);
+      try {
+        publisher.send(request)?.then(undefined, (error: unknown) => call.fail(error));
+      } catch (error) {
+        call.fail(error);
+      }
+    });
+  }
+
+  /** False if the call had ended already. */
+  forget(call: Call): boolean {
+    this.runtime.pool.budget.watchdog.release(call);
+    return this.calls.delete(call.id);
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const call of this.calls.values()) {
+      call.fail(new ClosedError(`${call.subject} got no reply before the broker was shut down.`));
+    }
+    // A request that has not gone out yet must neither hold up the shutdown nor be sent after its caller gave up.
+    for (const lane of this.lanes) lane.close();
+  }
+
+  // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
+  private readonly carry: Carrier = (encoded, patience, request) => {
+    const { pool, events, publisher } = this.runtime;
+    const call = this.calls.get(request.correlationId!);
+    if (!call) return;
+    const lane = pool.lane(request.route, encoded.exchange, this.laneOptions);
+    const sent = (): void => {
+      call.lane = lane;
+      if (events.observed) void publisher.announce(request);
+    };
+    const queued = lane.publish(encoded, patience);
+    if (!queued) return sent();
+    this.lanes.add(lane);
+    return queued.then(sent);
+  };
+
+  private readonly laneOptions: PublishChannelOptions = {
+    confirm: false,
+    setUp: (channel, lane) => {
+      channel.on('return', (message) => this.returned(message));
+      channel.on('close', (error) => this.interrupted(lane, error));
+      return channel.consume(DIRECT_REPLY_TO, (delivery) => this.replied(delivery), { noAck: true });
+    },
+  };
+
+  private returned(returned: ReturnedMessage): void {
+    const { exchange, routingKey, properties } = returned;
+    this.runtime.events.emit({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
+    const call = this.calls.get(properties.correlationId!);
+    const why = `reached no queue: nothing takes messages for ${describeTarget(returned)}. Start its responder first.`;
+    call?.fail(new RequestError('NO_RESPONDER', `${call.subject} ${why}`));
+  }
+
+  private interrupted(lane: PublishChannel, cause: AmqpError | undefined): void {
+    const code = hasReplyCode(cause, ReplyCode.notFound) ? 'NO_RESPONDER' : 'REQUEST_INTERRUPTED';
+    const why = cause ? reasonOf(cause) : 'Its channel was closed.';
+    for (const call of this.calls.values()) {
+      if (call.lane === lane)
+        call.fail(new RequestError(code, `${call.subject} can get no reply. ${why}`, { cause }));
+    }
+  }
+
+  private replied(delivery: Delivery): void | Promise<void> {
+    const call = this.calls.get(delivery.properties.correlationId!);
+    if (!call) return;
+    const limit = this.runtime.settings.limits.incomingBody;
+    if (delivery.error || delivery.body.length > limit) {
+      return call.fail(delivery.error ?? new DecodeError('The reply is larger than limits.incomingBody.'));
+    }
+    const { context, step } = this.replies!;
+    const reply = receivedMessage(delivery, '', call.route, context);
+    reply.carry(call);
+    return (call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply));
+  }
+
+  /** Replies take the default incoming pipeline, as they took the default outgoing one on the other side. */
+  private compile(): { context: RouteContext; step: Step } {
+    const { plugs, table } = this.runtime;
+    const { basePipeline: base = [decode(), parse()], pipeThrough } = table.defaults.incoming;
+    const own = plugs.layers(pipeThrough, 'defaults.incoming');
+    const layers = plugs.around(base, own, 'last', 'defaults.incoming');
+    const context = this.runtime.context({});
+    const fail = (reply: Message, error: unknown): void => (reply.flight as Call).fail(error);
+    // A base pipeline may catch an error and only mark the reply with it.
+    const pipeline = compose(
+      layers,
+      catching((reply) => this.take(reply), fail),
+      context,
+    );
+    const checked: Step = (reply) => runThen(pipeline, reply, () => reply.error && fail(reply, reply.error));
+    return { context, step: catching(checked, fail) };
+  }
+
+  private take(reply: Message): void {
+    const call = reply.flight as Call;
+    const { value, last } = readReply(reply, call.envelope);
+    if (value !== undefined) call.value = value;
+    if (last && this.forget(call)) call.resolve(call.value);
+  }
+}
