@@ -11,9 +11,13 @@ export interface Entry {
   rank: number;
   /** How often it came back from a consumer. */
   returns: number;
-  /** How many of those count towards a delivery limit. */
+  /** How many of its deliveries failed, here and in the queues that dead-lettered it. */
   failures: number;
+  redelivered: boolean;
 }
+
+/** The lane of what has come back to a quorum queue, above every priority. */
+export const RETURNS = 256;
 
 /** Entries by rank. One that comes in order costs the same at any length; the others go to a heap. */
 class Lane {
@@ -62,9 +66,20 @@ export class Backlog {
   bytes = 0;
   /** Highest first, and none of them empty. */
   private readonly lanes: Lane[] = [];
+  /** How many entries have left the lanes of the priorities. */
+  private served = 0;
+
+  /** @param fair Gives every third turn to the older head of two priorities, so that the lower cannot starve. */
+  constructor(private readonly fair: boolean) {}
 
   get first(): Entry | undefined {
-    return this.lanes[0]?.first;
+    return this.nextLane?.first;
+  }
+
+  private get nextLane(): Lane | undefined {
+    const [high, low] = this.lanes;
+    if (!this.fair || !high || !low || high.level === RETURNS || this.served % 3 !== 2) return high;
+    return low.first!.rank < high.first!.rank ? low : high;
   }
 
   add(entry: Entry): void {
@@ -79,10 +94,12 @@ export class Backlog {
   }
 
   shift(): Entry | undefined {
-    const entry = this.first;
-    if (!entry) return undefined;
-    this.lanes[0]!.removeFirst();
-    if (!this.first) this.lanes.shift();
+    const lane = this.nextLane;
+    if (!lane) return undefined;
+    const entry = lane.first!;
+    lane.removeFirst();
+    if (!lane.first) this.lanes.splice(this.lanes.indexOf(lane), 1);
+    if (lane.level !== RETURNS) this.served++;
     this.length--;
     this.bytes -= entry.message.body.length;
     return entry;
@@ -90,6 +107,11 @@ export class Backlog {
 
   /** In the order of delivery. */
   list(): Entry[] {
-    return this.lanes.flatMap((lane) => lane.list());
+    const entries = this.lanes.flatMap((lane) => lane.list());
+    if (!this.fair) return entries;
+    const rehearsal = new Backlog(true);
+    rehearsal.served = this.served;
+    for (const entry of entries) rehearsal.add(entry);
+    return entries.map(() => rehearsal.shift()!);
   }
 }

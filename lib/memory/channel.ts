@@ -3,15 +3,16 @@ import type { Frame, HeaderFrame, MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';
 import { Consuming } from './consuming.js';
 import type { Outlet, Session } from './context.js';
+import type { Outcome } from './counting.js';
 import { Declarations } from './declarations.js';
 import type { StoredMessage } from './message.js';
 import { Publishing } from './publishing.js';
-import type { Outcome } from './queue.js';
+import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import type { Delivery } from './unacked.js';
 
 interface Transaction {
-  readonly publishes: [message: StoredMessage, mandatory: boolean][];
+  readonly publishes: [message: StoredMessage, mandatory: boolean, targets: Queue[]][];
   readonly settlements: [deliveries: Delivery[], outcome: Outcome][];
 }
 
@@ -68,8 +69,9 @@ export class BrokerChannel implements AssemblerTarget {
   onContent(method: ContentMethod, header: HeaderFrame, body: Buffer | undefined): void {
     if (method.name !== 'basic.publish') throw unexpected(method);
     const message = this.publishing.accept(method.fields, header, body, this.consuming.replies?.address);
-    if (this.transaction) this.transaction.publishes.push([message, method.fields.mandatory]);
-    else this.publishing.publish(message, method.fields.mandatory);
+    const targets = this.session.host.route(message);
+    if (this.transaction) this.transaction.publishes.push([message, method.fields.mandatory, targets]);
+    else this.publishing.publish(message, method.fields.mandatory, targets);
   }
 
   onMethod(method: MethodFrame): void {
@@ -94,9 +96,9 @@ export class BrokerChannel implements AssemblerTarget {
       case 'basic.ack':
         return this.settle(fields.deliveryTag, fields.multiple, 'ack');
       case 'basic.nack':
-        return this.settle(fields.deliveryTag, fields.multiple, fields.requeue ? 'nack' : 'discard');
+        return this.settle(fields.deliveryTag, fields.multiple, fields.requeue ? 'nack' : 'nack-discard');
       case 'basic.reject':
-        return this.settle(fields.deliveryTag, false, fields.requeue ? 'reject' : 'discard');
+        return this.settle(fields.deliveryTag, false, fields.requeue ? 'reject' : 'reject-discard');
       case 'basic.recover':
       case 'basic.recover-async':
         if (!fields.requeue) throw new Refusal('notImplemented', 'requeue=false');
@@ -156,8 +158,8 @@ export class BrokerChannel implements AssemblerTarget {
   private commit(): void {
     const { publishes, settlements } = this.endTransaction();
     let complete = true;
-    for (const [message, mandatory] of publishes) {
-      if (!this.publishing.publish(message, mandatory)) complete = false;
+    for (const [message, mandatory, targets] of publishes) {
+      if (!this.publishing.commit(message, mandatory, targets)) complete = false;
       this.session.broker.scheduler.settle();
     }
     for (const [deliveries, outcome] of settlements) this.consuming.settle(deliveries, outcome);

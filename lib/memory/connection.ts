@@ -51,7 +51,7 @@ export class BrokerConnection {
         this.output.method(0, 'connection.start', startFields(broker.settings));
       },
     });
-    this.parser.frameMax = broker.settings.minFrameMax;
+    this.parser.frameMax = broker.settings.release.minFrameMax;
     stream.on('data', (chunk: Buffer) => this.read(chunk));
     stream.on('error', () => stream.destroy());
     stream.on('close', () => {

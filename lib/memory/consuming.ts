@@ -1,10 +1,12 @@
 import type { MethodFields } from '../protocol/methods.js';
 import { AckTimer } from './ack-timer.js';
 import type { Entry } from './backlog.js';
+import type { Subscriber } from './consumers.js';
 import type { Outlet, Session } from './context.js';
+import type { Outcome } from './counting.js';
 import type { Declarations } from './declarations.js';
 import { consumerRules } from './queue-arguments.js';
-import type { Outcome, Queue, Subscriber } from './queue.js';
+import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import { Unacked, type Delivery } from './unacked.js';
 import { generateName, REPLY_QUEUE } from './virtual-host.js';
@@ -14,11 +16,15 @@ interface Consumer extends Subscriber {
   readonly timeout: number | undefined;
 }
 
+/** What a quorum queue takes for a consumer that has no prefetch. */
+const QUORUM_PREFETCH = 2000;
+
 /** The consumers and deliveries of one channel. */
 export class Consuming {
   readonly unacked = new Unacked();
   /** This channel's consumer of direct replies. */
   replies: { tag: string; address: string } | undefined;
+  /** Under a prefetch of the whole channel, the one that was served last is last. */
   private readonly consumers = new Map<string, Consumer>();
   private readonly ackTimer = new AckTimer(this.unacked, (overdue) => {
     this.timeOut(overdue);
@@ -39,7 +45,7 @@ export class Consuming {
 
   qos({ prefetchSize, prefetchCount, global }: MethodFields<'basic.qos'>): void {
     if (prefetchSize !== 0) throw new Refusal('notImplemented', `prefetch_size!=0 (${prefetchSize})`);
-    const channelWide = global && !this.session.broker.settings.v4;
+    const channelWide = global && this.session.broker.settings.release.channelPrefetch;
     if (!channelWide) this.consumerPrefetch = prefetchCount || Infinity;
     // In RabbitMQ, a limit for each consumer also lifts the channel's.
     this.channelPrefetch = (channelWide && prefetchCount) || Infinity;
@@ -57,14 +63,14 @@ export class Consuming {
     return tag;
   }
 
-  cancel(tag: string): void {
+  cancel(tag: string, cause: 'cancel' | 'close' = 'cancel'): void {
     if (this.replies?.tag === tag) {
       this.session.host.replyConsumers.delete(this.replies.address);
       this.replies = undefined;
     }
     const consumer = this.consumers.get(tag);
     this.consumers.delete(tag);
-    consumer?.queue.unsubscribe(consumer);
+    consumer?.queue.unsubscribe(consumer, cause);
   }
 
   get({ queue: name, noAck }: MethodFields<'basic.get'>): void {
@@ -75,15 +81,20 @@ export class Consuming {
   }
 
   settle(deliveries: readonly Delivery[], outcome: Outcome): void {
+    // First, so that the room goes to the queue that has waited longest.
+    if (this.channelPrefetch !== Infinity) this.wake();
     for (const { queue, entry, consumer, reclaimed } of deliveries) {
-      if (reclaimed) continue;
+      if (reclaimed) {
+        if (consumer) consumer.overdue--;
+        queue.wake();
+        continue;
+      }
       if (consumer) {
         consumer.unacked--;
         this.prefetched--;
       }
       queue.settle(entry, outcome);
     }
-    if (this.channelPrefetch !== Infinity) this.wake();
   }
 
   /** Tells the queues that the consumers may have room again. */
@@ -94,18 +105,19 @@ export class Consuming {
   close(): void {
     this.ackTimer.stop();
     if (this.replies) this.cancel(this.replies.tag);
-    for (const tag of this.consumers.keys()) this.cancel(tag);
+    for (const tag of this.consumers.keys()) this.cancel(tag, 'close');
     this.settle(this.unacked.takeAll(), 'abandon');
   }
 
   private consumeQueue(tag: string, queue: Queue, fields: MethodFields<'basic.consume'>): void {
     const { noAck, exclusive } = fields;
-    const { v4 } = this.session.broker.settings;
-    const { priority, timeout } = consumerRules(queue.label, queue.rules.type, fields.arguments, v4);
+    const { release } = this.session.broker.settings;
+    const { priority, timeout } = consumerRules(queue.label, queue.rules.type, fields.arguments, release);
     if (queue.quorum && this.channelPrefetch !== Infinity) {
       throw new Refusal('notImplemented', `${queue.label} does not support global qos`);
     }
-    const prefetch = this.consumerPrefetch === Infinity && queue.quorum && v4 ? 2000 : this.consumerPrefetch;
+    const prefetch =
+      this.consumerPrefetch === Infinity && queue.quorum ? QUORUM_PREFETCH : this.consumerPrefetch;
     const hasRoom = (): boolean =>
       !this.outlet.congested &&
       (noAck || (consumer.unacked < prefetch && this.prefetched < this.channelPrefetch));
@@ -113,10 +125,11 @@ export class Consuming {
       tag,
       queue,
       priority,
+      prefetch,
       exclusive,
       timeout,
       unacked: 0,
-      timedOut: false,
+      overdue: 0,
       get ready() {
         return hasRoom();
       },
@@ -143,23 +156,29 @@ export class Consuming {
     );
   }
 
-  /** 3.10 closes the channel. 4.3 takes the messages back and cancels their consumer, whose tag stays in use. */
+  /** Closes the channel; or takes the messages back and cancels their consumer, whose tag stays in use. */
   private timeOut(overdue: Delivery[]): void {
-    if (!this.session.broker.settings.v4 || !this.session.wantsCancel) {
-      return this.closeChannel(
-        precondition(
-          `delivery acknowledgement on channel ${this.outlet.channel} timed out. Timeout value used: ${overdue[0]!.timeout} ms. This timeout value can be configured, see consumers doc guide to learn more`,
-        ),
-      );
-    }
+    const { session } = this;
+    if (!session.broker.settings.release.timeoutCancels) return this.closeAsLate(overdue[0]!.timeout);
     this.settle(overdue, 'timeout');
     for (const delivery of overdue) {
-      const { consumer } = delivery;
       delivery.reclaimed = true;
-      if (!consumer || consumer.timedOut || this.consumers.get(consumer.tag) !== consumer) continue;
-      consumer.timedOut = true;
+      if (delivery.consumer) delivery.consumer.overdue++;
+    }
+    for (const consumer of new Set(overdue.map((delivery) => delivery.consumer))) {
+      const canBeTold = session.wantsCancel && consumer && this.consumers.has(consumer.tag);
+      // The channel does not know the queue's timeout.
+      if (!canBeTold) return this.closeAsLate(-1);
       this.outlet.send('basic.cancel', { consumerTag: consumer.tag, nowait: true });
     }
+  }
+
+  private closeAsLate(timeout: number): void {
+    this.closeChannel(
+      precondition(
+        `delivery acknowledgement on channel ${this.outlet.channel} timed out. Timeout value used: ${timeout} ms. This timeout value can be configured, see consumers doc guide to learn more`,
+      ),
+    );
   }
 
   private handOver(queue: Queue, entry: Entry, noAck: boolean, consumer: Consumer | undefined): void {
@@ -168,7 +187,7 @@ export class Consuming {
     const fields = {
       consumerTag: consumer?.tag,
       deliveryTag: tag,
-      redelivered: entry.returns > 0,
+      redelivered: entry.redelivered,
       exchange,
       routingKey,
       messageCount: queue.backlog.length,
@@ -176,13 +195,18 @@ export class Consuming {
     const properties = queue.propertiesOf(entry, !consumer);
     this.outlet.sendContent(consumer ? 'basic.deliver' : 'basic.get-ok', fields, properties, body);
     if (noAck) return queue.settle(entry, 'ack');
-    const { v4, consumerTimeout } = this.session.broker.settings;
+    const { release, consumerTimeout } = this.session.broker.settings;
     const timeout =
-      v4 && !queue.quorum ? Infinity : (consumer?.timeout ?? queue.rules.consumerTimeout ?? consumerTimeout);
+      release.timeoutCancels && !queue.quorum
+        ? Infinity
+        : (consumer?.timeout ?? queue.rules.consumerTimeout ?? consumerTimeout);
     const dueAt = this.ackTimer.start(timeout);
     this.unacked.add({ tag, queue, entry, consumer, timeout, dueAt, reclaimed: false });
     if (!consumer) return;
     consumer.unacked++;
     this.prefetched++;
+    if (this.channelPrefetch === Infinity) return;
+    this.consumers.delete(consumer.tag);
+    this.consumers.set(consumer.tag, consumer);
   }
 }

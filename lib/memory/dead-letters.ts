@@ -1,3 +1,4 @@
+import type { Entry } from './backlog.js';
 import { deadLetterOf, wouldCycle, type DeathReason, type StoredMessage } from './message.js';
 import type { Queue } from './queue.js';
 import type { VirtualHost } from './virtual-host.js';
@@ -27,12 +28,12 @@ export class DeadLetters {
     return this.kept.length;
   }
 
-  send(message: StoredMessage, reason: DeathReason): void {
+  send({ message, failures }: Pick<Entry, 'message' | 'failures'>, reason: DeathReason): void {
     const { host, source } = this;
     const { deadLetterExchange: exchange, deadLetterKey: routingKey } = source.rules;
     if (exchange === undefined) return;
-    const death = { queue: source.name, reason, time: host.scheduler.now(), exchange, routingKey };
-    this.offer({ message: deadLetterOf(message, death, host.settings.v4), takenBy: new Set() });
+    const death = { queue: source.name, reason, time: host.scheduler.now(), failures, exchange, routingKey };
+    this.offer({ message: deadLetterOf(message, death, host.settings.release), takenBy: new Set() });
   }
 
   /** Empties what is kept, and returns it. */

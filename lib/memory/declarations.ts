@@ -89,7 +89,11 @@ export class Declarations {
         : host.declareQueue(name, fields, session);
     if (!queue.quorum) queue.renewLease();
     this.lastQueue = queue.name;
-    return { queue: queue.name, messageCount: queue.backlog.length, consumerCount: queue.consumers.length };
+    return {
+      queue: queue.name,
+      messageCount: queue.backlog.length,
+      consumerCount: queue.consumers.count(queue.unacked),
+    };
   }
 
   private deleteQueue({ queue: name, ifEmpty, ifUnused }: MethodFields<'queue.delete'>): number {
@@ -102,7 +106,7 @@ export class Declarations {
       );
     }
     if (ifEmpty && queue.backlog.length > 0) throw precondition(`${queue.label} not empty`);
-    if (ifUnused && queue.consumers.length > 0) throw precondition(`${queue.label} in use`);
+    if (ifUnused && queue.consumers.list.length > 0) throw precondition(`${queue.label} in use`);
     return queue.delete();
   }
 }

@@ -7,15 +7,15 @@ import { Refusal } from './refusal.js';
 
 export const TUNE_OFFER = { channelMax: 2047, frameMax: DEFAULT_FRAME_MAX, heartbeat: 60 };
 
-export function startFields({ v4 }: Settings): MethodInput<'connection.start'> {
+export function startFields({ release }: Settings): MethodInput<'connection.start'> {
   return {
     versionMajor: 0,
     versionMinor: 9,
-    mechanisms: v4 ? 'PLAIN AMQPLAIN ANONYMOUS' : 'PLAIN AMQPLAIN',
+    mechanisms: release.anonymousLogin ? 'PLAIN AMQPLAIN ANONYMOUS' : 'PLAIN AMQPLAIN',
     locales: 'en_US',
     serverProperties: {
       product: 'RabbitMQ',
-      version: v4 ? '4.3.5' : '3.10.8',
+      version: release.version,
       platform: 'Node.js',
       cluster_name: 'memory',
       in_memory: true,
@@ -41,7 +41,11 @@ export function authenticate(
   settings: Settings,
   { mechanism, response }: MethodFields<'connection.start-ok'>,
 ): string {
-  const { LOGIN: user, PASSWORD: password } = credentials(mechanism, response, settings.v4);
+  const { LOGIN: user, PASSWORD: password } = credentials(
+    mechanism,
+    response,
+    settings.release.anonymousLogin,
+  );
   const { users } = settings;
   if (typeof user === 'string' && typeof password === 'string' && (!users || users.get(user) === password))
     return user;
@@ -51,7 +55,7 @@ export function authenticate(
   );
 }
 
-function credentials(mechanism: string, response: Buffer, v4: boolean): FieldTable {
+function credentials(mechanism: string, response: Buffer, anonymous: boolean): FieldTable {
   if (mechanism === 'PLAIN') {
     const [, LOGIN, PASSWORD] = response.toString().split('\0');
     return { LOGIN, PASSWORD };
@@ -61,7 +65,7 @@ function credentials(mechanism: string, response: Buffer, v4: boolean): FieldTab
     table.writeUInt32BE(response.length);
     return new TableReader().reset(table).table();
   }
-  if (mechanism === 'ANONYMOUS' && v4) return { LOGIN: 'guest', PASSWORD: 'guest' };
+  if (mechanism === 'ANONYMOUS' && anonymous) return { LOGIN: 'guest', PASSWORD: 'guest' };
   throw new Refusal('commandInvalid', `unknown authentication mechanism '${mechanism}'`);
 }
 
@@ -71,7 +75,7 @@ export function checkTuning(
 ): void {
   const limits = [
     ['channel_max', channelMax, 1, TUNE_OFFER.channelMax],
-    ['frame_max', frameMax, settings.minFrameMax, TUNE_OFFER.frameMax],
+    ['frame_max', frameMax, settings.release.minFrameMax, TUNE_OFFER.frameMax],
   ] as const;
   for (const [name, value, min, max] of limits) {
     if (value >= min && value <= max) continue;

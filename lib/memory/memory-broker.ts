@@ -204,7 +204,7 @@ export class MemoryBroker {
         type: rules.type,
         ready: backlog.length,
         unacked,
-        consumers: consumers.map(({ tag }) => tag),
+        consumers: consumers.list.map(({ tag }) => tag),
       })),
     );
   }
@@ -214,12 +214,12 @@ export class MemoryBroker {
     return [...this.hosts.values()]
       .filter(({ name }) => name === (vhost ?? name))
       .flatMap((host) => host.queues.get(queue)?.backlog.list() ?? [])
-      .map(({ message: { exchange, routingKey, properties, body }, returns, expiresAt }) => ({
+      .map(({ message: { exchange, routingKey, properties, body }, redelivered, expiresAt }) => ({
         exchange,
         routingKey,
         properties,
         body,
-        redelivered: returns > 0,
+        redelivered,
         expiresAt: expiresAt === Infinity ? undefined : expiresAt,
       }));
   }

@@ -1,5 +1,6 @@
 import { copyExact, rememberExact, Field, type FieldTable, type FieldValue } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
+import type { Release } from './releases.js';
 import { isTable } from './tables.js';
 
 /** A message as it was routed. Queues share it, so nothing changes it. */
@@ -12,6 +13,8 @@ export interface StoredMessage {
   readonly body: Buffer;
   /** Whether its `x-death` header is this broker's own. */
   readonly deadLettered: boolean;
+  /** The failed deliveries that a dead letter brings from the queues before. */
+  readonly failures?: number;
 }
 
 export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
@@ -20,6 +23,7 @@ export interface Death {
   readonly queue: string;
   readonly reason: DeathReason;
   readonly time: number;
+  readonly failures: number;
   readonly exchange: string;
   readonly routingKey: string | undefined;
 }
@@ -34,15 +38,28 @@ export function withHeaders(properties: Properties, changes: FieldTable): Proper
   return Object.assign(copyExact(properties), { headers });
 }
 
+/** The properties with their headers in the order of their names. */
+export function withSortedHeaders(properties: Properties): Properties {
+  const names = Object.keys(properties.headers ?? {});
+  if (names.length < 2) return properties;
+  const headers = copyExact(properties.headers!);
+  for (const name of names.sort()) {
+    const descriptor = Object.getOwnPropertyDescriptor(headers, name)!;
+    delete headers[name];
+    Object.defineProperty(headers, name, descriptor);
+  }
+  return Object.assign(copyExact(properties), { headers });
+}
+
 export function headerKeys(header: FieldValue): string[] {
   return listOf(header).filter((key) => typeof key === 'string');
 }
 
 /** The message that a queue hands to its dead-letter exchange. */
-export function deadLetterOf(message: StoredMessage, death: Death, v4: boolean): StoredMessage {
+export function deadLetterOf(message: StoredMessage, death: Death, release: Release): StoredMessage {
   const { headers = {}, expiration } = message.properties;
   const { queue, reason, exchange, routingKey } = death;
-  const past = v4 && !message.deadLettered ? undefined : headers['x-death'];
+  const past = release.ownsDeathHistory && !message.deadLettered ? undefined : headers['x-death'];
   const same = listOf(past)
     .filter(isTable)
     .find((entry) => entry.queue === queue && entry.reason === reason);
@@ -67,12 +84,21 @@ export function deadLetterOf(message: StoredMessage, death: Death, v4: boolean):
   const properties = withHeaders(message.properties, {
     'x-death': [entry, ...listOf(past).filter((other) => other !== same)],
     ...(past === undefined && summary('first')),
-    ...(v4 && summary('last')),
-    ...(routingKey !== undefined && { CC: undefined }),
+    ...(release.ownsDeathHistory && summary('last')),
+    ...(routingKey !== undefined && release.deadLetterKeyDropsCc && { CC: undefined }),
   });
   delete properties.expiration;
   const keys = routingKey === undefined ? message.keys : [routingKey];
-  return { exchange, routingKey: keys[0]!, keys, properties, body: message.body, deadLettered: true };
+  const failures = release.inheritsFailures ? death.failures : 0;
+  return {
+    exchange,
+    routingKey: keys[0]!,
+    keys,
+    properties,
+    body: message.body,
+    deadLettered: true,
+    failures,
+  };
 }
 
 /** Whether a dead letter has been in this queue before, and no consumer has rejected it since. */

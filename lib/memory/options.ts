@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 import { printable } from '../common/text.js';
+import { RELEASES, type Release } from './releases.js';
 import { ConfigError } from '../protocol/errors.js';
 
 /** Options of a `MemoryBroker`. */
@@ -8,7 +9,7 @@ export interface MemoryBrokerOptions {
    * The RabbitMQ release to act as.
    * @default '3.10'
    */
-  version?: '3.10' | '4.3';
+  version?: '3.10' | '4.0' | '4.3';
   /**
    * Passwords by user name.
    * @default any login is accepted
@@ -21,7 +22,7 @@ export interface MemoryBrokerOptions {
   vhosts?: string[];
   /**
    * The largest message body, in bytes.
-   * @default 128 MiB, or 16 MiB as 4.3
+   * @default 128 MiB, or 16 MiB from 4.0
    */
   maxMessageSize?: number;
   /**
@@ -32,18 +33,15 @@ export interface MemoryBrokerOptions {
   consumerTimeout?: number;
 }
 
-/** The options, and the sizes that follow from them. */
+/** The options, with their defaults. */
 export interface Settings {
-  /** Whether to act as RabbitMQ 4.3 instead of 3.10. */
-  readonly v4: boolean;
-  readonly minFrameMax: number;
+  readonly release: Release;
   readonly maxMessageSize: number;
   readonly consumerTimeout: number;
   readonly users: ReadonlyMap<string, string> | undefined;
   readonly vhosts: readonly string[] | undefined;
 }
 
-const MIB = 1024 * 1024;
 const USERS = 'must map user names to passwords, as text';
 const VHOSTS = 'must be a list of names';
 const SIZE = 'must be a whole number of bytes, at least 1';
@@ -52,7 +50,7 @@ const TIME = 'must be a whole number of milliseconds, at least 1';
 // Each has a message of its own, since the default one would repeat the value, which may be a password.
 const Options = v.strictObject(
   {
-    version: v.optional(v.picklist(['3.10', '4.3'], "must be '3.10' or '4.3', as text")),
+    version: v.optional(v.picklist(['3.10', '4.0', '4.3'], "must be '3.10', '4.0' or '4.3', as text")),
     users: v.optional(v.record(v.string(), v.string(USERS), USERS)),
     vhosts: v.optional(v.array(v.string(VHOSTS), VHOSTS)),
     maxMessageSize: v.optional(v.pipe(v.number(SIZE), v.safeInteger(SIZE), v.minValue(1, SIZE))),
@@ -69,11 +67,10 @@ export function toSettings(options: MemoryBrokerOptions): Settings {
       `MemoryBroker: ${printable(v.getDotPath(issue) ?? 'the argument')} ${issue.message}.`,
     );
   }
-  const v4 = options.version === '4.3';
+  const release = RELEASES[options.version ?? '3.10'];
   return {
-    v4,
-    minFrameMax: v4 ? 8192 : 4096,
-    maxMessageSize: options.maxMessageSize ?? (v4 ? 16 : 128) * MIB,
+    release,
+    maxMessageSize: options.maxMessageSize ?? release.maxMessageSize,
     consumerTimeout: options.consumerTimeout ?? 30 * 60_000,
     users: options.users && new Map(Object.entries(options.users)),
     vhosts: result.output.vhosts,

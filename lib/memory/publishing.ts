@@ -3,6 +3,7 @@ import type { MethodFields } from '../protocol/methods.js';
 import type { Outlet, Session } from './context.js';
 import { headerKeys, withHeaders, type StoredMessage } from './message.js';
 import { TEN_YEARS } from './queue-arguments.js';
+import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import { typeName } from './tables.js';
 import { REPLY_QUEUE } from './virtual-host.js';
@@ -57,18 +58,34 @@ export class Publishing {
     return { exchange, routingKey, keys, properties, body, deadLettered: false };
   }
 
-  /** Routes a message. Returns false if it was refused. */
-  publish(message: StoredMessage, mandatory: boolean): boolean {
+  /** As `publish`, for a message of a transaction: its queues may have been deleted since it was routed. */
+  commit(message: StoredMessage, mandatory: boolean, routed: Queue[]): boolean {
+    const { host, broker } = this.session;
+    const { lostCommitCloses } = broker.settings.release;
+    const byName = (queues: Queue[]): Queue[] => queues.flatMap(({ name }) => host.queues.get(name) ?? []);
+    if (lostCommitCloses === 'nothing') return this.publish(message, mandatory, byName(routed));
+    const missing = routed.find(({ name }) => !host.queues.has(name));
+    if (missing && lostCommitCloses === 'connection') {
+      const resource = `{resource,<<"${host.name}">>,queue,<<"${missing.name}">>}`;
+      throw new Refusal('resourceError', `failed to deliver message: {not_found,${resource}}`);
+    }
+    // A classic queue is addressed by its process, so a new one of the same name is no substitute.
+    const reachable = routed.filter((queue) => queue.quorum || host.queues.get(queue.name) === queue);
+    const taken = this.publish(message, mandatory && routed.length === 0, byName(reachable));
+    return taken && reachable.length === routed.length;
+  }
+
+  /** Gives a message to its queues. Returns false if it was refused. */
+  publish(message: StoredMessage, mandatory: boolean, targets: Queue[]): boolean {
     const { host, broker } = this.session;
     const { exchange, routingKey, properties, body } = message;
     const { nackPublishes } = broker.faults;
-    const targets = host.route(message);
     const takers = nackPublishes ? [] : targets.filter((queue) => queue.enqueue(message));
     const nacked = nackPublishes || takers.length < targets.length;
     const isReply = exchange === '' && routingKey.startsWith(`${REPLY_QUEUE}.`);
     if (isReply && !nacked) host.replyConsumers.get(routingKey)?.(message);
-    // A direct reply counts as unrouted on 3.10, even when delivered, and as routed on 4.3, even when not.
-    if (mandatory && !nacked && targets.length === 0 && !(isReply && broker.settings.v4)) {
+    const unrouted = targets.length === 0 && (!isReply || broker.settings.release.returnsDirectReplies);
+    if (mandatory && !nacked && unrouted) {
       const fields = { replyCode: ReplyCode.noRoute, replyText: 'NO_ROUTE', exchange, routingKey };
       this.outlet.sendContent('basic.return', fields, properties, body);
     }

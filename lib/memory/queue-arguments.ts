@@ -1,5 +1,6 @@
 import type { FieldTable } from '../protocol/field.js';
 import { notModelled, precondition } from './refusal.js';
+import type { Release } from './releases.js';
 import { assertEquivalent, assertName, isInteger, show, typeName } from './tables.js';
 
 export type QueueType = 'classic' | 'quorum';
@@ -9,6 +10,12 @@ export interface QueueDeclaration {
   readonly exclusive: boolean;
   readonly autoDelete: boolean;
   readonly arguments: FieldTable;
+}
+
+export interface DelayedRetry {
+  readonly type: string;
+  readonly min: number;
+  readonly max: number;
 }
 
 /** What a queue's arguments mean. A limit that is not set is `Infinity`. */
@@ -26,14 +33,13 @@ export interface QueueRules {
   readonly deadLetterKey: string | undefined;
   readonly atLeastOnce: boolean;
   readonly consumerTimeout: number | undefined;
+  readonly delayedRetry: DelayedRetry | undefined;
 }
 
 /** Says what is wrong with an argument, in RabbitMQ's words. */
 type Check = (args: FieldTable, key: string) => string | undefined;
 
 export const TEN_YEARS = 315_360_000_000;
-const DEFAULT_DELIVERY_LIMIT = 20;
-const QUORUM_MAX_PRIORITY = 31;
 
 const integer: Check = (args, key) =>
   isInteger(args, key) ? undefined : `"expected integer, got ${typeName(args, key)}"`;
@@ -52,7 +58,7 @@ function ofType(type: string, check?: Check): Check {
     typeName(args, key) === type ? check?.(args, key) : `{unacceptable_type,${typeName(args, key)}}`;
 }
 
-function oneOf(values: string[], problem: string): Check {
+function oneOf(values: readonly string[], problem: string): Check {
   return (args, key) =>
     values.includes(show(args[key])) ? undefined : problem.replace('%', () => show(args[key]));
 }
@@ -76,8 +82,6 @@ const CHECKS: Record<string, Check> = {
     'longstr',
     oneOf(['drop-head', 'reject-publish', 'reject-publish-dlx'], 'invalid_overflow'),
   ),
-  'x-queue-mode': ofType('longstr', oneOf(['default', 'lazy'], `"unsupported queue mode '%'"`)),
-  'x-queue-version': oneOf(['1', '2'], `"unsupported queue version '%'"`),
   'x-single-active-consumer': ofType('bool'),
   'x-queue-type': ofType('longstr', oneOf(['classic', 'quorum', 'stream'], `"unsupported queue type '%'"`)),
   'x-quorum-initial-group-size': range(1),
@@ -96,7 +100,10 @@ const ARGUMENTS = {
   stream: prefixed('max-age stream-max-segment-size-bytes initial-cluster-size'),
 };
 const CONSUMER_TIMEOUT = 'x-consumer-timeout';
-const DELAYED_RETRY = prefixed('delayed-retry-type delayed-retry-min delayed-retry-max');
+
+function argumentsOf(type: QueueType, release: Release): string[] {
+  return [...ARGUMENTS[type], ...release.extraArguments[type]];
+}
 
 function assertValid(resource: string, args: FieldTable, key: string, check: Check): void {
   const problem = args[key] === undefined ? undefined : check(args, key);
@@ -109,26 +116,30 @@ function assertAbsent(resource: string, type: QueueType, args: FieldTable, keys:
 }
 
 /** Checks the declaration of a queue that does not exist yet. */
-export function toRules(resource: string, declaration: QueueDeclaration, v4: boolean): QueueRules {
+export function toRules(resource: string, declaration: QueueDeclaration, release: Release): QueueRules {
   const args = declaration.arguments;
   assertName(resource, args, 'x-dead-letter-exchange');
   for (const [key, check] of Object.entries(CHECKS)) assertValid(resource, args, key, check);
+  const knownVersion = oneOf(release.classicVersions, `"unsupported queue version '%'"`);
+  assertValid(resource, args, 'x-queue-version', knownVersion);
+  const knownMode = ofType('longstr', oneOf(['default', 'lazy'], `"unsupported queue mode '%'"`));
+  // The mode went with version 1, and is ignored since.
+  if (release.classicVersions.includes('1')) assertValid(resource, args, 'x-queue-mode', knownMode);
   if (args['x-queue-type'] === 'stream') throw notModelled('streams (x-queue-type: stream)');
   const quorum = args['x-queue-type'] === 'quorum';
   const type = quorum ? 'quorum' : 'classic';
-  const own = v4 ? [...ARGUMENTS[type], 'x-queue-leader-locator'] : ARGUMENTS[type];
-  const known = Object.values(ARGUMENTS).flat();
+  const own = argumentsOf(type, release);
+  const known = [...Object.values(ARGUMENTS), ...Object.values(release.extraArguments)].flat();
   assertAbsent(
     resource,
     type,
     args,
     known.filter((key) => !own.includes(key)),
   );
-  if (v4) checkAsV4(resource, type, args);
   if (quorum) checkQuorumFlags(resource, declaration);
 
   const limit = (key: string, unset = Infinity): number => (isInteger(args, key) ? Number(args[key]) : unset);
-  const deliveryLimit = limit('x-delivery-limit', v4 && quorum ? DEFAULT_DELIVERY_LIMIT : Infinity);
+  const deliveryLimit = limit('x-delivery-limit', quorum ? release.defaultDeliveryLimit : Infinity);
   const overflow = (args['x-overflow'] as string | undefined) ?? 'drop-head';
   return {
     type,
@@ -136,32 +147,32 @@ export function toRules(resource: string, declaration: QueueDeclaration, v4: boo
     expires: limit('x-expires'),
     maxLength: limit('x-max-length'),
     maxBytes: limit('x-max-length-bytes'),
-    deliveryLimit: v4 && deliveryLimit < 0 ? Infinity : deliveryLimit,
-    maxPriority: limit('x-max-priority', v4 && quorum ? QUORUM_MAX_PRIORITY : 0),
+    deliveryLimit: release.unlimitedIfNegative && deliveryLimit < 0 ? Infinity : deliveryLimit,
+    maxPriority: limit('x-max-priority', 0),
     overflow: quorum && overflow === 'reject-publish-dlx' ? 'drop-head' : overflow,
     singleActive: args['x-single-active-consumer'] === true,
     deadLetterExchange: args['x-dead-letter-exchange'] as string | undefined,
     deadLetterKey: args['x-dead-letter-routing-key'] as string | undefined,
     atLeastOnce: args['x-dead-letter-strategy'] === 'at-least-once' && overflow === 'reject-publish',
-    consumerTimeout: consumerTimeout(resource, args, v4),
+    consumerTimeout: release.timeoutArguments.includes('queue') ? consumerTimeout(resource, args) : undefined,
+    delayedRetry: own.includes('x-delayed-retry-type') ? delayedRetry(args) : undefined,
   };
 }
 
-/** 3.10 does not know the argument, and ignores it. */
-function consumerTimeout(resource: string, args: FieldTable, v4: boolean): number | undefined {
-  if (!v4 || args[CONSUMER_TIMEOUT] === undefined) return undefined;
+function consumerTimeout(resource: string, args: FieldTable): number | undefined {
+  if (args[CONSUMER_TIMEOUT] === undefined) return undefined;
   assertValid(resource, args, CONSUMER_TIMEOUT, range(0));
   return Number(args[CONSUMER_TIMEOUT]);
 }
 
-function checkAsV4(resource: string, type: QueueType, args: FieldTable): void {
-  assertValid(resource, args, 'x-queue-version', oneOf(['2'], `"unsupported queue version '%'"`));
-  assertValid(resource, args, 'x-delivery-limit', integer);
-  // Its release notes say that 4.3 refuses x-queue-mode. A declaration without it is right either way.
-  if (type === 'classic')
-    return assertAbsent(resource, type, args, ['x-queue-mode', CONSUMER_TIMEOUT, ...DELAYED_RETRY]);
-  const unmodelled = DELAYED_RETRY.find((key) => args[key] !== undefined);
-  if (unmodelled) throw notModelled(`the queue argument ${unmodelled}`);
+/** RabbitMQ refuses none of these arguments: what makes no sense turns the delay off. */
+function delayedRetry(args: FieldTable): DelayedRetry | undefined {
+  const positive = (key: string): number | undefined =>
+    isInteger(args, key) && Number(args[key]) > 0 ? Number(args[key]) : undefined;
+  const type = show(args['x-delayed-retry-type']);
+  const min = positive('x-delayed-retry-min');
+  if (!min || !['all', 'failed', 'returned'].includes(type)) return undefined;
+  return { type, min, max: positive('x-delayed-retry-max') ?? min };
 }
 
 function checkQuorumFlags(resource: string, { autoDelete, exclusive, durable }: QueueDeclaration): void {
@@ -180,6 +191,7 @@ export function assertSameQueue(
   type: QueueType,
   received: QueueDeclaration,
   current: QueueDeclaration,
+  release: Release,
 ): void {
   const flags = ({ durable, autoDelete, exclusive }: QueueDeclaration): FieldTable => ({
     durable: durable && !exclusive,
@@ -188,7 +200,7 @@ export function assertSameQueue(
   assertEquivalent(resource, flags(received), flags(current));
   // A classic queue is the same whether its type is named or left out.
   const bothClassic = type === 'classic' && (received.arguments['x-queue-type'] ?? type) === type;
-  const keys = ARGUMENTS[type].filter((key) => key !== 'x-queue-type' || !bothClassic);
+  const keys = argumentsOf(type, release).filter((key) => key !== 'x-queue-type' || !bothClassic);
   assertEquivalent(resource, received.arguments, current.arguments, keys);
 }
 
@@ -197,9 +209,12 @@ export function consumerRules(
   resource: string,
   type: QueueType,
   args: FieldTable,
-  v4: boolean,
+  release: Release,
 ): { priority: number; timeout: number | undefined } {
   assertValid(resource, args, 'x-priority', integer);
   assertAbsent(resource, type, args, ['x-stream-offset']);
-  return { priority: Number(args['x-priority'] ?? 0), timeout: consumerTimeout(resource, args, v4) };
+  const priority = Number(args['x-priority'] ?? 0);
+  if (!release.timeoutArguments.includes('consumer')) return { priority, timeout: undefined };
+  if (type === 'classic') assertAbsent(resource, type, args, [CONSUMER_TIMEOUT]);
+  return { priority, timeout: consumerTimeout(resource, args) };
 }

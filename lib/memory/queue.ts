@@ -1,32 +1,18 @@
-import { Field } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
-import { Backlog, type Entry } from './backlog.js';
+import { Backlog, RETURNS, type Entry } from './backlog.js';
+import { Consumers, type Subscriber } from './consumers.js';
+import { countHeaders, isFailure, type Outcome } from './counting.js';
 import { DeadLetters } from './dead-letters.js';
+import { DelayedRetries } from './delayed-retries.js';
 import type { Binding } from './exchange.js';
-import { withHeaders, type StoredMessage } from './message.js';
+import { withHeaders, withSortedHeaders, type StoredMessage } from './message.js';
 import type { QueueDeclaration, QueueRules } from './queue-arguments.js';
 import { Refusal } from './refusal.js';
+import type { Release } from './releases.js';
 import type { VirtualHost } from './virtual-host.js';
 
-/** A consumer as its queue sees it. */
-export interface Subscriber {
-  readonly tag: string;
-  readonly priority: number;
-  readonly exclusive: boolean;
-  unacked: number;
-  /** It held a delivery for too long. It still counts as a consumer, and gets no more. */
-  timedOut: boolean;
-  /** Whether it can take a message now. */
-  readonly ready: boolean;
-  deliver(entry: Entry): void;
-  onQueueDeleted(): void;
-}
-
-/** How a delivery ends. All but the first two put the message back; `abandon` is a closed channel. */
-export type Outcome = 'ack' | 'discard' | 'nack' | 'reject' | 'abandon' | 'timeout';
-
 const QUORUM_DEFAULT_PRIORITY = 4;
-const ABOVE_EVERY_PRIORITY = 256;
+const QUORUM_MAX_PRIORITY = 31;
 const PERSISTENT = 2;
 
 /** A classic or quorum queue. */
@@ -34,16 +20,17 @@ export class Queue {
   readonly inbound = new Set<Binding>();
   readonly label: string;
   readonly quorum: boolean;
-  backlog = new Backlog();
+  backlog: Backlog;
   unacked = 0;
-  /** In the order of their turns. */
-  readonly consumers: Subscriber[] = [];
+  readonly consumers: Consumers;
+  private readonly release: Release;
+  private readonly delayed: DelayedRetries;
   private readonly deadLetters: DeadLetters;
   private nextRank = 0;
   /** Offered to the consumers once before it can expire, which is what gives a TTL of 0 its meaning. */
   private newcomer: Entry | undefined;
-  /** The single active consumer that was served last. */
-  private active: Subscriber | undefined;
+  /** Serves nobody until a message arrives or comes back, or the consumers change. */
+  private stalled = false;
   private awake = false;
   private deleted = false;
 
@@ -57,6 +44,12 @@ export class Queue {
   ) {
     this.label = host.label('queue', name);
     this.quorum = rules.type === 'quorum';
+    this.release = host.settings.release;
+    this.backlog = this.emptyBacklog();
+    this.consumers = new Consumers(rules, this.release);
+    this.delayed = new DelayedRetries(rules.delayedRetry, host.scheduler, (entry) =>
+      this.append(entry, RETURNS),
+    );
     this.deadLetters = new DeadLetters(host, this);
     this.renewLease();
   }
@@ -64,23 +57,27 @@ export class Queue {
   /** Returns false if the queue is full and refuses the message. */
   enqueue(message: StoredMessage): boolean {
     const { rules } = this;
+    const { failures = 0 } = message;
     // A quorum queue only refuses once it is past its limit.
     const full = this.quorum ? this.exceeds(0, 0) : this.exceeds(1, message.body.length);
     if (full && rules.overflow !== 'drop-head') {
-      if (rules.overflow === 'reject-publish-dlx') this.deadLetters.send(message, 'maxlen');
+      if (rules.overflow === 'reject-publish-dlx') this.deadLetters.send({ message, failures }, 'maxlen');
       return false;
     }
-    const { expiration, priority = this.quorum ? QUORUM_DEFAULT_PRIORITY : 0 } = message.properties;
+    const { expiration, priority } = message.properties;
     const ttl = Math.min(rules.messageTtl, Number(expiration ?? Infinity));
     this.newcomer = {
       message,
       expiresAt: ttl === Infinity ? Infinity : this.host.scheduler.now() + ttl,
-      lane: Math.min(priority, rules.maxPriority),
+      lane: this.laneOf(priority),
       rank: this.nextRank++,
       returns: 0,
-      failures: 0,
+      failures,
+      redelivered: failures > 0 && (this.quorum || this.release.counts === 'failures'),
     };
     this.backlog.add(this.newcomer);
+    // RabbitMQ's queue would crash here, and serve its persistent messages after a restart.
+    this.stalled = false;
     this.wake();
     return true;
   }
@@ -104,55 +101,60 @@ export class Queue {
   settle(entry: Entry, outcome: Outcome): void {
     this.unacked--;
     if (this.deleted) return;
-    if (outcome === 'discard') this.deadLetters.send(entry.message, 'rejected');
-    else if (outcome !== 'ack') this.putBack(entry, outcome);
     this.wake();
+    if (outcome === 'ack') return;
+    const failed = isFailure(outcome, this.quorum, this.release);
+    if (failed && this.release.inheritsFailures) entry.failures++;
+    if (outcome === 'nack-discard' || outcome === 'reject-discard') this.deadLetters.send(entry, 'rejected');
+    else this.putBack(entry, outcome, failed);
   }
 
   /** The properties that an entry is delivered with. */
-  propertiesOf({ message: { properties }, returns, failures }: Entry, byGet: boolean): Properties {
-    const { v4 } = this.host.settings;
-    if (!this.quorum || (returns === 0 && (v4 || !byGet))) return properties;
-    return withHeaders(properties, {
-      ...((failures > 0 || !v4) && { 'x-delivery-count': new Field('int64', failures) }),
-      ...(v4 && { 'x-acquired-count': new Field('int64', returns) }),
-    });
+  propertiesOf(entry: Entry, byGet: boolean): Properties {
+    const counts = this.quorum && countHeaders(entry, byGet, this.release);
+    const properties = counts ? withHeaders(entry.message.properties, counts) : entry.message.properties;
+    return this.release.sortsHeaders ? withSortedHeaders(properties) : properties;
   }
 
   subscribe(consumer: Subscriber): void {
-    const { consumers } = this;
-    const cannotBeAlone = consumer.exclusive && (consumers.length > 0 || this.rules.singleActive);
-    if (!this.quorum && (cannotBeAlone || consumers[0]?.exclusive)) {
+    const [other] = this.consumers.list;
+    const cannotBeAlone = consumer.exclusive && (other !== undefined || this.rules.singleActive);
+    if (!this.quorum && (cannotBeAlone || other?.exclusive)) {
       throw new Refusal('accessRefused', `${this.label} in exclusive use`);
     }
-    consumers.push(consumer);
+    this.consumers.add(consumer);
+    this.stalled = false;
     this.renewLease();
     this.wake();
   }
 
-  unsubscribe(consumer: Subscriber): void {
-    this.consumers.splice(this.consumers.indexOf(consumer), 1);
-    if (this.active === consumer) this.active = undefined;
+  unsubscribe(consumer: Subscriber, cause: 'cancel' | 'close'): void {
+    const handsOver = cause === 'cancel' && this.consumers.isSingleActive(consumer);
+    this.stalled = handsOver && !this.quorum && this.release.stallsAfterCancel;
+    this.consumers.remove(consumer);
     this.renewLease();
     this.wake();
-    if (this.declaration.autoDelete && this.consumers.length === 0) this.delete();
+    if (this.declaration.autoDelete && this.consumers.list.length === 0) this.delete();
   }
 
-  /** Returns how many ready messages there were. */
+  /** Returns how many messages were ready or delayed. */
   purge(): number {
-    const { length } = this.backlog;
-    this.backlog = new Backlog();
+    const count = this.backlog.length + this.delayed.length;
+    this.backlog = this.emptyBacklog();
+    this.delayed.clear();
     this.deadLetters.clear();
     this.wake();
-    return length;
+    return count;
   }
 
   readonly delete = (): number => {
     this.deleted = true;
     this.host.scheduler.at(Infinity, this.delete);
     this.host.forgetQueue(this);
-    for (const consumer of this.consumers.splice(0)) consumer.onQueueDeleted();
-    return this.purge();
+    for (const consumer of this.consumers.list.splice(0)) consumer.onQueueDeleted();
+    const { length } = this.backlog;
+    this.purge();
+    return length;
   };
 
   /** Keeps what RabbitMQ would find on its disk after a restart. */
@@ -169,7 +171,10 @@ export class Queue {
   /** Starts the time of `x-expires` anew. */
   renewLease(): void {
     const { scheduler } = this.host;
-    scheduler.at(this.consumers.length > 0 ? Infinity : scheduler.now() + this.rules.expires, this.delete);
+    scheduler.at(
+      this.consumers.list.length > 0 ? Infinity : scheduler.now() + this.rules.expires,
+      this.delete,
+    );
   }
 
   /** Has the queue look at its messages and consumers as soon as the current step is over. */
@@ -184,64 +189,63 @@ export class Queue {
     const now = this.host.scheduler.now();
     this.awake = false;
     this.newcomer = undefined;
+    this.consumers.elect();
     for (let entry; (entry = backlog.first);) {
       const expired = entry.expiresAt <= now;
-      const consumer = expired && entry !== newcomer ? undefined : this.takeTurn();
+      const offered = !this.stalled && (!expired || entry === newcomer);
+      const consumer = offered ? this.consumers.takeTurn() : undefined;
       if (!consumer && !expired && !(this.rules.overflow === 'drop-head' && this.exceeds(0, 0))) break;
       backlog.shift();
       if (consumer) {
         this.unacked++;
+        // A classic queue does not look at the past of a message that it can pass on at once.
+        if (entry === newcomer && !this.quorum) entry.redelivered = false;
         consumer.deliver(entry);
       } else {
-        deadLetters.send(entry.message, expired ? 'expired' : 'maxlen');
+        deadLetters.send(entry, expired ? 'expired' : 'maxlen');
       }
     }
     this.host.scheduler.at(backlog.first?.expiresAt ?? Infinity, this.dispatch);
   };
 
   private exceeds(moreMessages: number, moreBytes: number): boolean {
-    const { backlog, deadLetters, rules } = this;
+    const { backlog, deadLetters, delayed, rules } = this;
     return (
-      backlog.length + deadLetters.keptCount + moreMessages > rules.maxLength ||
-      backlog.bytes + deadLetters.keptBytes + moreBytes > rules.maxBytes
+      backlog.length + deadLetters.keptCount + delayed.length + moreMessages > rules.maxLength ||
+      backlog.bytes + deadLetters.keptBytes + delayed.bytes + moreBytes > rules.maxBytes
     );
   }
 
-  /** The consumer that gets the next message. */
-  private takeTurn(): Subscriber | undefined {
-    const { consumers } = this;
-    const { singleActive } = this.rules;
-    const byPriority = !singleActive || (this.quorum && this.host.settings.v4);
-    let next: Subscriber | undefined;
-    for (const consumer of consumers) {
-      const outranks = !next || (byPriority && consumer.priority > next.priority);
-      if (outranks && !consumer.timedOut && (singleActive || consumer.ready)) next = consumer;
-    }
-    if (!next?.ready) return undefined;
-    if (singleActive) {
-      const { active = next } = this;
-      // One that is displaced by a higher priority first settles what it holds.
-      if (active !== next && active.unacked > 0 && !active.timedOut) return undefined;
-      this.active = next;
-    } else if (next !== consumers.at(-1)) {
-      consumers.push(...consumers.splice(consumers.indexOf(next), 1));
-    }
-    return next;
+  private emptyBacklog(): Backlog {
+    return new Backlog(this.quorum && this.release.quorumPriorities === 'two');
   }
 
-  private putBack(entry: Entry, outcome: Outcome): void {
+  private laneOf(priority = this.quorum ? QUORUM_DEFAULT_PRIORITY : 0): number {
+    if (!this.quorum) return Math.min(priority, this.rules.maxPriority);
+    const { quorumPriorities } = this.release;
+    if (quorumPriorities === 'strict') return Math.min(priority, QUORUM_MAX_PRIORITY);
+    return quorumPriorities === 'two' && priority > QUORUM_DEFAULT_PRIORITY ? 1 : 0;
+  }
+
+  private putBack(entry: Entry, outcome: Outcome, failed: boolean): void {
     const { deliveryLimit } = this.rules;
+    this.stalled = false;
     entry.returns++;
-    if (outcome === 'reject' || outcome === 'abandon' || !this.host.settings.v4) entry.failures++;
-    if (entry.failures > deliveryLimit) return this.deadLetters.send(entry.message, 'delivery_limit');
-    // A classic queue gives it its old place. A quorum queue serves returns first, as they came; but with no
-    // delivery limit to end a loop, what a consumer sends back goes to the tail.
-    if (this.quorum) {
-      entry.rank = this.nextRank++;
-      const priority = entry.message.properties.priority ?? QUORUM_DEFAULT_PRIORITY;
-      const toTail = deliveryLimit === Infinity && (outcome === 'nack' || outcome === 'reject');
-      entry.lane = toTail ? Math.min(priority, this.rules.maxPriority) : ABOVE_EVERY_PRIORITY;
-    }
+    entry.redelivered = true;
+    // A classic queue gives it its old place.
+    if (!this.quorum) return this.backlog.add(entry);
+    if (entry[this.release.counts] > deliveryLimit) return this.deadLetters.send(entry, 'delivery_limit');
+    const requeued = outcome === 'nack' || outcome === 'reject';
+    const toTail = requeued && deliveryLimit === Infinity && this.release.requeuesToTail;
+    if (toTail) this.append(entry, this.laneOf());
+    else if (!this.delayed.hold(entry, failed)) this.append(entry, RETURNS);
+  }
+
+  /** Puts an entry at the end of a lane. */
+  private append(entry: Entry, lane: number): void {
+    entry.lane = lane;
+    entry.rank = this.nextRank++;
     this.backlog.add(entry);
+    this.wake();
   }
 }

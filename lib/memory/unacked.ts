@@ -1,5 +1,6 @@
 import type { Entry } from './backlog.js';
-import type { Queue, Subscriber } from './queue.js';
+import type { Subscriber } from './consumers.js';
+import type { Queue } from './queue.js';
 import { precondition } from './refusal.js';
 
 export interface Delivery {
@@ -11,7 +12,7 @@ export interface Delivery {
   /** How long it may be held, and the real time at which that ends. */
   readonly timeout: number;
   readonly dueAt: number;
-  /** Its queue took it back after the timeout, so settling it does nothing. */
+  /** Its queue took it back after the timeout, so settling it only shows that the consumer lives. */
   reclaimed: boolean;
 }
 

@@ -10,8 +10,6 @@ import { assertEquivalent, assertName } from './tables.js';
 
 export const REPLY_QUEUE = 'amq.rabbitmq.reply-to';
 const ALTERNATE = 'alternate-exchange';
-/** What 4.3 has without a plugin, beyond the usual four. */
-const V4_EXCHANGE_TYPES = ['x-local-random', 'x-modulus-hash'];
 const BUILT_IN = {
   'amq.direct': 'direct',
   'amq.fanout': 'fanout',
@@ -73,13 +71,10 @@ export class VirtualHost {
 
   declareExchange(name: string, declaration: ExchangeDeclaration): void {
     if (!EXCHANGE_TYPES.includes(declaration.type)) {
-      const { v4 } = this.settings;
-      if (v4 && V4_EXCHANGE_TYPES.includes(declaration.type))
+      const { release } = this.settings;
+      if (release.extraExchangeTypes.includes(declaration.type))
         throw notModelled(`the exchange type ${declaration.type}`);
-      throw new Refusal(
-        v4 ? 'preconditionFailed' : 'commandInvalid',
-        `unknown exchange type '${declaration.type}'`,
-      );
+      throw new Refusal(release.unknownExchangeType, `unknown exchange type '${declaration.type}'`);
     }
     const existing = this.findExchange(name);
     if (existing) {
@@ -110,7 +105,7 @@ export class VirtualHost {
 
   /** An empty name asks for a generated one. */
   declareQueue(wanted: string, declaration: QueueDeclaration, connection: object): Queue {
-    const { v4 } = this.settings;
+    const { release } = this.settings;
     if (wanted === '' && declaration.arguments['x-queue-type'] === 'quorum') {
       throw precondition('Cannot declare a server-named queue for type rabbit_quorum_queue');
     }
@@ -119,11 +114,11 @@ export class VirtualHost {
     const existing = this.findQueue(name, connection);
     if (existing) {
       if (declaration.exclusive !== existing.declaration.exclusive) throw locked(existing);
-      assertSameQueue(existing.label, existing.rules.type, declaration, existing.declaration);
+      assertSameQueue(existing.label, existing.rules.type, declaration, existing.declaration, release);
       return existing;
     }
-    const rules = toRules(this.label('queue', name), declaration, v4);
-    if (v4 && !declaration.durable && !declaration.exclusive) {
+    const rules = toRules(this.label('queue', name), declaration, release);
+    if (!release.transientQueues && !declaration.durable && !declaration.exclusive) {
       throw new Refusal(
         'internalError',
         'Feature `transient_nonexcl_queues` is deprecated.\nBy default, this feature is not permitted anymore.',
@@ -179,6 +174,7 @@ export class VirtualHost {
 
   restart(): void {
     for (const queue of this.queues.values()) queue.restart();
+    if (this.settings.release.keepsTransientExchanges) return;
     for (const exchange of this.exchanges.values())
       if (!exchange.declaration.durable) this.removeExchange(exchange);
   }

@@ -29,6 +29,7 @@ export const ReplyCode = {
   commandInvalid: 503,
   channelError: 504,
   unexpectedFrame: 505,
+  resourceError: 506,
   notAllowed: 530,
   notImplemented: 540,
   internalError: 541,

@@ -1,9 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from '@jest/globals';
 import { ChannelError, Field, type Channel, type Connection } from '../../lib/client/index.js';
+import { withSortedHeaders } from '../../lib/memory/message.js';
 import { encodeTable } from '../../lib/protocol/table-writer.js';
 import { connectPeer, deferred, describeRabbit, rabbitUrl, until } from '../support/index.js';
 import { failure, open, outcome, silence } from './setup.js';
+
+/** RabbitMQ 4 delivers headers in the order of their names. */
+const encodeByName = (headers) => encodeTable(withSortedHeaders({ headers }).headers!);
 
 describeRabbit('the client on RabbitMQ', () => {
   let peer;
@@ -90,7 +94,7 @@ describeRabbit('the client on RabbitMQ', () => {
       expect(first.properties).toEqual({ ...properties(), headers: column(2) });
       await channel.publish('', queue, first.body, first.properties);
       const second = (await channel.get(queue))!;
-      expect(encodeTable(second.properties.headers!)).toEqual(encodeTable(column(0)));
+      expect(encodeByName(second.properties.headers!)).toEqual(encodeByName(column(0)));
     });
 
     it('exchanges bodies from empty to 10 MiB', async () => {
@@ -125,8 +129,8 @@ describeRabbit('the client on RabbitMQ', () => {
     const headers = { raw: new Field('string', Buffer.of(0xff)), ['__proto__']: { admin: true } };
     await channel.publish('', queue, '', { headers, correlationId: '\udcff\udc80' });
     const { properties } = (await channel.get(queue))!;
-    expect(encodeTable(properties.headers!)).toEqual(encodeTable(headers));
-    expect(Object.keys(properties.headers!)).toEqual(['raw', '__proto__']);
+    expect(encodeByName(properties.headers!)).toEqual(encodeByName(headers));
+    expect(Object.keys(properties.headers!).sort()).toEqual(['__proto__', 'raw']);
     expect(properties.correlationId).toBe('\udcff\udc80');
   });
 

@@ -2,8 +2,9 @@ import { expect, it } from '@jest/globals';
 import fc from 'fast-check';
 import { connect } from '../../lib/client/index.js';
 import { MemoryBroker } from '../../lib/memory/memory-broker.js';
-import { describeRabbit, rabbitUrl, uniqueName } from '../support/index.js';
+import { describeRabbit, rabbitAtLeast, rabbitUrl, uniqueName } from '../support/index.js';
 import { Player, programs } from './player.js';
+import { MODELLED } from './targets.js';
 
 const seed = Number(process.env.DIFFERENTIAL_SEED ?? 1);
 const runs = Number(process.env.DIFFERENTIAL_RUNS ?? 12);
@@ -23,9 +24,7 @@ describeRabbit('random programs', () => {
   it.each(fc.sample(programs, { seed, numRuns: runs }).map((program, run) => [run, program]))(
     `give the same results on RabbitMQ and MemoryBroker (seed ${seed}, run %i)`,
     async (_, program) => {
-      const probe = await connect(rabbitUrl());
-      const version = parseInt(probe.serverProperties.version) >= 4 ? '4.3' : '3.10';
-      await probe.close();
+      const version = MODELLED.findLast((release) => rabbitAtLeast(release));
       const memory = new MemoryBroker({ version });
       const prefix = uniqueName('differential');
       const [real, modelled] = await Promise.all([

@@ -1,8 +1,9 @@
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
 import { connect } from '../../lib/client/index.js';
 import { MemoryBroker } from '../../lib/memory/memory-broker.js';
-import { describePrivateRabbit, startRabbit, until } from '../support/index.js';
+import { describePrivateRabbit, rabbitAtLeast, startRabbit, until } from '../support/index.js';
 import { QUORUM, spell } from './stage.js';
+import { MODELLED } from './targets.js';
 
 const ACK_TIMEOUT = 50;
 
@@ -22,7 +23,7 @@ describePrivateRabbit('a RabbitMQ node', () => {
   });
 });
 
-describe.each(['3.10', '4.3'])('MemoryBroker as %s', (version) => {
+describe.each(MODELLED)('MemoryBroker as %s', (version) => {
   const memory = new MemoryBroker({ version });
   const impatient = new MemoryBroker({ version, consumerTimeout: ACK_TIMEOUT });
   afterAll(() => Promise.all([memory.close(), impatient.close()]));
@@ -66,7 +67,7 @@ function defineFaults(broker) {
   it('over a restart, keeps what is durable and persistent', async () => {
     const before = await open();
     await before.channel.declareExchange('kept', 'fanout');
-    await before.channel.declareExchange('lost', 'fanout', { durable: false });
+    await before.channel.declareExchange('transient', 'fanout', { durable: false });
     const queues = { classic: {}, quorum: { arguments: QUORUM }, own: { exclusive: true, durable: true } };
     for (const [name, options] of Object.entries(queues)) {
       await before.channel.declareQueue(name, options);
@@ -86,19 +87,22 @@ function defineFaults(broker) {
     await until(async () => (await channel.declareQueue('quorum', { passive: true })).messageCount === 3);
     await channel.publish('kept', '', 'd');
     expect([await drain(channel, 'classic'), await drain(channel, 'quorum')]).toEqual(['A*Cd', 'AbCd']);
-    const lookUps = [
-      (probe) => probe.declareQueue('own', { passive: true }),
-      (probe) => probe.declareExchange('lost', 'fanout', { passive: true }),
-    ];
-    for (const lookUp of lookUps) {
-      await expect(lookUp(await connection.openChannel())).rejects.toMatchObject({ replyCode: 404 });
-    }
+    const exists = async (lookUp) =>
+      lookUp(await connection.openChannel()).then(
+        () => true,
+        (error) => error.replyCode !== 404,
+      );
+    expect(await exists((probe) => probe.declareQueue('own', { passive: true }))).toBe(false);
+    // The metadata store of 4.3 keeps everything on disk.
+    expect(await exists((probe) => probe.declareExchange('transient', 'fanout', { passive: true }))).toBe(
+      rabbitAtLeast('4.3', connection.serverProperties.version),
+    );
     await connection.close();
   }, 120_000);
 
   it('takes back a delivery that is held too long: by closing the channel, or from 4.3 by a cancel', async () => {
     const { connection, channel } = await open(broker.connectWithAckTimeout());
-    const v4 = parseInt(connection.serverProperties.version) >= 4;
+    const cancels = rabbitAtLeast('4.3', connection.serverProperties.version);
     await channel.declareQueue('slow', { arguments: QUORUM });
     await channel.publish('', 'slow', 'a');
     const holder = await connection.openChannel();
@@ -107,12 +111,12 @@ function defineFaults(broker) {
       void holder.closed.then((error) => resolve(`${error?.replyCode} ${error?.replyText}`));
     });
     expect(ending).toBe(
-      v4
+      cancels
         ? 'cancelled'
         : `406 PRECONDITION_FAILED - delivery acknowledgement on channel 2 timed out. Timeout value used: ${ACK_TIMEOUT} ms. This timeout value can be configured, see consumers doc guide to learn more`,
     );
     const again = await until(() => channel.get('slow', { noAck: true }));
-    expect(again.properties.headers).toEqual(v4 ? { 'x-acquired-count': 1 } : { 'x-delivery-count': 1 });
+    expect(again.properties.headers).toEqual(cancels ? { 'x-acquired-count': 1 } : { 'x-delivery-count': 1 });
     await connection.close();
   }, 120_000);
 }

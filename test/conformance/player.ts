@@ -72,7 +72,7 @@ const weighted = [
 /** A random topology, then random steps, then a look at everything that is left. */
 export const programs = fc
   .tuple(
-    step('declareQuorum'),
+    step('declareQuorum', { limit: one(1, 3) }),
     ...EXCHANGES.map((name) => declareExchange(fc.constant(name))),
     ...CLASSIC.map((name) => declareQueue(fc.constant(name))),
     fc.array(bindQueue, { minLength: 6, maxLength: 6 }),
@@ -128,9 +128,9 @@ export class Player {
     });
   }
 
-  declareQuorum(_, admin) {
+  declareQuorum({ limit }, admin) {
     return admin.declareQueue(this.named(QUORUM), {
-      arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': 1 },
+      arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': limit },
     });
   }
 

@@ -1,5 +1,6 @@
 import { expect } from '@jest/globals';
-import { uniqueName, until } from '../support/index.js';
+import { rabbitAtLeast, uniqueName, until } from '../support/index.js';
+import { rawClient } from './raw-client.js';
 import { loginOf } from './targets.js';
 
 export const QUORUM = { 'x-queue-type': 'quorum' };
@@ -27,8 +28,14 @@ export async function onStage(driver, target, scenario) {
 
   const stage = {
     ...loginOf(target.url),
-    v4: parseInt(connection.version) >= 4,
+    /** Whether the broker reports this release or a later one. */
+    atLeast: (release) => rabbitAtLeast(release, connection.version),
     connect,
+    async connectRaw(clientProperties) {
+      const client = await rawClient(target, {}, clientProperties);
+      connections.push({ close: () => client.stream.destroy() });
+      return client;
+    },
     connection,
     channel,
     name,

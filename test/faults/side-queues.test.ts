@@ -105,6 +105,8 @@ describeBrokers('Retry and error queues', ({ boot, peer }) => {
 describeRabbit('A quorum queue with a long name', () => {
   const { boot, peer } = useApps();
 
+  const QUORUM_ERRORS = { 'x-queue-type': 'quorum', 'x-delivery-limit': 2 ** 31 - 1 };
+
   it('gets a quorum error queue', async () => {
     const witness = await peer();
     const queue = await witness.declareQueue('q'.repeat(170), QUORUM);
@@ -113,8 +115,10 @@ describeRabbit('A quorum queue with a long name', () => {
 
     await broker.publish(queue, {});
 
-    const [{ properties }] = await witness.take(`${queue}.error`);
-    expect(properties.headers).toHaveProperty('x-delivery-count');
+    expect(await witness.take(`${queue}.error`)).toHaveLength(1);
+    await expect(
+      witness.withChannel((channel) => channel.assertQueue(`${queue}.error`, { arguments: QUORUM_ERRORS })),
+    ).resolves.toBeDefined();
   });
 });
 

@@ -64,7 +64,8 @@ export async function takeSnapshot(node) {
     messages,
     queues,
     exchanges: sorted(
-      definitions.exchanges,
+      // RabbitMQ 4.3 exports one of its own.
+      definitions.exchanges.filter(({ name }) => !name.startsWith('amq.')),
       'name',
       'type',
       'durable',

@@ -20,7 +20,8 @@ const MIB = 1024 * 1024;
 describe('MemoryBroker', () => {
   it.each([
     [undefined, '3.10.8'],
-    ['4.3', '4.3.5'],
+    ['4.0', '4.0.5'],
+    ['4.3', '4.3.6'],
   ])('as version %s says that it is RabbitMQ %s, in memory', async (version, reported) => {
     const { connection } = await start({ version });
     expect(connection.serverProperties).toMatchObject({
@@ -31,7 +32,7 @@ describe('MemoryBroker', () => {
   });
 
   it.each([
-    [{ version: 4.3 }, "version must be '3.10' or '4.3'"],
+    [{ version: 4.3 }, "version must be '3.10', '4.0' or '4.3'"],
     [{ maxMessageSize: 0 }, 'maxMessageSize must be'],
     [{ consumerTimeout: '5s' }, 'consumerTimeout must be a whole number of milliseconds'],
     [{ user: 'me' }, 'user is not known'],
@@ -94,11 +95,6 @@ describe('MemoryBroker', () => {
 
   it.each([
     ['3.10', { 'x-queue-type': 'stream' }, 'MemoryBroker does not model streams'],
-    [
-      '4.3',
-      { ...QUORUM, 'x-delayed-retry-type': 'all' },
-      'does not model the queue argument x-delayed-retry-type',
-    ],
     ['4.3', { 'x-consumer-timeout': 5 }, "invalid arg 'x-consumer-timeout'"],
     ['4.3', { 'x-queue-version': 1 }, "unsupported queue version '1'"],
   ])('as %s refuses a queue with %j', async (version, args, text) => {
@@ -135,16 +131,16 @@ describe('MemoryBroker', () => {
     expect(frames.at(-1).name).toBe(name);
   });
 
-  it('takes an anonymous login only as 4.3', async () => {
+  it('takes an anonymous login from 4.0', async () => {
     const credentials = { mechanism: 'ANONYMOUS', response: () => Buffer.alloc(0) };
     const login = async (version) =>
       amqplib.connect(await (await start({ version })).memory.listen(), { credentials });
     await expect(login('3.10')).rejects.toThrow('SASL mechanism ANONYMOUS is not provided');
-    await (await login('4.3')).close();
+    await (await login('4.0')).close();
   });
 
   it.each([
-    ['3.10', 2001],
+    ['3.10', 2000],
     ['4.3', 2000],
   ])('as %s gives a quorum consumer with no prefetch %i of 2001 messages', async (version, unacked) => {
     const { memory, channel } = await start({ version });
@@ -171,6 +167,7 @@ describe('MemoryBroker', () => {
 
   it.each([
     ['3.10', 'reject', 30],
+    ['4.0', 'nack', 21],
     ['4.3', 'reject', 21],
     ['4.3', 'nack', 30],
   ])(
@@ -184,6 +181,21 @@ describe('MemoryBroker', () => {
       expect(count).toBe(expected);
     },
   );
+
+  it('as 4.3 delays a retry by its failures times the minimum, up to the maximum', async () => {
+    const { memory, channel } = await start({ version: '4.3' });
+    const retry = { 'x-delayed-retry-type': 'all', 'x-delayed-retry-min': 100, 'x-delayed-retry-max': 250 };
+    memory.freeze();
+    await channel.declareQueue('q', { arguments: { ...QUORUM, ...retry } });
+    await channel.publish('', 'q', 'a');
+    for (const delay of [100, 200, 250]) {
+      channel.reject((await channel.get('q')).deliveryTag);
+      await memory.advance(delay - 1);
+      expect(await channel.get('q')).toBeNull();
+      await memory.advance(1);
+    }
+    expect(await channel.get('q')).toMatchObject({ redelivered: true });
+  });
 
   it('keeps the wire types of headers through dead-lettering', async () => {
     const { channel } = await start();

@@ -1,5 +1,5 @@
 import { expect } from '@jest/globals';
-import { deferred } from '../../support/index.js';
+import { deferred, until } from '../../support/index.js';
 import { spell } from '../stage.js';
 
 export const consuming = {
@@ -14,16 +14,39 @@ export const consuming = {
     expect(deliveries.map(({ deliveryTag }) => deliveryTag)).toEqual([1, 2, 3, 4, 5]);
   },
 
-  async 'a global prefetch is shared by the channel before 4.3'({ channel, queue, send, consume, info, v4 }) {
+  async 'a global prefetch is shared by the channel before 4.3'({
+    channel,
+    queue,
+    send,
+    consume,
+    info,
+    atLeast,
+  }) {
     const [first, second] = [await queue(), await queue()];
     await send(first, 'ab');
     await send(second, 'cdef');
     await channel.qos(3, { global: true });
     await (await consume(first)).got(2);
     const { got } = await consume(second);
-    expect([await got(v4 ? 3 : 1), (await info(second)).messageCount]).toEqual(v4 ? ['cde', 1] : ['c', 3]);
-    channel.ack(v4 ? 3 : 1);
-    expect(await got(v4 ? 4 : 2)).toBe(v4 ? 'cdef' : 'cd');
+    expect([await got(atLeast('4.3') ? 3 : 1), (await info(second)).messageCount]).toEqual(
+      atLeast('4.3') ? ['cde', 1] : ['c', 3],
+    );
+    channel.ack(atLeast('4.3') ? 3 : 1);
+    expect(await got(atLeast('4.3') ? 4 : 2)).toBe(atLeast('4.3') ? 'cdef' : 'cd');
+  },
+
+  async 'a global prefetch starves no queue'({ channel, queue, send, consume }) {
+    await channel.qos(1, { global: true });
+    const consumers = [];
+    const names = [await queue(), await queue(), await queue()];
+    for (const name of names) await send(name, 'x'.repeat(60));
+    for (const name of names) consumers.push(await consume(name));
+    const counts = () => consumers.map(({ deliveries }) => deliveries.length);
+    for (let tag = 1; tag < 60; tag++) {
+      await until(() => counts().reduce((a, b) => a + b) >= tag, 'a delivery', { interval: 1 });
+      channel.ack(tag);
+    }
+    expect(counts()).not.toContain(0);
   },
 
   async 'consumers take turns'({ queue, send, consume }) {

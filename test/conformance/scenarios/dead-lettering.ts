@@ -5,7 +5,7 @@ const history = ({ properties }) =>
   properties.headers['x-death'].map(({ queue, reason, count }) => [queue, reason, count]);
 
 export const deadLettering = {
-  async 'a rejected message records where it was'({ channel, queue, send, take, v4 }) {
+  async 'a rejected message records where it was'({ channel, queue, send, take, atLeast }) {
     const dead = await queue();
     const name = await queue(deadLetterTo(dead));
     await send(name, 'a', { expiration: '600000', headers: { mine: 1, CC: ['cc'], BCC: ['bcc'] } });
@@ -16,10 +16,11 @@ export const deadLettering = {
       [`x-${which}-death-queue`]: name,
       [`x-${which}-death-reason`]: 'rejected',
     });
-    expect(letter).toMatchObject({ exchange: '', routingKey: dead, redelivered: false });
+    expect(letter).toMatchObject({ exchange: '', routingKey: dead, redelivered: atLeast('4.3') });
     expect(letter.properties.expiration).toBeUndefined();
     expect(letter.properties.headers).toEqual({
       mine: 1,
+      ...(atLeast('4.0') && { CC: ['cc'] }),
       'x-death': [
         {
           count: 1,
@@ -32,7 +33,7 @@ export const deadLettering = {
         },
       ],
       ...summary('first'),
-      ...(v4 && summary('last')),
+      ...(atLeast('4.0') && summary('last')),
     });
   },
 
@@ -98,16 +99,16 @@ export const deadLettering = {
     expect([await drain(witness, 1), await drain(name)]).toEqual(['b', '']);
   },
 
-  async 'a republished history goes on before 4.0, and starts anew after'({ queue, send, take, v4 }) {
+  async 'a republished history goes on before 4.0, and starts anew after'({ queue, send, take, atLeast }) {
     const dead = await queue();
     const name = await queue({ 'x-max-length': 0, ...deadLetterTo(dead) });
     await send(name, 'a');
     await send(name, 'a', { headers: (await take(dead)).properties.headers });
-    expect(history(await take(dead))).toEqual([[name, 'maxlen', v4 ? 1 : 2]]);
+    expect(history(await take(dead))).toEqual([[name, 'maxlen', atLeast('4.0') ? 1 : 2]]);
   },
 
   async 'a republished history counts towards a loop before 4.0'(stage) {
-    const { channel, queue, exchange, send, take, drain, v4 } = stage;
+    const { channel, queue, exchange, send, take, drain, atLeast } = stage;
     const [source, visited, witness] = [await exchange('fanout'), await queue(), await queue()];
     for (const each of [visited, witness]) await channel.bindQueue(each, source, '');
     const name = await queue({ 'x-max-length': 0, 'x-dead-letter-exchange': source });
@@ -116,6 +117,9 @@ export const deadLettering = {
     const [death] = (await take(witness)).properties.headers['x-death'];
     await send(name, 'a', { headers: { 'x-death': [{ ...death, queue: visited }] } });
     await send(name, 'b');
-    expect([await drain(witness, 2), await drain(visited, v4 ? 2 : 1)]).toEqual(['ab', v4 ? 'ab' : 'b']);
+    expect([await drain(witness, 2), await drain(visited, atLeast('4.0') ? 2 : 1)]).toEqual([
+      'ab',
+      atLeast('4.0') ? 'ab' : 'b',
+    ]);
   },
 };

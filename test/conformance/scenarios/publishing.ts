@@ -102,7 +102,38 @@ export const publishing = {
     expect([await drain(from, 1), await drain(to, 1)]).toEqual(['b*', 'y']);
   },
 
-  async 'a direct reply reaches the channel that asked'({ connection, queue, consume, take, send, v4 }) {
+  async 'a commit after its queue was deleted fails from 4.0'({ channel, queue, refusal, atLeast }) {
+    const name = await queue();
+    const reply = await refusal(async (own) => {
+      await own.enableTransactions();
+      await own.publish('', name, 'a');
+      await own.declareQueue(name, { passive: true });
+      await channel.deleteQueue(name);
+      await own.commit();
+    });
+    if (atLeast('4.3'))
+      expect(reply).toContain('506 RESOURCE_ERROR - failed to deliver message: {not_found,');
+    else expect(reply).toBe(atLeast('4.0') ? '406 PRECONDITION_FAILED - partial tx completion' : 'accepted');
+  },
+
+  async 'a publish in a transaction is routed at once'({ connection, channel, queue, exchange, drain }) {
+    const [source, early, late] = [await exchange('fanout'), await queue(), await queue()];
+    await channel.bindQueue(early, source, '');
+    const own = await connection.openChannel();
+    await own.enableTransactions();
+    await own.publish(source, '', 'a');
+    await own.bindQueue(late, source, '');
+    await own.commit();
+    expect([await drain(early, 1), await drain(late)]).toEqual(['a', '']);
+  },
+
+  async 'from 4.0 headers arrive in the order of their names'({ queue, send, take, atLeast }) {
+    const name = await queue();
+    await send(name, 'a', { headers: { b: 1, a: 2, C: 3 } });
+    expect(Object.keys((await take(name)).properties.headers).join('')).toBe(atLeast('4.0') ? 'Cab' : 'baC');
+  },
+
+  async 'a direct reply reaches the channel that asked'({ connection, queue, consume, take, send, atLeast }) {
     const [name, server] = [await queue(), await connection.openChannel()];
     const { got } = await consume(REPLY_TO, { noAck: true });
     await send(name, 'q', { replyTo: REPLY_TO });
@@ -111,11 +142,11 @@ export const publishing = {
     await server.publish('', replyTo, 'r', { mandatory: true });
     expect(await got(1)).toBe('r');
     expect(await server.declareQueue(replyTo, { passive: true })).toMatchObject({ consumerCount: 1 });
-    expect(spell(server.returned)).toBe(v4 ? '' : 'r');
+    expect(spell(server.returned)).toBe(atLeast('4.2') ? '' : 'r');
   },
 
   async 'a reply to a caller that has gone is returned only before 4.2'(stage) {
-    const { connection, channel, queue, consume, take, send, gone, v4 } = stage;
+    const { connection, channel, queue, consume, take, send, gone, atLeast } = stage;
     const [name, server] = [await queue(), await connection.openChannel()];
     const { tag } = await consume(REPLY_TO, { noAck: true });
     await send(name, 'q', { replyTo: REPLY_TO });
@@ -124,6 +155,6 @@ export const publishing = {
     await gone('queue', replyTo);
     await server.publish('', replyTo, 'r', { mandatory: true });
     await server.declareQueue(name, { passive: true });
-    expect(spell(server.returned)).toBe(v4 ? '' : 'r');
+    expect(spell(server.returned)).toBe(atLeast('4.2') ? '' : 'r');
   },
 };

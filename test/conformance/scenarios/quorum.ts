@@ -4,12 +4,12 @@ import { deadLetterTo, QUORUM, spell } from '../stage.js';
 const ENDLESS = { ...QUORUM, 'x-delivery-limit': 2147483647 };
 const AT_LEAST_ONCE = { 'x-dead-letter-strategy': 'at-least-once', 'x-overflow': 'reject-publish' };
 
-async function requeueOrder({ channel, queue, send, take, holds, drain }, args) {
+async function requeueOrder({ channel, queue, send, take, holds, drain }, args, how = 'reject') {
   const name = await queue(args);
   await send(name, 'abcd');
   const held = [await take(name), await take(name), await take(name)];
   for (const [done, index] of [2, 0, 1].entries()) {
-    channel.reject(held[index].deliveryTag);
+    channel[how](held[index].deliveryTag);
     await holds(name, done + 2);
   }
   return drain(name);
@@ -20,9 +20,10 @@ export const quorum = {
     expect(await requeueOrder(stage, ENDLESS)).toBe('c*a*b*d');
   },
 
-  async 'with no delivery limit, returns go to the tail'(stage) {
-    const unlimited = stage.v4 ? { ...QUORUM, 'x-delivery-limit': -1 } : QUORUM;
-    expect(await requeueOrder(stage, unlimited)).toBe('dc*a*b*');
+  async 'with no delivery limit, returns go to the tail before 4.3'(stage) {
+    const unlimited = stage.atLeast('4.0') ? { ...QUORUM, 'x-delivery-limit': -1 } : QUORUM;
+    for (const how of ['nack', 'reject'])
+      expect(await requeueOrder(stage, unlimited, how)).toBe(stage.atLeast('4.3') ? 'c*a*b*d' : 'dc*a*b*');
   },
 
   async 'what a closed channel held comes first, and is counted'({
@@ -47,13 +48,13 @@ export const quorum = {
     ]);
   },
 
-  async 'a nack counts as a failure before 4.3'({ channel, queue, send, take, v4 }) {
+  async 'a nack counts as a failure before 4.3'({ channel, queue, send, take, atLeast }) {
     const name = await queue(ENDLESS);
     await send(name, 'a');
     channel.nack((await take(name)).deliveryTag);
     channel.reject((await take(name)).deliveryTag);
     expect((await take(name)).properties.headers).toEqual(
-      v4 ? { 'x-delivery-count': 1, 'x-acquired-count': 2 } : { 'x-delivery-count': 2 },
+      atLeast('4.3') ? { 'x-delivery-count': 1, 'x-acquired-count': 2 } : { 'x-delivery-count': 2 },
     );
   },
 
@@ -83,23 +84,27 @@ export const quorum = {
     expect(await drain(name)).toBe('ab');
   },
 
-  async 'priorities count from 4.0'({ queue, send, drain, v4 }) {
+  async 'priorities have two levels in 4.0, with a share for the lower, and are strict in 4.3'(stage) {
+    const { queue, send, drain, atLeast } = stage;
     const name = await queue(QUORUM);
-    for (const [letter, priority] of [
-      ['a', 1],
-      ['b', 20],
-      ['c', 10],
-    ])
+    for (const [letter, priority] of Object.entries({ a: 1, b: undefined, c: 10, d: 20, e: 5, f: 10 }))
       await send(name, letter, { priority });
-    expect(await drain(name)).toBe(v4 ? 'bca' : 'abc');
+    expect(await drain(name)).toBe(atLeast('4.3') ? 'dcfeba' : atLeast('4.0') ? 'cdaefb' : 'abcdef');
   },
 
-  async 'a delivery limit of -1 ends at the first return before 4.0'({ channel, queue, send, take, v4 }) {
+  async 'a delivery limit of -1 ends at the first return before 4.0'({
+    channel,
+    queue,
+    send,
+    take,
+    atLeast,
+  }) {
     const dead = await queue();
     const name = await queue({ ...QUORUM, 'x-delivery-limit': -1, ...deadLetterTo(dead) });
     await send(name, 'a');
-    for (let round = 0; round < (v4 ? 25 : 1); round++) channel.reject((await take(name)).deliveryTag);
-    expect(spell([await take(v4 ? name : dead)])).toBe(v4 ? 'a*' : 'a');
+    for (let round = 0; round < (atLeast('4.0') ? 25 : 1); round++)
+      channel.reject((await take(name)).deliveryTag);
+    expect(spell([await take(atLeast('4.0') ? name : dead)])).toBe(atLeast('4.0') ? 'a*' : 'a');
   },
 
   async 'the limit drops from the head, also with reject-publish-dlx'({ queue, send, drain }) {
@@ -118,15 +123,17 @@ export const quorum = {
   },
 
   async 'from 4.0 a higher priority displaces the single active consumer, once that has settled'(stage) {
-    const { channel, queue, send, consume, holds, v4 } = stage;
+    const { channel, queue, send, consume, holds, atLeast } = stage;
     const name = await queue({ ...QUORUM, 'x-single-active-consumer': true });
     const low = await consume(name);
     await send(name, 'a');
     await low.got(1);
     const high = await consume(name, { arguments: { 'x-priority': 5 } });
     await send(name, 'b');
-    await holds(name, v4 ? 1 : 0);
+    await holds(name, atLeast('4.0') ? 1 : 0);
     channel.ack(1);
-    expect([await low.got(v4 ? 1 : 2), await high.got(v4 ? 1 : 0)]).toEqual(v4 ? ['a', 'b'] : ['ab', '']);
+    expect([await low.got(atLeast('4.0') ? 1 : 2), await high.got(atLeast('4.0') ? 1 : 0)]).toEqual(
+      atLeast('4.0') ? ['a', 'b'] : ['ab', ''],
+    );
   },
 };

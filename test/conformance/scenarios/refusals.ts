@@ -206,7 +206,7 @@ export const refusals = {
     refusal,
     name,
     queue,
-    v4,
+    atLeast,
   }) {
     const names = { none: name(), q: await queue(QUORUM) };
     const transient = await refusal((channel) => declare({}, { durable: false })(channel, names));
@@ -214,26 +214,25 @@ export const refusals = {
       channel.qos(1, { global: true }).then(() => consume()(channel, names)),
     );
     expect([transient, global].map((reply) => reply.split(' ')[0])).toEqual(
-      v4 ? ['541', 'accepted'] : ['accepted', '540'],
+      atLeast('4.3') ? ['541', 'accepted'] : ['accepted', '540'],
     );
   },
 
-  async 'an unknown exchange type, which before 4.x closes the connection'({ refusal, name, v4 }) {
+  async 'an unknown exchange type, which before 4.0 closes the connection'({ refusal, name, atLeast }) {
     expect(await refusal((channel) => channel.declareExchange(name(), 'x-unheard-of'))).toContain(
-      `${v4 ? '406 PRECONDITION_FAILED' : '503 COMMAND_INVALID'} - unknown exchange type 'x-unheard-of'`,
+      `${atLeast('4.0') ? '406 PRECONDITION_FAILED' : '503 COMMAND_INVALID'} - unknown exchange type 'x-unheard-of'`,
     );
   },
 
-  async 'the classic queue arguments that 4.3 does not take'({ refusal, name, v4 }) {
-    for (const args of [
-      { 'x-queue-mode': 'lazy' },
-      { 'x-queue-version': 1 },
-      { 'x-consumer-timeout': 60_000 },
-    ]) {
+  async 'the classic queue arguments that 4.3 does not take'({ refusal, name, atLeast }) {
+    for (const args of [{ 'x-queue-version': 1 }, { 'x-consumer-timeout': 60_000 }]) {
       const reply = await refusal((channel) => declare(args)(channel, { none: name() }));
       expect(reply).toContain(
-        v4 ? `406 PRECONDITION_FAILED - invalid arg '${Object.keys(args)[0]}'` : 'accepted',
+        atLeast('4.3') ? `406 PRECONDITION_FAILED - invalid arg '${Object.keys(args)[0]}'` : 'accepted',
       );
     }
+    expect(await refusal((channel) => declare({ 'x-queue-mode': 'lazy' })(channel, { none: name() }))).toBe(
+      'accepted',
+    );
   },
 };

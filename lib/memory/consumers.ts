@@ -1,0 +1,101 @@
+import type { Entry } from './backlog.js';
+import type { QueueRules } from './queue-arguments.js';
+import type { Release } from './releases.js';
+
+/** A consumer as its queue sees it. */
+export interface Subscriber {
+  readonly tag: string;
+  readonly priority: number;
+  readonly prefetch: number;
+  readonly exclusive: boolean;
+  unacked: number;
+  /** How many deliveries were taken from it for being late. It gets no more until it has answered them. */
+  overdue: number;
+  /** Whether it can take a message now. */
+  readonly ready: boolean;
+  deliver(entry: Entry): void;
+  onQueueDeleted(): void;
+}
+
+/** The consumers of one queue, and whose turn it is. */
+export class Consumers {
+  /** In the order of their turns. */
+  readonly list: Subscriber[] = [];
+  /** Those that were cancelled while they held deliveries. */
+  private leaving: Subscriber[] = [];
+  /** The single active consumer. */
+  private active: Subscriber | undefined;
+  /** The active one has been outranked, and gets nothing while it settles what it holds. */
+  private displaced = false;
+  private readonly quorum: boolean;
+  private readonly ranked: boolean;
+
+  constructor(
+    private readonly rules: QueueRules,
+    release: Release,
+  ) {
+    this.quorum = rules.type === 'quorum';
+    this.ranked = this.quorum && release.ranksSingleActive;
+  }
+
+  add(consumer: Subscriber): void {
+    this.list.push(consumer);
+    this.elect();
+  }
+
+  remove(consumer: Subscriber): void {
+    this.list.splice(this.list.indexOf(consumer), 1);
+    this.leaving = [...this.leaving, consumer].filter(({ unacked }) => unacked > 0);
+    if (this.active === consumer) this.active = undefined;
+    this.elect();
+  }
+
+  /**
+   * What a declaration reports. A quorum queue counts whoever holds a delivery, also after a cancel or a
+   * `basic.get`, and does not count those that wait to be the single active one.
+   */
+  count(unackedInQueue: number): number {
+    if (!this.quorum) return this.list.length;
+    const served = this.list.filter(
+      (one) => !this.rules.singleActive || one === this.active || one.unacked > 0,
+    );
+    const holders = [...served, ...this.leaving.filter(({ unacked }) => unacked > 0)];
+    const gets = holders.reduce((rest, { unacked }) => rest - unacked, unackedInQueue);
+    return holders.length + gets;
+  }
+
+  isSingleActive(consumer: Subscriber): boolean {
+    return consumer === this.active;
+  }
+
+  /** The consumer that gets the next message. */
+  takeTurn(): Subscriber | undefined {
+    if (this.rules.singleActive) return this.active?.ready && !this.displaced ? this.active : undefined;
+    const { list } = this;
+    let next: Subscriber | undefined;
+    for (const consumer of list) {
+      const outranks = !next || consumer.priority > next.priority;
+      if (outranks && consumer.overdue === 0 && consumer.ready) next = consumer;
+    }
+    if (next && next !== list.at(-1)) list.push(...list.splice(list.indexOf(next), 1));
+    return next;
+  }
+
+  /** Looks whether another consumer must become the single active one. */
+  elect(): void {
+    if (!this.rules.singleActive) return;
+    const { active } = this;
+    if (active && active.overdue === 0) {
+      this.displaced ||= this.ranked && this.successor()!.priority > active.priority;
+      if (!this.displaced || active.unacked > 0) return;
+    }
+    this.active = this.successor();
+    this.displaced = false;
+  }
+
+  private successor(): Subscriber | undefined {
+    const candidates = this.list.filter(({ overdue }) => overdue === 0);
+    if (this.ranked) return candidates.sort((a, b) => b.priority - a.priority || b.prefetch - a.prefetch)[0];
+    return this.quorum ? candidates[0] : candidates.sort((a, b) => b.priority - a.priority)[0];
+  }
+}
