@@ -26,7 +26,9 @@ export function overview(commands: readonly Command[]): string[] {
       'Examples',
       commands.map(({ examples }) => `${PROGRAM} ${examples[0]}`),
     ),
-    ...section('Exit codes', ['0 done, 1 failed or declined, 2 wrong usage, 130 or 143 stopped by a signal']),
+    ...section('Exit codes', [
+      '0 done, 1 failed, declined or in danger, 2 wrong usage, 130 or 143 stopped by a signal',
+    ]),
   ];
 }
 

@@ -4,16 +4,29 @@ import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { COMMON_OPTIONS, parseArguments, UsageError, type OptionName, type Values } from './arguments.js';
 import type { Command } from './command.js';
+import { doctor } from './commands/doctor.js';
 import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';
 import { peek } from './commands/peek.js';
 import { publish } from './commands/publish.js';
 import { purge } from './commands/purge.js';
+import { queues } from './commands/queues.js';
 import { tail } from './commands/tail.js';
 import { helpOf, overview, usageOf, version } from './help.js';
 import { PROGRAM, Session } from './session.js';
 import type { Terminal } from './terminal.js';
 
-const COMMANDS = [peek, publish, tail, purge, errorsSummary, errorsShow, errorsReplay, errorsDelete];
+const COMMANDS = [
+  queues,
+  peek,
+  publish,
+  tail,
+  purge,
+  errorsSummary,
+  errorsShow,
+  errorsReplay,
+  errorsDelete,
+  doctor,
+];
 
 /** Runs one command line, and resolves with its exit code. */
 export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Terminal): Promise<number> {
@@ -57,8 +70,9 @@ function checkUsage(command: Command, operands: readonly string[], values: Value
   const foreign = Object.keys(values).find((name) => !allowed.includes(name as OptionName));
   if (foreign) throw new UsageError(`${command.name} does not take --${foreign}.`);
   operands.filter((_, index) => command.operands[index] !== '[body]').forEach(refuseUrl);
-  const most = command.operands.at(-1)!.includes('...') ? Infinity : command.operands.length;
-  if (operands.length === 0 || operands.length > most)
+  const most = command.operands.at(-1)?.includes('...') ? Infinity : command.operands.length;
+  const least = command.operands.filter((operand) => operand.startsWith('<')).length;
+  if (operands.length < least || operands.length > most)
     throw new UsageError(`The form is: ${PROGRAM} ${usageOf(command)} [options]`);
 }
 

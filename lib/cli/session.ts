@@ -1,11 +1,13 @@
 import { defaultUrl, isMemory, LazyMemory } from '../broker/connections.js';
 import { Runtime } from '../broker/runtime.js';
 import type { Connection } from '../client/connection.js';
+import { parseUrl } from '../client/url.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
 import { AsyncContext } from '../publishing/async-context.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
+import { ManagementApi } from './management/api.js';
 import { toJson } from './present.js';
 import type { Terminal } from './terminal.js';
 
@@ -14,6 +16,7 @@ export const PROGRAM = 'nestjs-amqp-broker';
 /** What one command works with: a broker with no routes, which connects on first need, and the terminal. */
 export class Session {
   readonly runtime: Runtime;
+  private readonly url: string;
   private readonly timeout: number;
 
   constructor(
@@ -22,6 +25,7 @@ export class Session {
     readonly terminal: Terminal,
   ) {
     const url = values.url ?? defaultUrl(env);
+    this.url = url;
     if (isMemory(url))
       throw new UsageError('A memory:// broker lives inside its app, out of reach. Give an amqp:// URL.');
     const timeout = (this.timeout = positiveNumber(values, 'timeout') ?? 30_000);
@@ -55,6 +59,10 @@ export class Session {
       throw new UsageError('A queue name has 1 to 255 bytes.');
     await this.consuming();
     return new QueueHandle(this.runtime, name, { spendDeliveries: this.values['spend-deliveries'] });
+  }
+
+  management(): ManagementApi {
+    return new ManagementApi(this.values.management, parseUrl(this.url), this.timeout, this.terminal);
   }
 
   /** Prints `value` with `--json`, and else `lines`. */

@@ -8,10 +8,10 @@ import type { QueueDeclaration } from '../topology/topology.js';
 import type { Job } from './job.js';
 import type { Session } from './session.js';
 
-const DEFAULT_MAX_DELIVERIES = 10;
+export const DEFAULT_MAX_DELIVERIES = 10;
 const SUSPECT_FROM = 3;
 /** How many more deliveries a message gets for having been behind another suspect. */
-const GRACE = 5;
+export const GRACE = 5;
 /** A copy that the broker does not take must not keep the whole queue waiting behind its suspect. */
 const SETTLING_PATIENCE = 500;
 

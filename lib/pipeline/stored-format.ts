@@ -121,7 +121,7 @@ export function errorHeaders(error: unknown, room: number): FieldTable {
 }
 
 /** As high as a limit goes. Unlike -1 it means the same to every version, and it keeps requeued messages in order. */
-const NO_DELIVERY_LIMIT = 2 ** 31 - 1;
+export const NO_DELIVERY_LIMIT = 2 ** 31 - 1;
 
 export function errorQueueArguments(quorum: boolean): FieldTable {
   return quorum

@@ -1,29 +1,13 @@
 import { readFileSync } from 'node:fs';
-import { PassThrough, Writable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from '@jest/globals';
-import { run } from '../../lib/cli/run.js';
-import { Terminal } from '../../lib/cli/terminal.js';
 import { contentsOf, fill, parkedHeaders, range, withErrorQueue } from '../queues/setup.js';
 import { useApps } from '../support/app.js';
 import { describeRabbit, rabbitUrl, spawnFixture, startProxy, uniqueName, until } from '../support/index.js';
-import { AS_TERMINAL, jsonLines, signalAtProgress, startCli, WITHOUT_NEST } from './process.js';
+import { AS_TERMINAL, inProcess, jsonLines, signalAtProgress, startCli, WITHOUT_NEST } from './process.js';
 
 const MANIFEST = fileURLToPath(new URL('../../package.json', import.meta.url));
-
-/** The same program without a process of its own, for the many cases that differ only in their arguments. */
-async function inProcess(url, args, { input = '', writeError = undefined } = {}) {
-  const output = { stdout: '', stderr: '' };
-  const sink = (name, error) =>
-    new Writable({ write: (chunk, _, done) => ((output[name] += chunk), done(error)) });
-  const streams = {
-    stdin: new PassThrough().end(input),
-    stdout: sink('stdout', writeError),
-    stderr: sink('stderr'),
-  };
-  return { code: await run(args, { AMQP_URL: url }, new Terminal(streams)), ...output };
-}
 
 describe('The command line, before it connects,', () => {
   // It is refused in its turn, so a case that got as far as the broker would fail.
@@ -56,6 +40,7 @@ describe('The command line, before it connects,', () => {
     [['errors', 'replay', 'a', '--error', ''], '--error is empty'],
     [['errors', 'replay', 'a', '--error', '--dry-run'], 'ambiguous'],
     [['errors', 'a', '--error', 'x', '--error', 'y'], 'only once'],
+    [['doctor', 'a'], 'The form is'],
     [['peek', 'a'], 'memory://'],
   ])('refuses %j', async (args, reason) => {
     expect(await cli(...args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(reason) });

@@ -1,5 +1,8 @@
 import { spawn } from 'node:child_process';
+import { PassThrough, Writable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
+import { run } from '../../lib/cli/run.js';
+import { Terminal } from '../../lib/cli/terminal.js';
 
 const LOADER = new URL('../support/register-typescript.js', import.meta.url).href;
 const MAIN = fileURLToPath(new URL('../../lib/cli/main.ts', import.meta.url));
@@ -40,6 +43,19 @@ export function startCli(url, args, { input = '', preload = '', stdout = 'pipe' 
     child.on('error', reject).on('close', (code, signal) => resolve({ code, signal, ...output }));
   });
   return { child, output, ended };
+}
+
+/** The same program without a process of its own, for the many cases that differ only in their arguments. */
+export async function inProcess(url, args, { input = '', writeError = undefined } = {}) {
+  const output = { stdout: '', stderr: '' };
+  const sink = (name, error) =>
+    new Writable({ write: (chunk, _, done) => ((output[name] += chunk), done(error)) });
+  const streams = {
+    stdin: new PassThrough().end(input),
+    stdout: sink('stdout', writeError),
+    stderr: sink('stderr'),
+  };
+  return { code: await run(args, { AMQP_URL: url }, new Terminal(streams)), ...output };
 }
 
 export const jsonLines = ({ stdout }) =>

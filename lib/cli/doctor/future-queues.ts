@@ -1,0 +1,53 @@
+import { DEFAULT_RETRY, delayAfter } from '../../pipeline/retry-policy.js';
+import {
+  DELAY_PREFIX,
+  errorQueueArguments,
+  errorQueueName,
+  retryQueueArguments,
+  retryQueueName,
+} from '../../pipeline/stored-format.js';
+import { roleOf, type ListedQueue } from '../management/queues.js';
+
+export type Queue = Pick<ListedQueue, 'name' | 'type' | 'arguments'>;
+
+/** Stands for a queue of any name. */
+export const ANY_QUEUE = '<queue>';
+
+const DEFAULT_WAITS = Array.from({ length: DEFAULT_RETRY.attempts - 1 }, (_, index) =>
+  delayAfter(index + 1, DEFAULT_RETRY),
+);
+
+/**
+ * The retry, error and delay queues that an app with default options would add. They count as much as those that
+ * exist: a policy with `expires` leaves none to look at.
+ */
+export function futureQueues(existing: readonly ListedQueue[]): Queue[] {
+  const owners: Queue[] = existing.filter(
+    ({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary',
+  );
+  if (owners.length === 0) owners.push({ name: ANY_QUEUE, type: 'classic', arguments: {} });
+  const delaysExist = existing.some(({ name }) => roleOf(name).role === 'delay');
+  const candidates = [...owners.flatMap(sideQueuesOf), ...(delaysExist ? [] : firstDelayQueues())];
+  const kindOf = ({ name }: Queue): string => JSON.stringify(roleOf(name));
+  const present = new Set(existing.map(kindOf));
+  return candidates.filter((queue) => !present.has(kindOf(queue)));
+}
+
+function sideQueuesOf({ name, type, arguments: args }: Queue): Queue[] {
+  const waits = type === 'stream' ? [] : DEFAULT_WAITS;
+  const quorumRetries = type === 'quorum' || args['x-overflow'] === 'reject-publish';
+  return [
+    declared(errorQueueName(name), errorQueueArguments(type !== 'classic')),
+    ...waits.map((wait) =>
+      declared(retryQueueName(name, wait), retryQueueArguments(name, wait, quorumRetries)),
+    ),
+  ];
+}
+
+function firstDelayQueues(): Queue[] {
+  return [declared(`${DELAY_PREFIX}.16`, { 'x-message-ttl': 16 }), declared(`${DELAY_PREFIX}.error`, {})];
+}
+
+function declared(name: string, args: Queue['arguments']): Queue {
+  return { name, type: args['x-queue-type'] === 'quorum' ? 'quorum' : 'classic', arguments: args };
+}

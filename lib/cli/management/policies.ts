@@ -1,0 +1,82 @@
+import * as v from 'valibot';
+import type { ManagementApi } from './api.js';
+
+const policySchema = v.object({
+  name: v.string(),
+  pattern: v.string(),
+  priority: v.number(),
+  'apply-to': v.string(),
+  definition: v.record(v.string(), v.unknown()),
+});
+
+export type Definition = Readonly<Record<string, unknown>>;
+
+export interface Policy extends v.InferOutput<typeof policySchema> {
+  operator: boolean;
+  /** Whether its pattern is beyond JavaScript, so that it is known to match only queues that exist. */
+  opaque: boolean;
+  matches(queue: string): boolean;
+  appliesTo(queueType: string): boolean;
+}
+
+/** What RabbitMQ's regular expressions have, and JavaScript's would take for plain characters. */
+const PCRE_ONLY = /\[:\^?[a-z]+:]|\[\^?]|(?<!\\)(\\\\)*\\([AaEeGgHhKNoPpQRVXZz]|x\{)/;
+
+const STREAM_KEYS = ['max-age', 'stream-max-segment-size-bytes', 'initial-cluster-size'];
+const QUORUM_KEYS = ['delivery-limit', 'dead-letter-strategy', 'target-group-size'];
+const CLASSIC_KEYS = ['max-priority', 'queue-mode', 'queue-master-locator', 'ha-mode'];
+
+/** The policies and operator policies of the virtual host. */
+export async function listPolicies(api: ManagementApi): Promise<Policy[]> {
+  const regular = await api.get(api.inVhost('policies'), v.array(policySchema));
+  const operators = await api.get(api.inVhost('operator-policies'), v.array(policySchema));
+  const overview = await api.get('overview', v.object({ rabbitmq_version: v.optional(v.string(), '4') }));
+  const major = parseInt(overview.rabbitmq_version);
+  const policies: Policy[] = [];
+  for (const policy of [...regular, ...operators]) {
+    const pattern = compile(policy.pattern);
+    const names = pattern ? undefined : await namesMatching(api, policy.pattern);
+    policies.push({
+      ...policy,
+      operator: operators.includes(policy),
+      opaque: !pattern,
+      matches: (queue) => pattern?.test(queue) ?? names!.has(queue),
+      appliesTo: (type) =>
+        ['all', 'queues', type === 'stream' ? 'streams' : `${type}_queues`].includes(policy['apply-to']) &&
+        !unsupportedKeys(type, major).some((key) => key in policy.definition),
+    });
+  }
+  return policies;
+}
+
+/**
+ * Only the matching policy of the highest priority applies; among equals, any may. It is worked out here,
+ * because the broker's own answer lags by seconds and covers no queue that is yet to be declared.
+ */
+export function winners(policies: readonly Policy[], queue: { name: string; type: string }): Policy[] {
+  const matching = policies.filter((policy) => policy.appliesTo(queue.type) && policy.matches(queue.name));
+  const highest = Math.max(...matching.map(({ priority }) => priority));
+  return matching.filter(({ priority }) => priority === highest);
+}
+
+/** One such key, and RabbitMQ passes over the whole policy for a queue of that type. */
+function unsupportedKeys(queueType: string, major: number): string[] {
+  if (queueType === 'quorum') return [...STREAM_KEYS, ...CLASSIC_KEYS];
+  const ofRelease = major < 4 ? ['queue-leader-locator'] : ['max-in-memory-length', 'max-in-memory-bytes'];
+  return [...STREAM_KEYS, ...QUORUM_KEYS, ...ofRelease];
+}
+
+function compile(pattern: string): RegExp | undefined {
+  try {
+    return PCRE_ONLY.test(pattern) ? undefined : new RegExp(pattern);
+  } catch {
+    return undefined;
+  }
+}
+
+/** The broker's filter ignores case, so it may name a few too many. */
+async function namesMatching(api: ManagementApi, pattern: string): Promise<Set<string>> {
+  const query = { name: pattern, use_regex: 'true', columns: 'name' };
+  const queues = await api.queues(v.object({ name: v.string() }), query);
+  return new Set(queues.map(({ name }) => name));
+}
