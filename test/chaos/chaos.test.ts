@@ -1,22 +1,24 @@
 import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
-import { describePrivateRabbit, startRabbit } from '../support/index.js';
+import { describePrivateRabbit, rabbitInstalled, startRabbit } from '../support/index.js';
 import { NODE_OPTIONS, runChaos } from './chaos.js';
 import { check } from './checker.js';
 
 const ONE_OF_EACH = { publishers: 1, consumers: 1, seed: 1 };
 
-describePrivateRabbit('A short chaos run on one node', () => {
-  let node;
-  beforeAll(async () => void (node = await startRabbit(NODE_OPTIONS)));
-  afterAll(() => node?.close());
+let node;
+beforeAll(async () => void (node = rabbitInstalled() ? await startRabbit(NODE_OPTIONS) : undefined));
+afterAll(() => node?.close());
 
+describePrivateRabbit('A short chaos run on one node', () => {
   it('loses nothing and leaves no call hanging', async () => {
     const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 6 });
     expect(report.failures).toEqual([]);
     expect(report.recoveries).toHaveLength(6);
     expect(report.parked).toBeGreaterThan(0);
   }, 400_000);
+});
 
+describePrivateRabbit.anyRelease('A chaos run', () => {
   it('fails when acks are sent early', async () => {
     const kinds = ['kill a consumer'];
     const report = await runChaos([node], {

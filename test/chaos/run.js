@@ -20,6 +20,7 @@ const [messages, faults, size, seed] = ['messages', 'faults', 'nodes', 'seed'].m
 
 const began = performance.now();
 const cluster = await startCluster(size, NODE_OPTIONS);
+console.log(`RabbitMQ ${cluster.nodes[0].version ?? process.env.TEST_RABBITMQ_BIN}, ${size} node(s)`);
 try {
   const options = { messages, faults, seed, publishers: 2, consumers: 3, earlyAck: values['early-ack'] };
   const { failures, recoveries, ...figures } = await runChaos(cluster.nodes, {

@@ -47,7 +47,7 @@ describe('The command line, before it connects,', () => {
   });
 });
 
-describeRabbit('The command line', () => {
+describeRabbit.anyRelease('The command line', () => {
   const { peer } = useApps();
   const start = (args, options) => startCli(rabbitUrl(), args, options);
   const spawned = (args, options) => start(args, options).ended;

@@ -95,7 +95,7 @@ async function bootCluster(size, options) {
   return { nodes, urls: nodes.map((node) => node.url), close };
 }
 
-async function prepareNode({ bin, release }, name, clusterEnv, seed, options) {
+async function prepareNode({ bin, version }, name, clusterEnv, seed, options) {
   const { config = {}, advanced = {}, plugins = [], tls: withTls = false } = options;
   const folder = join(clusterEnv.HOME, name);
   await mkdir(folder);
@@ -126,7 +126,7 @@ async function prepareNode({ bin, release }, name, clusterEnv, seed, options) {
       'cluster_formation.classic_config.nodes.1': seed.name,
     }),
     // Debian's build permits what RabbitMQ's own refuses.
-    ...(rabbitAtLeast('4.3', release) && { 'deprecated_features.permit.transient_nonexcl_queues': false }),
+    ...(rabbitAtLeast('4.3', version) && { 'deprecated_features.permit.transient_nonexcl_queues': false }),
     ...(managementPort && { 'management.tcp.ip': LOOPBACK, 'management.tcp.port': managementPort }),
     ...tls?.settings,
     ...(typeof config === 'string' ? parseSettings(config) : config),
@@ -152,7 +152,7 @@ async function prepareNode({ bin, release }, name, clusterEnv, seed, options) {
 
   return {
     name,
-    release,
+    version,
     port,
     url: `amqp://guest:guest@${LOOPBACK}:${port}`,
     folder,

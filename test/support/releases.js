@@ -20,7 +20,7 @@ export function rabbitAtLeast(oldest, release = rabbitRelease() ?? '0') {
   return release.localeCompare(oldest, 'en', { numeric: true }) >= 0;
 }
 
-/** The installation that private nodes start from, as `{ bin, path, release }`, if there is one. */
+/** The installation that private nodes start from, as `{ bin, path, version, release }`, if there is one. */
 export function findRabbit() {
   const { TEST_RABBITMQ, TEST_RABBITMQ_BIN } = process.env;
   if (TEST_RABBITMQ_BIN && !TEST_RABBITMQ) return installationAt(TEST_RABBITMQ_BIN, process.env.PATH);
@@ -57,5 +57,6 @@ function installationAt(bin, path) {
   if (!existsSync(server)) return undefined;
   const plugins = join(realpathSync(server), '../../plugins');
   const core = existsSync(plugins) ? readdirSync(plugins).find((name) => /^rabbit-\d/.test(name)) : undefined;
-  return { bin, path, release: core && releaseOf(core.slice('rabbit-'.length)) };
+  const version = core?.slice('rabbit-'.length);
+  return { bin, path, version, release: releaseOf(version) };
 }

@@ -82,7 +82,7 @@ describe('the proxy', () => {
   });
 });
 
-describeRabbit('the amqplib peer', () => {
+describeRabbit.anyRelease('the amqplib peer', () => {
   it('sends, counts, takes and cleans up', async () => {
     const [peer, witness] = [await connectPeer(rabbitUrl()), await connectPeer(rabbitUrl())];
     try {

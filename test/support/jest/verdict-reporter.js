@@ -18,7 +18,8 @@ export default class VerdictReporter {
 
   onRunComplete(_contexts, results) {
     // Jest reports the tests that `-t` leaves out as skipped, too.
-    const skipped = this.#config.testNamePattern ? [] : results.testResults.flatMap(skippedSuites);
+    const chosen = new RegExp(this.#config.testNamePattern ?? '', 'i');
+    const skipped = results.testResults.flatMap((file) => skippedSuites(file, chosen));
     const forbidden = skipped.length > 0 && process.env.REQUIRE_RABBITMQ === '1';
     this.#error = forbidden ? new Error('REQUIRE_RABBITMQ=1 allows no skipped test') : undefined;
 
@@ -51,10 +52,10 @@ export default class VerdictReporter {
   }
 }
 
-function skippedSuites({ testFilePath, testResults }) {
+function skippedSuites({ testFilePath, testResults }, chosen) {
   const counts = new Map();
   for (const test of testResults) {
-    if (test.status === 'passed' || test.status === 'failed') continue;
+    if (test.status === 'passed' || test.status === 'failed' || !chosen.test(test.fullName)) continue;
     const title = test.ancestorTitles.join(' > ') || test.title;
     counts.set(title, (counts.get(title) ?? 0) + 1);
   }
