@@ -183,6 +183,6 @@ function isUtf8(charset: string | undefined): boolean {
   return charset === undefined || knownCharset(charset) === 'utf-8';
 }
 
-function startsLikeJson(text: string): boolean {
+export function startsLikeJson(text: string): boolean {
   return /^\W{0,4}?\s*(\[\s*)?\{\s*"/.test(text.slice(0, 256));
 }

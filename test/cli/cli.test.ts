@@ -106,6 +106,15 @@ describeRabbit.anyRelease('The command line', () => {
     expect(received[0].properties).toMatchObject({ headers: { a: 'b=c' }, deliveryMode: 2 });
   });
 
+  it('says so when it publishes JSON in a code page as bytes', async () => {
+    const queue = await (await peer()).declareQueue();
+    expect(await cli(['publish', queue], { input: Buffer.from('{"name":"Zoë"}', 'latin1') })).toEqual({
+      code: 0,
+      stdout: expect.stringContaining('application/octet-stream'),
+      stderr: expect.stringContaining('not valid UTF-8'),
+    });
+  });
+
   it('publishes and prints large integers whole', async () => {
     const witness = await peer();
     const queue = await witness.declareQueue();

@@ -7,7 +7,7 @@ import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
 import { decodeText } from '../../pipeline/charset.js';
 import { isInexactNumber } from '../../pipeline/json.js';
-import { BYTES_TYPE, JSON_TYPE } from '../../pipeline/serializers.js';
+import { BYTES_TYPE, JSON_TYPE, startsLikeJson } from '../../pipeline/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
 import { notFound } from '../../queues/resolved-queue.js';
 import { UsageError } from '../arguments.js';
@@ -37,6 +37,15 @@ export const publish: Command = {
       correlationId: values['correlation-id'],
       signal: session.terminal.signal,
     };
+    if (
+      !values['content-type'] &&
+      options.contentType === BYTES_TYPE &&
+      startsLikeJson(body.toString('latin1', 0, 256))
+    ) {
+      session.terminal.note(
+        'The body starts like JSON but is not valid UTF-8, so it goes as bytes. Name its charset with --content-type "application/json; charset=…".',
+      );
+    }
     await session.publishing();
     const sent = await session.runtime.publisher.publish(to, body, options).catch((cause: unknown) => {
       if (!(cause instanceof PublishError && cause.code === 'UNROUTABLE')) throw cause;
