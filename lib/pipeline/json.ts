@@ -18,7 +18,7 @@ const LONE_NUMBER = /^\s*(-?\d+)(\.\d+)?([eE][+-]?\d+)?\s*$/;
 /** `JSON.parse`, but an integer keeps its digits. */
 export function parseJson(text: string, largeIntegers: LargeIntegers = 'bigint'): unknown {
   const rounded: unknown = JSON.parse(text);
-  if (largeIntegers === 'number' || !mayHaveLargeInteger(text)) return rounded;
+  if (largeIntegers === 'number' || !hasUnsafeNumber(rounded)) return rounded;
   // Node 20 does not show a reviver the source text, so the digits come from a second parse.
   const quoted: unknown = JSON.parse(quoteLargeIntegers(text));
   return largeIntegers === 'string' ? quoted : withBigints(rounded, quoted);
@@ -53,23 +53,28 @@ function isLarge(integer: string): boolean {
   return integer.length >= FEWEST_DIGITS && String(Number(integer)) !== integer;
 }
 
-/** Every body pays for this, so it looks at one character in 16. It can be misled by what is inside a string. */
-function mayHaveLargeInteger(text: string): boolean {
-  for (let at = FEWEST_DIGITS - 1; at < text.length; at += FEWEST_DIGITS) {
-    if (!isDigitAt(text, at)) continue;
-    let start = at;
-    while (start > 0 && isDigitAt(text, start - 1)) start--;
-    while (at < text.length && isDigitAt(text, at)) at++;
-    if (at - start < FEWEST_DIGITS) continue;
-    const before = text[start - 1];
-    if (before !== '"' && before !== '.' && isLarge(text.slice(start, at))) return true;
+/** Every body pays for this. Values are fewer than characters, and JSON may nest deeper than the stack. */
+function hasUnsafeNumber(parsed: unknown): boolean {
+  const pending: object[] = [];
+  if (isUnsafe(parsed, pending)) return true;
+  for (let next = pending.pop(); next; next = pending.pop()) {
+    if (Array.isArray(next)) {
+      for (let index = 0; index < next.length; index++) if (isUnsafe(next[index], pending)) return true;
+    } else {
+      for (const key in next) {
+        const isOwn = Object.prototype.hasOwnProperty.call(next, key);
+        if (isOwn && isUnsafe((next as Container)[key], pending)) return true;
+      }
+    }
   }
   return false;
 }
 
-function isDigitAt(text: string, index: number): boolean {
-  const code = text.charCodeAt(index);
-  return code >= 0x30 && code <= 0x39;
+/** An object or array is left in `pending`. */
+function isUnsafe(value: unknown, pending: object[]): boolean {
+  if (typeof value === 'number') return Math.abs(value) > Number.MAX_SAFE_INTEGER;
+  if (typeof value === 'object' && value !== null) pending.push(value);
+  return false;
 }
 
 /** The text must be valid JSON. */

@@ -23,12 +23,10 @@ describe('Exact JSON', () => {
     ['1e-1234567890123456789', 0],
     ['-0', -0],
   ])('reads %s wherever it stands', (text, value) => {
-    for (let padding = 0; padding < 34; padding++) {
-      const space = ' '.repeat(padding);
-      expect(parseJson(`${space}${text}`)).toBe(value);
-      expect(parseJson(`[${space}7,${text}]`)).toEqual([7, value]);
-      expect(parseJson(`{"a":[{"b":${text}${space}}],"id":${ID}}`)).toEqual({ a: [{ b: value }], id: ID });
-    }
+    expect(parseJson(` ${text}\n`)).toBe(value);
+    expect(parseJson(`[7,${text}]`)).toEqual([7, value]);
+    expect(parseJson(`{"a":[{"b":${text}}]}`)).toEqual({ a: [{ b: value }] });
+    expect(parseJson(`[${text},${ID}]`)).toEqual([value, ID]);
   });
 
   it('leaves digits in strings and keys alone', () => {
