@@ -1,6 +1,8 @@
+import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import js from '@eslint/js';
 import { defineConfig, globalIgnores } from 'eslint/config';
+import ts from 'typescript';
 import tseslint from 'typescript-eslint';
 
 const LIB = join(import.meta.dirname, 'lib');
@@ -51,8 +53,6 @@ function importProblem(file, specifier) {
   const unlisted = [from, to].find((layer) => isFolder(layer) && !LAYERS.includes(layer));
   if (unlisted) return `${unlisted}/ is not among the LAYERS in eslint.config.js`;
   if (from === 'client' && to === 'memory') return 'the client knows nothing of the in-memory broker';
-  // The parts still share the runtime, and the way in builds its own responders.
-  if (/broker\/runtime|rpc\/responder/.test(specifier)) return undefined;
   // A loose file in lib/ has index -1: every folder may import it, and it may import no folder.
   if (LAYERS.indexOf(to) > LAYERS.indexOf(from)) return `${to} comes after ${from} in ${LAYERS.join(', ')}`;
   return undefined;
@@ -70,6 +70,41 @@ const layers = {
     },
   }),
 };
+
+/** Files that import each other, directly or not, can be understood only together. */
+const LARGEST_CIRCLE = 4;
+
+function importsOf(file) {
+  const { importedFiles } = ts.preProcessFile(readFileSync(file, 'utf8'));
+  const relatives = importedFiles.map(({ fileName }) => fileName).filter((name) => name.startsWith('.'));
+  return relatives.map((name) => resolve(dirname(file), name.replace(/\.js$/, '.ts'))).filter(existsSync);
+}
+
+const circles = (graph = new Map()) => ({
+  meta: { type: 'problem', schema: [] },
+  create: (context) => ({
+    Program(node) {
+      const reachableFrom = (start) => {
+        const found = new Set([start]);
+        for (const file of found) {
+          if (!graph.has(file)) graph.set(file, importsOf(file));
+          for (const imported of graph.get(file)) found.add(imported);
+        }
+        return found;
+      };
+      graph.delete(context.filename);
+      const circle = [...reachableFrom(context.filename)].filter((file) =>
+        reachableFrom(file).has(context.filename),
+      );
+      if (circle.length <= LARGEST_CIRCLE) return;
+      const names = circle.map((file) => relative(LIB, file)).join(', ');
+      context.report({
+        node,
+        message: `${circle.length} files import each other in a circle, types included: ${names}.`,
+      });
+    },
+  }),
+});
 
 export default defineConfig(
   globalIgnores(['**/dist', 'coverage']),
@@ -109,9 +144,11 @@ export default defineConfig(
   {
     files: ['lib/**/*.ts'],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
-    plugins: { local: { rules: { layers } } },
+    plugins: { local: { rules: { layers, circles: circles() } } },
     rules: {
       'local/layers': 'error',
+      'local/circles': 'error',
+      'no-sequences': ['error', { allowInParentheses: false }],
       'no-restricted-syntax': [
         'error',
         { selector: 'ExportAllDeclaration', message: 'List exports by name.' },

@@ -8,7 +8,7 @@ export type {
   PublishOptions,
   RequestOptions,
 } from './config/route-options.js';
-export type { SubscriptionCounts } from './consuming/settler.js';
+export type { SubscriptionCounts } from './consuming/delivery/settler.js';
 export type { Subscription, SubscriptionState } from './consuming/subscription.js';
 export type { BrokerEvent } from './broker/events.js';
 export type { ConnectionHealth, Health, SubscriptionHealth } from './broker/health.js';
@@ -65,7 +65,8 @@ export { retry } from './pipeline/plugs/retry.js';
 export { stamp } from './pipeline/plugs/stamp.js';
 export { validate } from './pipeline/plugs/validate.js';
 export type { RetryOptions } from './pipeline/retry-policy.js';
-export type { AmqpLogger, Limits } from './pipeline/route-context.js';
+export type { AmqpLogger } from './common/log.js';
+export type { Limits } from './pipeline/route-context.js';
 export type { LargeIntegers } from './pipeline/json.js';
 export type { Serializer } from './pipeline/serializers.js';
 export type { StandardSchema } from './pipeline/standard-schema.js';

@@ -5,7 +5,6 @@ import type { Handler } from '../consuming/plan.js';
 import type { Subscription } from '../consuming/subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
-import { Transaction } from '../publishing/transaction.js';
 import { QueueHandle, type QueueHandleOptions } from '../queues/queue-handle.js';
 import type { Topology } from '../topology/topology.js';
 import type { BrokerEvent } from './events.js';
@@ -54,7 +53,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
 
   /** The routes, as plain data. */
   get routes(): RouteList {
-    return routesOf(this.#runtime);
+    return routesOf(this.#runtime.subscriptions, this.#runtime.table, this.#runtime.settings.naming);
   }
 
   /** The exchanges, queues and bindings that are listed or that routes imply, as plain data. */
@@ -75,8 +74,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
     options?: PublishOptions<Routes[N]['body']>,
   ): Promise<Message<Routes[N]['body']>>;
   publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
-    const { transaction, publisher } = this.#runtime;
-    return (transaction ?? publisher).publish(route, body, options);
+    return this.#runtime.transactions.publish(route, body, options);
   }
 
   /**
@@ -99,10 +97,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
    * Inside it, `publish` resolves as soon as the message is ready. A nested transaction joins the outer one.
    */
   async transaction<T>(work: (transaction: Pick<Broker<Routes>, 'publish'>) => T | Promise<T>): Promise<T> {
-    const outer = this.#runtime.transaction;
-    const transaction = outer ?? new Transaction(this.#runtime);
-    const handle = { publish: transaction.publish.bind(transaction) };
-    return outer ? transaction.join(() => work(handle)) : transaction.run(() => work(handle));
+    return this.#runtime.transactions.run(work);
   }
 
   /** Starts a subscription while the app runs, and resolves when it consumes. No handler runs before the app has started. */
@@ -145,11 +140,12 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
 
   /** A handle to look into a queue and change what it holds. `name` is an incoming route, or else a queue. */
   queue<T = unknown>(name: string, options?: QueueHandleOptions): QueueHandle<T> {
-    return new QueueHandle<T>(this.#runtime, name, options);
+    return new QueueHandle<T>(this.#runtime.queueAccess, name, options);
   }
 
   /** The state of every connection and subscription. It asks the broker nothing. */
   health(): Health {
-    return healthOf(this.#runtime);
+    const { pool, subscriptions, settings } = this.#runtime;
+    return healthOf(pool, settings.consume ? subscriptions.all : []);
   }
 }

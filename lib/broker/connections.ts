@@ -3,12 +3,15 @@ import { describeTarget } from '../client/confirms.js';
 import { ChannelError } from '../client/errors.js';
 import type { ConnectOptions } from '../client/options.js';
 import { resolveTarget } from '../client/url.js';
+import type { EventLoopWatch } from '../common/event-loop-watch.js';
+import type { Log } from '../common/log.js';
 import { reasonOf } from '../common/thrown.js';
-import type { BrokerOptions } from '../config/broker-options.js';
+import type { BrokerOptions, Settings } from '../config/broker-options.js';
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import { Dialer, type Target } from '../pool/dialer.js';
 import { Pool } from '../pool/pool.js';
-import type { Runtime } from './runtime.js';
+import type { TopologyKeeper } from '../topology/keeper.js';
+import type { Events } from './events.js';
 
 /** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */
 const LARGEST_BODY = 512 * 1024 * 1024;
@@ -32,9 +35,19 @@ export class LazyMemory {
   }
 }
 
+export interface PoolParts {
+  settings: Settings;
+  keeper: TopologyKeeper;
+  events: Events;
+  log: Log;
+  memory: LazyMemory;
+}
+
 /** The pool of one broker: it dials what the options say, and puts the topology on each new connection. */
-export function createPool(runtime: Runtime, options: BrokerOptions, memory: LazyMemory): Pool {
-  const { settings, keeper, events, log } = runtime;
+export function createPool(
+  options: BrokerOptions,
+  { settings, keeper, events, log, memory }: PoolParts,
+): Pool {
   const { incomingBody, tableDepth, unconfirmedBytes } = settings.limits;
   const url = options.url ?? defaultUrl(process.env);
   const connection: ConnectOptions = {
@@ -59,12 +72,12 @@ export function createPool(runtime: Runtime, options: BrokerOptions, memory: Laz
     prepare: (opened, link) =>
       keeper[link.hasConnected ? 'applyAgain' : 'applyFirst'](opened, link === pool.owner),
     report: events.emit,
-    watchUnconfirmed: (channel) => reportLosses(channel, runtime),
+    watchUnconfirmed: (channel) => reportLosses(channel, events, log),
   });
   return pool;
 }
 
-function reportLosses(channel: Channel, { events, log }: Runtime): void {
+function reportLosses(channel: Channel, events: Events, log: Log): void {
   channel.on('return', (returned) => {
     const { exchange, routingKey, properties } = returned;
     log.trouble(
@@ -77,4 +90,27 @@ function reportLosses(channel: Channel, { events, log }: Runtime): void {
     if (error instanceof ChannelError)
       log.trouble(error.message, `Unconfirmed messages were lost. ${reasonOf(error)}`);
   });
+}
+
+/** Keeps the pool's acks and heartbeats going while handlers hold the event loop. Returns the function that ends that. */
+export function keepAlive(pool: Pool, eventLoop: EventLoopWatch, log: Log): () => void {
+  const stopSending = eventLoop.on('busy', () => {
+    for (const link of pool.links) link.connection?.keepAlive();
+  });
+  const stopLogging = eventLoop.on('stalled', (duration, handler) => {
+    const heartbeat = Math.min(
+      ...pool.links.map(({ connection }) => connection?.tuning.heartbeat || Infinity),
+    );
+    if (duration <= heartbeat) return;
+    const last = handler === undefined ? '' : ` The last handler to run was ${handler}.`;
+    log.trouble(
+      'stalled',
+      `The event loop was held for ${duration} ms, longer than the heartbeat of ${heartbeat} ms.${last} ` +
+        'The broker may drop the connections and deliver unacked messages again. Move the work to a worker thread, or raise connection.heartbeat.',
+    );
+  });
+  return () => {
+    stopSending();
+    stopLogging();
+  };
 }

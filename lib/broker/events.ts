@@ -1,41 +1,25 @@
 import { Observable, Subject, Subscriber, type Observer, type Operator, type Subscription } from 'rxjs';
-import { callSafely } from '../common/emitter.js';
-import type { Message } from '../pipeline/message.js';
+import { callSafely, type EventSink } from '../common/emitter.js';
+import type { SubscriptionEvent } from '../consuming/subscription.js';
+import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import type { ConnectionEvent } from '../pool/reconnecting-connection.js';
-
-/** What happens to a subscription. */
-export type SubscriptionEvent = { queue: string } & (
-  | { type: 'subscribed' | 'circuitClosed' | 'quit' }
-  /** Without an `error` it was paused or stopped on purpose. */
-  | { type: 'cancelled'; error?: Error }
-  | { type: 'subscribeFailed'; error: Error }
-  | { type: 'circuitOpened'; error: unknown }
-);
-
-/** What happens to a message. */
-export type MessageEvent =
-  /** `settled` follows every delivery that the broker was given an answer for; `message.status` says which. */
-  | { type: 'published' | 'settled'; message: Message }
-  | { type: 'returned'; exchange: string; routingKey: string; messageId: string | undefined }
-  | { type: 'retried'; message: Message; error: unknown; delay: number }
-  | { type: 'parked'; message: Message; error: unknown; errorQueue: string };
 
 /** Everything that `broker.events$` emits. */
 export type BrokerEvent =
   | ConnectionEvent
   | SubscriptionEvent
   | MessageEvent
+  | FailedEvent
   | { type: 'topologyFailed'; error: Error }
   | { type: 'closed' };
 
 /** Hands each event to the log, and to whoever listens. */
-export class Events {
+export class Events implements EventSink<BrokerEvent> {
   private readonly subject = new Subject<BrokerEvent>();
   readonly stream: Observable<BrokerEvent> = new Guarded((subscriber) => this.subject.subscribe(subscriber));
 
   constructor(private readonly log: (event: BrokerEvent) => void) {}
 
-  /** Events that are frequent and never logged are built only if this is true. */
   get observed(): boolean {
     return this.subject.observed;
   }

@@ -1,7 +1,8 @@
 import { reasonOf } from '../common/thrown.js';
+import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { SubscriptionState } from '../consuming/subscription.js';
+import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
-import type { Runtime } from './runtime.js';
 
 /** How one connection is doing. */
 export interface ConnectionHealth {
@@ -19,25 +20,28 @@ export interface SubscriptionHealth {
   reason?: string;
 }
 
-/** `up` only if every connection is open and unblocked, and every subscription is consuming. */
+/** `up` only if every connection is open and unblocked, and every subscription is consuming and can settle its messages. */
 export interface Health {
   status: 'up' | 'down';
   connections: ConnectionHealth[];
   subscriptions: SubscriptionHealth[];
 }
 
-export function healthOf({ pool, subscriptions: { all }, settings }: Runtime): Health {
+export function healthOf(pool: Pool, all: readonly QueueSubscription[]): Health {
   const connections = [...new Set([...pool.publishers, ...pool.links])].map((link) =>
     linkHealth(link, pool.closed),
   );
-  const subscriptions = (settings.consume ? all : []).map(({ queue, routes, state, problem }) => {
-    const troubled = problem && (state === 'starting' || state === 'reconnecting');
-    return { queue, routes, state, ...(troubled && { reason: reasonOf(problem) }) };
-  });
+  const subscriptions = all.map(subscriptionHealth);
   const up =
     connections.every(({ state }) => state === 'connected') &&
-    subscriptions.every(({ state }) => state === 'consuming');
+    subscriptions.every(({ state, reason }) => state === 'consuming' && reason === undefined);
   return { status: up ? 'up' : 'down', connections, subscriptions };
+}
+
+function subscriptionHealth({ queue, routes, state, problem, stall }: QueueSubscription): SubscriptionHealth {
+  const troubled = problem && (state === 'starting' || state === 'reconnecting');
+  const reason = troubled ? reasonOf(problem) : stall;
+  return { queue, routes, state, ...(reason !== undefined && { reason }) };
 }
 
 function linkHealth(

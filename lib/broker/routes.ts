@@ -1,7 +1,9 @@
 import { overlay, type PipelineOptions } from '../config/route-options.js';
+import type { RouteTable } from '../config/route-table.js';
+import type { Subscriptions } from '../consuming/subscriptions.js';
 import type { StandardSchema } from '../pipeline/standard-schema.js';
 import { errorQueueName } from '../pipeline/stored-format.js';
-import type { Runtime } from './runtime.js';
+import type { Naming } from '../topology/topology.js';
 
 interface RouteInfo {
   name: string;
@@ -46,13 +48,13 @@ export interface RouteList {
   outgoing: OutgoingRoute[];
 }
 
-export function routesOf(runtime: Runtime): RouteList {
-  const incoming = incomingRoutes(runtime);
-  const names = new Set([...runtime.table.outgoing.names, ...incoming.flatMap(({ publishes }) => publishes)]);
-  return { incoming, outgoing: Array.from(names, (name) => outgoingRoute(runtime, name)) };
+export function routesOf(subscriptions: Subscriptions, table: RouteTable, naming: Naming): RouteList {
+  const incoming = incomingRoutes(subscriptions, naming);
+  const names = new Set([...table.outgoing.names, ...incoming.flatMap(({ publishes }) => publishes)]);
+  return { incoming, outgoing: Array.from(names, (name) => outgoingRoute(table, naming, name)) };
 }
 
-function incomingRoutes({ subscriptions, settings }: Runtime): IncomingRoute[] {
+function incomingRoutes(subscriptions: Subscriptions, naming: Naming): IncomingRoute[] {
   return subscriptions.all.flatMap(({ plan }) =>
     plan.handlers.map(({ handler, options, retry }) =>
       withSchema(options, {
@@ -61,7 +63,7 @@ function incomingRoutes({ subscriptions, settings }: Runtime): IncomingRoute[] {
         queue: plan.queue,
         errorQueue: errorQueueName(plan.queue),
         temporary: plan.temporary,
-        exchange: options.exchange ? settings.naming(options.exchange, 'exchange') : undefined,
+        exchange: options.exchange ? naming(options.exchange, 'exchange') : undefined,
         routingKeys: [options.routingKey ?? []].flat(),
         types: [options.type ?? []].flat(),
         responds: handler.responds,
@@ -75,7 +77,7 @@ function incomingRoutes({ subscriptions, settings }: Runtime): IncomingRoute[] {
   );
 }
 
-export function outgoingRoute({ table, settings: { naming } }: Runtime, name: string): OutgoingRoute {
+export function outgoingRoute(table: RouteTable, naming: Naming, name: string): OutgoingRoute {
   const options = overlay(table.defaults.outgoing, table.outgoing.get(name));
   const { exchange = '', to = name, type, contentType, contentEncoding, deliveryMode } = options;
   const key = typeof to === 'string' ? to : undefined;

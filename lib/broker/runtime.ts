@@ -1,4 +1,6 @@
 import { ClosedError, TimeoutError } from '../client/errors.js';
+import type { EventLoopWatch } from '../common/event-loop-watch.js';
+import { Log, type AmqpLogger } from '../common/log.js';
 import { quote } from '../common/text.js';
 import { sentence } from '../common/thrown.js';
 import {
@@ -7,59 +9,52 @@ import {
   type RoutingOptions,
   type Settings,
 } from '../config/broker-options.js';
+import { PipelineFactory } from '../config/pipeline-factory.js';
 import { PlugResolver, type PlugFactory } from '../config/plug-resolver.js';
 import { RouteTable } from '../config/route-table.js';
 import type { Handler } from '../consuming/plan.js';
-import type { QueueSubscription } from '../consuming/subscription.js';
+import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { Subscriptions } from '../consuming/subscriptions.js';
-import type { Layer } from '../pipeline/plug.js';
-import { DEFAULT_RETRY } from '../pipeline/retry-policy.js';
-import type { AmqpLogger, RouteContext } from '../pipeline/route-context.js';
 import { Serializers } from '../pipeline/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
-import type { AsyncContext } from '../publishing/async-context.js';
 import { Publisher } from '../publishing/publisher.js';
-import type { Transaction } from '../publishing/transaction.js';
+import { Transactions } from '../publishing/transactions.js';
+import type { QueueAccess } from '../queues/resolved-queue.js';
 import { Requester } from '../rpc/requester.js';
+import { Responder } from '../rpc/responder.js';
 import { TopologyKeeper } from '../topology/keeper.js';
 import { TopologyError } from '../topology/topology.js';
-import { createPool, type LazyMemory } from './connections.js';
+import { createPool, keepAlive } from './connections.js';
+import { logEvent } from './event-log.js';
 import { Events } from './events.js';
-import { Log } from './log.js';
+import type { SharedParts } from './shared-parts.js';
 
 /** What a broker gets from the app around it. */
 export interface Host {
   /** Used unless the options name one. */
   logger: AmqpLogger;
   createPlug: PlugFactory;
-  asyncContext: AsyncContext;
-  memory: LazyMemory;
+  shared: SharedParts;
 }
 
 /** The parts of one broker, and its life: `connect`, `consume`, `drain`, `close`. */
 export class Runtime {
   readonly settings: Settings;
-  readonly asyncContext: AsyncContext;
   readonly log: Log;
   readonly events: Events;
-  readonly serializers: Serializers;
   readonly table: RouteTable;
-  readonly plugs: PlugResolver;
+  readonly pipelines: PipelineFactory;
   readonly keeper: TopologyKeeper;
   readonly pool: Pool;
   readonly publisher: Publisher;
+  readonly transactions: Transactions;
   readonly requester: Requester;
   readonly subscriptions: Subscriptions;
-  /** For instrumentation, around every pipeline that is compiled later. `batch` goes around a batch's handler. */
-  readonly outermost: Record<'incoming' | 'outgoing' | 'batch', Layer[]> = {
-    incoming: [],
-    outgoing: [],
-    batch: [],
-  };
-  /** Whether the topology may have been applied already. */
-  connecting = false;
+  readonly queueAccess: QueueAccess;
+  private readonly eventLoop: EventLoopWatch;
+  private stopKeepingAlive: (() => void) | undefined;
   private started = false;
   private consuming = false;
   /** The milliseconds that the start has waited so far. */
@@ -69,31 +64,59 @@ export class Runtime {
   private closing: Promise<void> | undefined;
 
   constructor(options: BrokerOptions, host: Host) {
-    const { naming, backoff } = (this.settings = toSettings(options));
-    this.asyncContext = host.asyncContext;
-    this.log = new Log(options.logger ?? host.logger);
-    this.events = new Events((event) => this.log.event(event));
-    this.serializers = new Serializers(options.serializers, options.largeIntegers);
-    this.table = new RouteTable(options);
-    this.plugs = new PlugResolver(this.table, host.createPlug);
-    const onFailure = (error: Error): void => this.events.emit({ type: 'topologyFailed', error });
-    this.keeper = new TopologyKeeper({
+    const { asyncContext, memory, eventLoop, suspects } = host.shared;
+    const settings = toSettings(options);
+    const { appName, limits, naming, backoff } = settings;
+    const log = new Log(options.logger ?? host.logger);
+    const events = new Events((event) => logEvent(log, event));
+    const table = new RouteTable(options);
+    const pipelines = new PipelineFactory(new PlugResolver(table, host.createPlug), {
+      appName,
+      limits,
+      logger: log,
+      serializers: new Serializers(options.serializers, options.largeIntegers),
+      inheritedCorrelationId: () => asyncContext.current?.correlationId,
+    });
+    const keeper = new TopologyKeeper({
       mode: options.topology?.mode ?? 'declare',
       naming,
       backoff,
-      onFailure,
+      onFailure: (error) => events.emit({ type: 'topologyFailed', error }),
     });
-    this.pool = createPool(this, options, host.memory);
-    this.publisher = new Publisher(this);
-    this.requester = new Requester(this);
-    this.subscriptions = new Subscriptions(this);
+    const pool = createPool(options, { settings, keeper, events, log, memory });
+    const publisher = new Publisher({ pool, table, settings, pipelines, events });
+    const transactions = new Transactions({ publisher, pool, table, asyncContext });
+    const subscriptions = new Subscriptions(table, {
+      settings,
+      keeper,
+      pool,
+      pipelines,
+      events,
+      log,
+      asyncContext,
+      eventLoop,
+      suspects,
+      createReplier: (envelope) => new Responder(envelope, publisher, table.defaults.outgoing),
+    });
+    this.settings = settings;
+    this.log = log;
+    this.events = events;
+    this.table = table;
+    this.pipelines = pipelines;
+    this.keeper = keeper;
+    this.pool = pool;
+    this.publisher = publisher;
+    this.transactions = transactions;
+    this.requester = new Requester({ publisher, pool, table, settings, pipelines, events });
+    this.subscriptions = subscriptions;
+    this.queueAccess = { table, naming, keeper, pool, pipelines, subscriptions, publisher, transactions };
+    this.eventLoop = eventLoop;
     this.extend(options, 'forRoot');
   }
 
-  /** The transaction that a publish from the running code belongs to, if any. */
-  get transaction(): Transaction | undefined {
-    const transaction = this.asyncContext.current?.transaction;
-    return transaction?.governs(this) ? transaction : undefined;
+  /** Whether `connect` has begun to open the connections. */
+  get connecting(): boolean {
+    return this.keeper.inUse;
   }
 
   /** Adds routes, pipelines and topology. `source` names them in errors. */
@@ -102,23 +125,18 @@ export class Runtime {
     if (part.topology) this.keeper.add(part.topology);
   }
 
-  context(route: Partial<RouteContext>): RouteContext {
-    const { settings, log: logger, serializers, asyncContext } = this;
-    const { appName, limits } = settings;
-    const inheritedCorrelationId = (): string | undefined => asyncContext.current?.correlationId;
-    return { appName, limits, logger, serializers, retry: DEFAULT_RETRY, inheritedCorrelationId, ...route };
-  }
-
   /** Checks the configuration, then opens the connections and applies the topology. Publishing works after it. */
   async connect(): Promise<void> {
     const { pool, settings } = this;
     const { queues } = this.keeper.topology;
     this.publisher.check();
-    await this.plugs.ready();
+    await this.pipelines.plugs.ready();
     const consumers = this.subscriptions.all.map(({ link }) => link);
     if (queues.some(({ exclusive }) => exclusive)) consumers.push(pool.owner);
     const links = new Set([...pool.publishers, ...(settings.consume ? consumers : [])]);
-    this.connecting = true;
+    this.keeper.inUse = true;
+    this.eventLoop.start();
+    this.stopKeepingAlive = keepAlive(pool, this.eventLoop, this.log);
     for (const link of links) link.start();
     const since = performance.now();
     if (settings.startup === 'wait') await Promise.all(Array.from(links, (link) => this.reach(link)));
@@ -148,7 +166,7 @@ export class Runtime {
     const subscription = this.subscriptions.add([handler])[0]!;
     const waits = this.connecting && (settings.startup === 'wait' || pool.publishers[0]!.connection);
     try {
-      await this.plugs.ready();
+      await this.pipelines.plugs.ready();
       if (!settings.consume) {
         this.log.warn(`Not subscribing to ${quote(handler.route)}, because consume is false.`);
         await subscription.stop();
@@ -186,6 +204,7 @@ export class Runtime {
       this.requester.close();
       // After a failed start there is no connection to wait for.
       await this.pool.close(Math.max(0, left), this.started);
+      this.stopKeepingAlive?.();
       this.events.emit({ type: 'closed' });
     })());
   }

@@ -1,10 +1,10 @@
-import { defaultUrl, isMemory, LazyMemory } from '../broker/connections.js';
+import { defaultUrl, isMemory } from '../broker/connections.js';
 import { Runtime } from '../broker/runtime.js';
+import { SharedParts } from '../broker/shared-parts.js';
 import type { Connection } from '../client/connection.js';
 import { parseUrl } from '../client/url.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
-import { AsyncContext } from '../publishing/async-context.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
@@ -36,8 +36,7 @@ export class Session {
         {
           logger: console,
           createPlug: (type) => new type(),
-          asyncContext: new AsyncContext(),
-          memory: new LazyMemory(),
+          shared: new SharedParts(),
         },
       );
     } catch (error) {
@@ -58,7 +57,9 @@ export class Session {
     if (name === '' || Buffer.byteLength(name) > 255)
       throw new UsageError('A queue name has 1 to 255 bytes.');
     await this.consuming();
-    return new QueueHandle(this.runtime, name, { spendDeliveries: this.values['spend-deliveries'] });
+    return new QueueHandle(this.runtime.queueAccess, name, {
+      spendDeliveries: this.values['spend-deliveries'],
+    });
   }
 
   management(): ManagementApi {

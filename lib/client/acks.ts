@@ -86,8 +86,12 @@ export class Acks {
     let upTo = 0;
     let covered = 0;
     for (const tag of pending) {
-      if (tag > oldest) wire.send(channel, 'basic.ack', { deliveryTag: tag, multiple: false });
-      else if (++covered && tag > upTo) upTo = tag;
+      if (tag > oldest) {
+        wire.send(channel, 'basic.ack', { deliveryTag: tag, multiple: false });
+        continue;
+      }
+      covered++;
+      upTo = Math.max(upTo, tag);
     }
     if (covered > 0) wire.send(channel, 'basic.ack', { deliveryTag: upTo, multiple: covered > 1 });
   };

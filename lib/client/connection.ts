@@ -102,6 +102,11 @@ export class Connection extends Emitter<ConnectionEvents> {
     return this.#options.answerTimeout ?? DEFAULT_ANSWER_TIMEOUT;
   }
 
+  /** @internal For a process so busy that its timers are late: sends waiting acks, and a heartbeat if one is due. */
+  keepAlive(): void {
+    if (this.isOpen) this.#wire.keepAlive();
+  }
+
   /** Opens a channel, in confirm mode if asked. */
   async openChannel(options: { confirm?: boolean } = {}): Promise<Channel> {
     if (!this.isOpen) throw this.endReason;

@@ -20,7 +20,10 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
     return stream.on('error', ignore);
   }
   const buffer = Buffer.allocUnsafeSlow(READ_SIZE);
-  const callback = (size: number): boolean => (socket.emit(LENT_DATA, buffer.subarray(0, size)), true);
+  const callback = (size: number): boolean => {
+    socket.emit(LENT_DATA, buffer.subarray(0, size));
+    return true;
+  };
   const reading = { ...target, onread: { buffer, callback } };
   const socket: Socket = options.tls
     ? connectTls(

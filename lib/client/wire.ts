@@ -1,4 +1,5 @@
 import { Socket } from 'node:net';
+import { performance } from 'node:perf_hooks';
 import type { Duplex } from 'node:stream';
 import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers';
 import type { Emitter } from '../common/emitter.js';
@@ -42,7 +43,8 @@ export class Wire {
   private lingerTimer: NodeJS.Timeout | undefined;
   private heartbeatTimer: NodeJS.Timeout | undefined;
   private silentTicks = 0;
-  private wroteSinceTick = false;
+  private heartbeat = 0;
+  private lastWrite = 0;
   private readable = true;
 
   /** @internal */
@@ -105,9 +107,7 @@ export class Wire {
   /** Runs `task` within a few milliseconds, with those of other channels, so that they all share one write. */
   linger(task: () => void): void {
     if (this.lingering.push(task) > 1) return;
-    this.lingerTimer = setTimeout(() => {
-      for (const due of this.lingering.splice(0)) due();
-    }, LINGER);
+    this.lingerTimer = setTimeout(this.endLingering, LINGER);
   }
 
   readonly flush = (): void => {
@@ -122,15 +122,31 @@ export class Wire {
 
   /** Silence is counted in ticks, not by the clock, so a stalled event loop is not taken for a dead peer. */
   startHeartbeat(interval: number, onSilence: () => void): void {
+    this.heartbeat = interval;
     this.heartbeatTimer = setInterval(() => {
-      if (++this.silentTicks > HEARTBEAT_TICKS_OF_SILENCE) return onSilence();
-      if (!this.wroteSinceTick) {
-        this.writer.shrink();
-        this.writer.heartbeat();
-        this.writeOut();
-      }
-      this.wroteSinceTick = false;
+      this.silentTicks++;
+      if (this.silentTicks > HEARTBEAT_TICKS_OF_SILENCE) onSilence();
+      else this.beatIfDue();
     }, interval / 2).unref();
+  }
+
+  /** Sends at once what would wait for a timer or for the end of the turn. */
+  keepAlive(): void {
+    clearTimeout(this.lingerTimer);
+    this.endLingering();
+    this.flush();
+    this.beatIfDue();
+  }
+
+  private readonly endLingering = (): void => {
+    for (const task of this.lingering.splice(0)) task();
+  };
+
+  private beatIfDue(): void {
+    if (this.heartbeat === 0 || performance.now() - this.lastWrite < this.heartbeat / 4) return;
+    this.writer.shrink();
+    this.writer.heartbeat();
+    this.writeOut();
   }
 
   /** Stops reading, hands what is written to the stream, and closes it without waiting for the peer. */
@@ -152,7 +168,7 @@ export class Wire {
     const chunks = this.writer.take();
     const { stream } = this;
     if (chunks.length === 0 || !stream.writable) return;
-    this.wroteSinceTick = true;
+    this.lastWrite = performance.now();
     if (this.events.hasListeners('bytes') || this.events.hasListeners('frame')) this.observe(chunks);
     if (chunks.length > 1) stream.cork();
     for (const chunk of chunks) stream.write(chunk);

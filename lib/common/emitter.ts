@@ -17,6 +17,13 @@ export function callSafely<Args extends unknown[]>(
   }
 }
 
+/** Where a part reports what happens. */
+export interface EventSink<Event> {
+  /** Events that are frequent and never logged are built only if this is true. */
+  readonly observed: boolean;
+  readonly emit: (event: Event) => void;
+}
+
 /** A typed event source whose listeners cannot break it. */
 export class Emitter<Events extends { [Name in keyof Events]: unknown[] }> {
   private readonly listeners = new Map<keyof Events, readonly unknown[]>();

@@ -1,32 +1,53 @@
+import { Fifo } from './fifo.js';
 import { deferred } from './waiting.js';
 
-/** Lines of work, one for each key. It holds nothing for a key that no one waits on. */
-export class KeyedMutex<Key = string> {
-  private readonly last = new Map<Key, Promise<void>>();
+/** A place in the line of one key. */
+export interface Turn {
+  /** Resolves when the turn has come, or has been released before that. Undefined if no one is ahead. */
+  readonly ready: Promise<void> | undefined;
+  /** Leaves the line, whether or not the turn has come. It may be called again. */
+  readonly release: () => void;
+}
 
-  /** Resolves when all who now hold a place have let go of it; undefined if there are none. */
-  ahead(key: Key): Promise<void> | undefined {
-    return this.last.size === 0 ? undefined : this.last.get(key);
+interface Entry {
+  released: boolean;
+  wake: (() => void) | undefined;
+}
+
+/** Gives turns in the order they were taken, one at a time for each key. It holds nothing for a key that is free. */
+export class KeyedMutex<Key = string> {
+  private readonly lines = new Map<Key, Fifo<Entry>>();
+
+  isLocked(key: Key): boolean {
+    return this.lines.size > 0 && this.lines.has(key);
   }
 
-  /** Takes the last place in the line, and returns the function that lets go of it. */
-  hold(key: Key): () => void {
-    const { promise, resolve } = deferred();
-    const place = this.ahead(key)?.then(() => promise) ?? promise;
-    this.last.set(key, place);
-    void place.then(() => this.last.get(key) === place && this.last.delete(key));
-    return resolve;
+  take(key: Key): Turn {
+    const line = this.lines.get(key) ?? new Fifo<Entry>();
+    const wait = line.length > 0 ? deferred() : undefined;
+    const entry: Entry = { released: false, wake: wait?.resolve };
+    line.push(entry);
+    this.lines.set(key, line);
+    return { ready: wait?.promise, release: () => this.release(key, line, entry) };
   }
 
   /** Runs `work` when its turn has come, and keeps the turn until it has ended. */
   async run<T>(key: Key, work: () => T | Promise<T>): Promise<T> {
-    const ahead = this.ahead(key);
-    const letGo = this.hold(key);
+    const turn = this.take(key);
     try {
-      if (ahead) await ahead;
+      if (turn.ready) await turn.ready;
       return await work();
     } finally {
-      letGo();
+      turn.release();
     }
+  }
+
+  private release(key: Key, line: Fifo<Entry>, entry: Entry): void {
+    if (entry.released) return;
+    entry.released = true;
+    entry.wake?.();
+    while (line.at(0)?.released) line.shift();
+    if (line.length === 0) this.lines.delete(key);
+    else line.at(0)!.wake?.();
   }
 }

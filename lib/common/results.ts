@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import {
   concatMap,
   dematerialize,
@@ -10,12 +11,11 @@ import {
 import { isPromiseLike } from './thrown.js';
 
 /** A result that has any number of values. */
-export type Series = Observable<unknown> | AsyncIterable<unknown>;
+export type Series = Observable<unknown> | AsyncIterable<unknown> | Generator<unknown>;
 
 export function isSeries(result: unknown): result is Series {
-  return (
-    typeof result === 'object' && result !== null && (isObservable(result) || Symbol.asyncIterator in result)
-  );
+  if (typeof result !== 'object' || result === null) return false;
+  return isObservable(result) || Symbol.asyncIterator in result || types.isGeneratorObject(result);
 }
 
 /** Gives the values to `take` one at a time, and resolves with the last. It stops reading when `signal` aborts. */
@@ -44,14 +44,20 @@ export async function readSeries(
 
 /** The same result, with each value held back until `take` is done with it. A plain value becomes a promise. */
 export function tapResult(result: unknown, take: (value: unknown) => unknown): unknown {
-  const pass = async (value: unknown): Promise<unknown> => (await take(value), value);
+  const pass = async (value: unknown): Promise<unknown> => {
+    await take(value);
+    return value;
+  };
   if (isPromiseLike(result)) return Promise.resolve(result).then((value) => tapResult(value, take));
   if (!isSeries(result)) return pass(result);
   if (isObservable(result)) {
     // An error waits its turn too, or the values before it would be dropped.
     return result.pipe(
       materialize(),
-      concatMap(async (event) => (event.kind === 'N' && (await take(event.value)), event)),
+      concatMap(async (event) => {
+        if (event.kind === 'N') await take(event.value);
+        return event;
+      }),
       dematerialize(),
     );
   }

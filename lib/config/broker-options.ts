@@ -2,9 +2,10 @@ import { basename } from 'node:path';
 import { checkOptions } from '../client/check-options.js';
 import { DEFAULT_INCOMING_BODY, type ConnectOptions } from '../client/options.js';
 import { DEFAULT_BACKOFF } from '../common/backoff.js';
+import type { AmqpLogger } from '../common/log.js';
 import { mergeOptions } from '../common/records.js';
 import type { LargeIntegers } from '../pipeline/json.js';
-import type { AmqpLogger, Limits } from '../pipeline/route-context.js';
+import type { Limits } from '../pipeline/route-context.js';
 import type { Serializer } from '../pipeline/serializers.js';
 import type { UrlOption } from '../pool/dialer.js';
 import { DEFAULT_TABLE_DEPTH } from '../protocol/table-reader.js';
@@ -46,6 +47,8 @@ export interface BrokerOptions extends RoutingOptions {
   topology?: TopologyConfig;
   /** Options for every route. */
   defaults?: { incoming?: IncomingOptions; outgoing?: OutgoingOptions };
+  /** Run on every route, outside its own plugs, whatever its `pipeThrough` and `basePipeline`. */
+  plugs?: { incoming?: Pipeline; outgoing?: Pipeline };
   /** `timeout` is how long a request waits for its reply. @default 30_000 */
   request?: { timeout?: number };
   limits?: Partial<Limits>;
@@ -70,7 +73,7 @@ export interface Settings {
   startupTimeout: number;
   shutdownTimeout: number;
   requestTimeout: number;
-  limits: Limits;
+  limits: Required<Limits>;
   naming: Naming;
   consume: boolean;
 }
@@ -78,9 +81,10 @@ export interface Settings {
 export const DEFAULT_TIMEOUT = 30_000;
 const MIB = 1024 * 1024;
 
-const DEFAULT_LIMITS: Limits = {
+const DEFAULT_LIMITS: Required<Limits> = {
   outgoingBody: 16 * MIB,
   incomingBody: DEFAULT_INCOMING_BODY,
+  inflationRatio: 200,
   tableDepth: DEFAULT_TABLE_DEPTH,
   unconfirmedBytes: 256 * MIB,
 };
@@ -95,7 +99,7 @@ export function toSettings(options: BrokerOptions): Settings {
     startupTimeout: options.startupTimeout ?? DEFAULT_TIMEOUT,
     shutdownTimeout: options.shutdownTimeout ?? DEFAULT_TIMEOUT,
     requestTimeout: options.request?.timeout ?? DEFAULT_TIMEOUT,
-    limits: mergeOptions(DEFAULT_LIMITS, options.limits) as Limits,
+    limits: mergeOptions<Partial<Limits>>(DEFAULT_LIMITS, options.limits) as Required<Limits>,
     naming: sparingBuiltIns(options.naming),
     consume: options.consume ?? true,
   };

@@ -13,7 +13,7 @@ export const PIPE_THROUGH = 'pipeThrough';
 
 export type PlugFactory = (type: PlugClass) => InjectablePlug | Promise<InjectablePlug>;
 
-/** KeyedMutex pipeline names, plugs and plug classes into layers. */
+/** Turns pipeline names, plugs and plug classes into layers. */
 export class PlugResolver {
   private readonly classes = new Map<PlugClass, { plug: Plug; created: Promise<unknown> }>();
 
@@ -46,6 +46,11 @@ export class PlugResolver {
     });
   }
 
+  /** Those of `plugs`, which every route of this direction has. */
+  global(direction: 'incoming' | 'outgoing'): Layer[] {
+    return this.layers(this.table.plugs[direction], `plugs.${direction}`);
+  }
+
   /** A base pipeline with `inner` where it says `pipeThrough`, or else at the given end. */
   around(base: Pipeline, inner: readonly Layer[], end: 'first' | 'last', where: string): Layer[] {
     const marked = end === 'first' ? [PIPE_THROUGH, ...base] : [...base, PIPE_THROUGH];
@@ -55,6 +60,7 @@ export class PlugResolver {
   /** Checks every named pipeline, and waits until each class met so far has its instance. */
   async ready(): Promise<void> {
     this.layers(this.table.pipelines.names, 'the configuration');
+    this.global('incoming');
     await Promise.all(Array.from(this.classes.values(), ({ created }) => created));
   }
 

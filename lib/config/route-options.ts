@@ -46,6 +46,8 @@ export interface IncomingOptions<T = unknown> extends PipelineOptions {
   routingKey?: string | readonly string[];
   /** The message types to choose this handler by when several share the queue. */
   type?: string | readonly string[];
+  /** Retry, and then park, a message whose key no handler takes, even if the queue has only one. @default false */
+  strictRouting?: boolean;
   /** Consume from a queue that this instance alone has, and that ends with its connection. @default false */
   temporary?: boolean;
   /** How many messages the broker may send ahead. @default 50, or more to fit `batch` and `concurrency` */

@@ -38,8 +38,10 @@ export class RouteTable {
   readonly incoming = new Definitions<IncomingOptions>('incoming route');
   readonly outgoing = new Definitions<OutgoingOptions>('outgoing route');
   readonly defaults: { incoming: IncomingOptions; outgoing: OutgoingOptions };
+  readonly plugs: NonNullable<BrokerOptions['plugs']>;
 
-  constructor({ defaults }: BrokerOptions) {
+  constructor({ defaults, plugs = {} }: BrokerOptions) {
+    this.plugs = plugs;
     this.defaults = { incoming: defaults?.incoming ?? {}, outgoing: defaults?.outgoing ?? {} };
     this.checkEncoding(this.defaults.outgoing, 'defaults.outgoing');
   }

@@ -47,6 +47,7 @@ const SHARED = [
   'exclusive',
   'consumerArguments',
   'envelope',
+  'strictRouting',
 ] as const;
 
 /** Everything about the consumer of one queue. */

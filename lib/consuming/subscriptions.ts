@@ -1,15 +1,18 @@
-import type { Runtime } from '../broker/runtime.js';
 import { suggest } from '../common/suggest.js';
 import { quote } from '../common/text.js';
+import type { RouteTable } from '../config/route-table.js';
 import { ConfigError } from '../protocol/errors.js';
 import { checkPlan, needsOf, planQueues, type Handler } from './plan.js';
-import { QueueSubscription } from './subscription.js';
+import { QueueSubscription, type SubscriptionParts } from './queue-subscription.js';
 
 /** The subscriptions of one broker, each with what it needs from the topology. */
 export class Subscriptions {
   private readonly needs = new Map<QueueSubscription, () => void>();
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(
+    private readonly table: RouteTable,
+    private readonly parts: SubscriptionParts,
+  ) {}
 
   get all(): QueueSubscription[] {
     return [...this.needs.keys()];
@@ -17,8 +20,8 @@ export class Subscriptions {
 
   /** Adds all of them, or none. It does not start them. */
   add(handlers: readonly Handler[]): QueueSubscription[] {
-    const { table, settings, keeper } = this.runtime;
-    const plans = planQueues(handlers, table, settings.naming);
+    const { settings, keeper } = this.parts;
+    const plans = planQueues(handlers, this.table, settings.naming);
     const replaced = this.all.filter(({ plan, routes }) =>
       plans.some(
         ({ queue, temporary, handlers: added }) =>
@@ -34,11 +37,10 @@ export class Subscriptions {
     }
     const withdrawals = plans.map((plan) => keeper.need(needsOf(plan)));
     try {
-      const declarations = new Map(keeper.topology.queues.map((queue) => [queue.name, queue]));
       const added = plans.map((plan) => {
-        const declared = plan.temporary ? undefined : declarations.get(plan.queue);
+        const declared = plan.temporary ? undefined : keeper.queue(plan.queue);
         checkPlan(plan, declared);
-        return new QueueSubscription(this.runtime, plan, declared, this.remove);
+        return new QueueSubscription(plan, this.parts, this.remove);
       });
       replaced.forEach(this.remove);
       added.forEach((subscription, index) => this.needs.set(subscription, withdrawals[index]!));
@@ -51,8 +53,11 @@ export class Subscriptions {
 
   /** By the name of one of its routes, or else of its queue. */
   find(name: string): QueueSubscription | undefined {
-    const { all } = this;
-    return all.find(({ routes }) => routes.includes(name)) ?? all.find(({ plan }) => plan.name === name);
+    return this.ofRoute(name) ?? this.all.find(({ plan }) => plan.name === name);
+  }
+
+  ofRoute(route: string): QueueSubscription | undefined {
+    return this.all.find(({ routes }) => routes.includes(route));
   }
 
   get(name: string): QueueSubscription {

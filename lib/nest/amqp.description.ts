@@ -58,7 +58,7 @@ function outlineOf(
     ...routes.outgoing.map((route) => route.name),
     ...publishers.map(({ route }) => route),
   ]);
-  const outgoing = Array.from(names, (route) => outgoingRoute(runtime, route));
+  const outgoing = Array.from(names, (route) => outgoingRoute(runtime.table, runtime.settings.naming, route));
   return { appName: runtime.settings.appName, routes: { ...routes, outgoing }, topology, publishers };
 }
 

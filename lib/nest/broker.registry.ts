@@ -1,15 +1,14 @@
 import { Inject, Injectable, Logger, Scope, type Type } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
 import { Broker } from '../broker/broker.js';
-import { LazyMemory } from '../broker/connections.js';
 import { Runtime } from '../broker/runtime.js';
+import { SharedParts } from '../broker/shared-parts.js';
 import { checkOptions } from '../client/check-options.js';
 import { suggest } from '../common/suggest.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import type { InjectablePlug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
-import { AsyncContext } from '../publishing/async-context.js';
 import {
   moduleSchema,
   type AmqpFeatureOptions,
@@ -30,8 +29,7 @@ export class BrokerRegistry implements BrokerLookup {
   readonly features: AmqpFeatureOptions[] = [];
   readonly brokers = new Map<string | undefined, Registered>();
   private readonly provided = new Map<string | undefined, Broker>();
-  private readonly asyncContext = new AsyncContext();
-  private readonly memory = new LazyMemory();
+  private readonly shared = new SharedParts();
 
   constructor(
     private readonly moduleRef: ModuleRef,
@@ -51,8 +49,7 @@ export class BrokerRegistry implements BrokerLookup {
     const runtime = new Runtime(options, {
       logger: new Logger(name === undefined ? 'Amqp' : `Amqp:${name}`),
       createPlug: (type) => createPlug(type as Type<InjectablePlug>, module),
-      asyncContext: this.asyncContext,
-      memory: this.memory,
+      shared: this.shared,
     });
     this.brokers.set(name, { runtime, globalEnhancers });
     const broker = telemetry ? await tracedBroker(runtime) : new Broker(runtime);
@@ -89,8 +86,7 @@ export class BrokerRegistry implements BrokerLookup {
 
   async close(): Promise<void> {
     await this.each((runtime) => runtime.close());
-    await this.memory.close();
-    this.asyncContext.close();
+    await this.shared.close();
     await this.hooks.closed?.();
   }
 }

@@ -105,7 +105,7 @@ export class EnhancedCall {
     return this.handler(args);
   }
 
-  private async *rescued(values: AsyncIterable<unknown>): AsyncIterable<unknown> {
+  private async *rescued(values: AsyncIterable<unknown> | Iterable<unknown>): AsyncIterable<unknown> {
     try {
       yield* values;
     } catch (error) {

@@ -8,6 +8,7 @@ import {
 import { ApplicationConfig, ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { tapResult } from '../common/results.js';
+import { publishResult } from '../consuming/delivery/publish-result.js';
 import type { Handler } from '../consuming/plan.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
@@ -25,12 +26,12 @@ import {
   type Part,
 } from './handler.instances.js';
 import { parametersOf, type Parameter } from './handler.parameters.js';
-import { publishingOf, publishValue, type Method } from './publish.decorator.js';
+import { publishesOf, publishingOf, type Method } from './publish.decorator.js';
 
 type Invoke = Handler['invoke'];
 type Parts = Record<'guards' | 'interceptors' | 'filters', Part[]> & { pipes: Part[][] };
 
-/** KeyedMutex a decorated method into the function that a subscription calls, with all that Nest puts around it. */
+/** Turns a decorated method into the function that a subscription calls, with all that Nest puts around it. */
 @Injectable()
 export class HandlerInvoker {
   constructor(
@@ -96,10 +97,9 @@ export class HandlerInvoker {
   private publishing(invoke: Invoke, instance: object, name: string | symbol): Invoke {
     return (body, message) => {
       const targets = publishingOf(methodOf(instance, name))?.targets ?? [];
-      return tapResult(invoke(body, message), (value) => {
-        [message].flat()[0]!.throwIfAborted();
-        return publishValue(this.brokers, targets, value);
-      });
+      return tapResult(invoke(body, message), (value) =>
+        publishResult([message].flat(), publishesOf(this.brokers, targets, value)),
+      );
     };
   }
 

@@ -42,18 +42,23 @@ export function publishingOf(method: Method): Publishing | undefined {
   return publishing?.wrapper === method ? publishing : undefined;
 }
 
-export async function publishValue(
+/** One function for each route that `value` is to go to. */
+export function publishesOf(
   brokers: BrokerLookup,
   targets: readonly PublishMetadata[],
   value: unknown,
-): Promise<void> {
-  if (value === undefined) return;
-  await Promise.all(targets.map(({ route, options }) => brokers.get(options.broker).publish(route, value)));
+): (() => Promise<unknown>)[] {
+  if (value === undefined) return [];
+  return targets.map(
+    ({ route, options }) =>
+      () =>
+        brokers.get(options.broker).publish(route, value),
+  );
 }
 
 /**
  * Publishes what this method returns, unless that is `undefined`. The method then returns a promise that
- * resolves when the broker has the message. Of an Observable or async iterable, each value is published as it
+ * resolves when the broker has the message. Of an Observable, generator or async iterable, each value is published as it
  * is read. On a handler, the incoming message is acked only after that.
  */
 export function Publish<T = unknown>(route: string, options: PublishRouteOptions<T> = {}): MethodDecorator {
@@ -67,7 +72,9 @@ export function Publish<T = unknown>(route: string, options: PublishRouteOptions
     const wrapper: Wrapper = function (...args) {
       const brokers = (this as { [BROKERS]?: BrokerLookup } | undefined)?.[BROKERS];
       if (!brokers) throw outsideNest(`${prototype.constructor.name}.${String(name)}`);
-      return tapResult(method.apply(this, args), (value) => publishValue(brokers, targets, value));
+      return tapResult(method.apply(this, args), (value) =>
+        Promise.all(publishesOf(brokers, targets, value).map((publish) => publish())),
+      );
     };
     wrapper[WRAPPED] = { wrapper, method, targets };
     Object.defineProperty(wrapper, 'name', { value: decorated.name });

@@ -52,7 +52,10 @@ export class Traced {
 
   /** Runs `work` inside the span, and then `ended` however it went. What is synchronous stays so. */
   run<T>(work: () => T | Promise<T>, ended: (failure: Failure) => void): T | Promise<T> {
-    const succeeded = (value: T): T => (ended(undefined), value);
+    const succeeded = (value: T): T => {
+      ended(undefined);
+      return value;
+    };
     const failed = (error: unknown): never => {
       ended({ error });
       throw error;

@@ -3,7 +3,7 @@ import { Broker } from '../broker/broker.js';
 import type { BrokerEvent } from '../broker/events.js';
 import type { Runtime } from '../broker/runtime.js';
 import type { RequestOptions } from '../config/route-options.js';
-import { jobOf } from '../consuming/job.js';
+import { deliveriesOf, deliveryOf } from '../consuming/delivery/delivery.js';
 import type { Message } from '../pipeline/message.js';
 import type { Layer } from '../pipeline/plug.js';
 import { publishContextOf } from '../publishing/publish-context.js';
@@ -15,7 +15,7 @@ import {
   type Operation,
 } from './conventions.js';
 import { currentInstruments } from './instruments.js';
-import { contextFrom, linksTo, Traced, withFailure, type Failure } from './spans.js';
+import { contextFrom, linksTo, Traced, withFailure } from './spans.js';
 
 /** A delivery's span, and the context that its producer sent along. */
 interface Processing {
@@ -27,7 +27,7 @@ interface Processing {
 /** The broker of a runtime that has compiled no route yet, with spans and metrics. */
 export function createTracedBroker(runtime: Runtime): Broker {
   const telemetry = new Telemetry(runtime);
-  const { incoming, outgoing, batch } = runtime.outermost;
+  const { incoming, outgoing, batch } = runtime.pipelines.outermost;
   incoming.push(telemetry.incoming);
   outgoing.push(telemetry.outgoing);
   batch.push(telemetry.batch);
@@ -73,12 +73,11 @@ class Telemetry {
 
   readonly incoming: Layer = (next) => (message) => {
     const processing = this.startProcessing(message);
+    const delivery = deliveryOf(message);
     // An error reply is sent after the pipeline, where the span is no longer active.
-    if (jobOf(message).responder) propagation.inject(processing.traced.context, message.replyHeaders);
-    return processing.traced.run(
-      () => next(message),
-      (thrown) => this.endProcessing(processing, message, thrown),
-    );
+    if (delivery.pipeline.replier) propagation.inject(processing.traced.context, message.replyHeaders);
+    delivery.onOutcome(() => this.endProcessing(processing, message));
+    return context.with(processing.traced.context, next, undefined, message);
   };
 
   /** Its messages belong to different traces, so it starts its own, linked with each of them. */
@@ -116,7 +115,8 @@ class Telemetry {
     let processing = this.deliveries.get(message);
     if (!processing) {
       // It was refused before its pipeline, for example because no handler takes it.
-      this.endProcessing((processing = this.startProcessing(message)), message, undefined);
+      processing = this.startProcessing(message);
+      this.endProcessing(processing, message);
     }
     this.instruments()[event.type].add(1, withFailure(processing.operation.attributes, { error }));
   }
@@ -124,7 +124,7 @@ class Telemetry {
   private startProcessing(message: Message): Processing {
     const operation = this.processing(message);
     Object.assign(operation.details, messageAttributes(message), {
-      'messaging.rabbitmq.message.delivery_tag': jobOf(message).delivery.deliveryTag,
+      'messaging.rabbitmq.message.delivery_tag': deliveryOf(message).received.deliveryTag,
       'amqp.attempt': message.attempt,
     });
     // From the root: whatever is active here belongs to the socket, or to another message.
@@ -136,11 +136,10 @@ class Telemetry {
     return processing;
   }
 
-  private endProcessing({ traced, operation }: Processing, message: Message, thrown: Failure): void {
-    const { error } = message;
-    const status = thrown ? 'park' : message.status;
+  private endProcessing({ traced, operation }: Processing, message: Message): void {
+    const { error, status } = message;
     const failed = error !== undefined || status === 'retry' || status === 'park';
-    const failure = thrown ?? (failed ? { error } : undefined);
+    const failure = failed ? { error } : undefined;
     traced.span.setAttribute('amqp.status', status);
     this.instruments().processDuration.record(
       traced.end(failure),
@@ -151,7 +150,10 @@ class Telemetry {
   private processing(message: Message): Operation {
     const direct = message.exchange === '' && message.routingKey === message.queue;
     const operation = operationOn(message, 'process', direct);
-    Object.assign(operation.attributes, serverAttributes(jobOf(message).session.channel.connection.address));
+    Object.assign(
+      operation.attributes,
+      serverAttributes(deliveriesOf(message)[0]!.session.channel.connection.address),
+    );
     return operation;
   }
 

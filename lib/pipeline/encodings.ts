@@ -1,32 +1,43 @@
 import { constants } from 'node:buffer';
+import { promisify } from 'node:util';
 import * as zlib from 'node:zlib';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
-import { EncodeError, LimitError } from '../protocol/errors.js';
+import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
 import { knownCharset } from './charset.js';
 import { DecodeError } from './errors.js';
 
+type Inflate<Result> = (bytes: Buffer, options: { maxOutputLength: number }) => Result;
+
 interface Compression {
   compress(body: Body): Buffer;
-  decompress(bytes: Buffer, options: { maxOutputLength: number }): Buffer;
+  inflateNow: Inflate<Buffer>;
+  /** In the thread pool. */
+  inflate: Inflate<Promise<Buffer>>;
 }
 
-// The synchronous forms keep messages in order, and cost less than parsing the result does.
-const gzip: Compression = { compress: (body) => zlib.gzipSync(body), decompress: zlib.unzipSync };
+const gzip: Compression = {
+  compress: (body) => zlib.gzipSync(body),
+  inflateNow: zlib.unzipSync,
+  inflate: promisify(zlib.unzip),
+};
 const deflate: Compression = {
   compress: (body) => zlib.deflateSync(body),
-  // .NET writes deflate without the zlib wrapper.
-  decompress: (bytes, options) =>
-    (bytes[0]! & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0
-      ? zlib.inflateSync(bytes, options)
-      : zlib.inflateRawSync(bytes, options),
+  inflateNow: (bytes, options) => (isWrapped(bytes) ? zlib.inflateSync : zlib.inflateRawSync)(bytes, options),
+  inflate: (bytes, options) => promisify(isWrapped(bytes) ? zlib.inflate : zlib.inflateRaw)(bytes, options),
 };
 const brotli: Compression = {
   // The default quality, 11, takes about a second for each megabyte.
   compress: (body) => zlib.brotliCompressSync(body, { params: { [zlib.constants.BROTLI_PARAM_QUALITY]: 4 } }),
-  decompress: zlib.brotliDecompressSync,
+  inflateNow: zlib.brotliDecompressSync,
+  inflate: promisify(zlib.brotliDecompress),
 };
+
+/** .NET writes deflate without the zlib wrapper. */
+function isWrapped(bytes: Buffer): boolean {
+  return (bytes[0]! & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0;
+}
 
 const COMPRESSIONS: ReadonlyMap<string, Compression> = new Map([
   ['gzip', gzip],
@@ -71,24 +82,51 @@ export function compress(body: Body, contentEncoding: string): Body {
   );
 }
 
-export function decompress(body: Buffer, contentEncoding: string, limit: number): Buffer {
-  if (body.length === 0) return body;
+/** The compressions that `contentEncoding` names, in the order in which they are to be undone. */
+export function compressionsIn(contentEncoding: string): string[] {
   const unknown = unknownEncodingIn(contentEncoding);
   if (unknown)
     throw new DecodeError(`The content encoding ${quote(unknown)} is not gzip, deflate, br or a charset.`);
-  const maxOutputLength = Math.min(Math.max(1, limit), constants.MAX_LENGTH);
-  return tokensOf(contentEncoding).reduceRight((bytes, token) => {
-    try {
-      return COMPRESSIONS.get(token)?.decompress(bytes, { maxOutputLength }) ?? bytes;
-    } catch (cause) {
-      if ((cause as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE') {
-        throw tooLarge(`The body decompresses to more than the ${limit} bytes of limits.incomingBody.`);
-      }
-      throw new DecodeError(`The body is not valid ${token}: ${reasonOf(cause)}`, { cause });
-    }
-  }, body);
+  return tokensOf(contentEncoding)
+    .filter((token) => COMPRESSIONS.has(token))
+    .reverse();
 }
 
-function tooLarge(message: string): DecodeError {
-  return new DecodeError(message, { cause: new LimitError(message) });
+/** Undefined if the result would have more than `limit` bytes. */
+export function inflateNow(body: Buffer, compressions: readonly string[], limit: number): Buffer | undefined {
+  let bytes = body;
+  for (const name of compressions) {
+    try {
+      bytes = COMPRESSIONS.get(name)!.inflateNow(bytes, upTo(limit));
+    } catch (cause) {
+      return unlessInvalid(name, cause);
+    }
+  }
+  return bytes;
+}
+
+/** Like `inflateNow`, off the event loop. */
+export async function inflate(
+  body: Buffer,
+  compressions: readonly string[],
+  limit: number,
+): Promise<Buffer | undefined> {
+  let bytes = body;
+  for (const name of compressions) {
+    try {
+      bytes = await COMPRESSIONS.get(name)!.inflate(bytes, upTo(limit));
+    } catch (cause) {
+      return unlessInvalid(name, cause);
+    }
+  }
+  return bytes;
+}
+
+function upTo(limit: number): { maxOutputLength: number } {
+  return { maxOutputLength: Math.min(Math.max(1, limit), constants.MAX_LENGTH) };
+}
+
+function unlessInvalid(compression: string, cause: unknown): undefined {
+  if ((cause as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE') return undefined;
+  throw new DecodeError(`The body is not valid ${compression}: ${reasonOf(cause)}`, { cause });
 }

@@ -1,50 +1,42 @@
-import { KeyedMutex } from '../common/keyed-mutex.js';
+import { KeyedMutex, type Turn } from '../common/keyed-mutex.js';
 import type { Message } from './message.js';
 import { runThen, type Layer } from './plug.js';
-
-interface Place {
-  ahead: Promise<void> | undefined;
-  letGo: () => void;
-}
 
 /**
  * Two layers between which no message overtakes another of its line, however long a plug takes.
  * They cost nothing while everything between them is synchronous.
  */
 export function keepOrder(lineOf: (message: Message) => string): { entrance: Layer; exit: Layer } {
-  const turns = new KeyedMutex();
-  const places = new WeakMap<Message, Place>();
-  let anyPlaced = false;
+  const mutex = new KeyedMutex();
+  const turns = new WeakMap<Message, Turn>();
   let justPassed: Message | undefined;
 
-  const place = (message: Message, ahead: Promise<void> | undefined): (() => void) => {
-    const letGo = turns.hold(lineOf(message));
-    places.set(message, { ahead, letGo });
-    anyPlaced = true;
-    return letGo;
+  const takeTurn = (message: Message): Turn => {
+    const turn = mutex.take(lineOf(message));
+    turns.set(message, turn);
+    return turn;
   };
 
   return {
     entrance: (next) => (message) => {
-      const ahead = turns.ahead(lineOf(message));
-      if (ahead) return runThen(next, message, place(message, ahead));
+      if (mutex.isLocked(lineOf(message))) return runThen(next, message, takeTurn(message).release);
       const result = next(message);
       const passed = justPassed === message;
       justPassed = undefined;
-      return !result || passed ? result : result.finally(place(message, undefined));
+      return !result || passed ? result : result.finally(takeTurn(message).release);
     },
     exit: (next) => (message) => {
-      const own = anyPlaced ? places.get(message) : undefined;
-      if (!own) {
+      const turn = mutex.isLocked(lineOf(message)) ? turns.get(message) : undefined;
+      if (!turn) {
         const result = next(message);
         justPassed = message;
         return result;
       }
       const leave = (): void | Promise<void> => {
-        own.letGo();
+        turn.release();
         return next(message);
       };
-      return own.ahead ? own.ahead.then(leave) : leave();
+      return turn.ready ? turn.ready.then(leave) : leave();
     },
   };
 }

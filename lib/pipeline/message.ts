@@ -6,8 +6,6 @@ import type { RouteContext } from './route-context.js';
 /** What is to become of a delivery when its pipeline returns. */
 export type MessageStatus = 'ack' | 'requeue' | 'reject' | 'retry' | 'park';
 
-const NO_BYTES = Buffer.alloc(0);
-
 /**
  * A message on its way through a pipeline, in either direction.
  *
@@ -67,13 +65,15 @@ export class Message<T = unknown> {
 
   // The rest is truly private, so that a message stays readable in logs and comparable in tests.
   readonly #context: RouteContext;
-  #raw: Uint8Array | string = NO_BYTES;
+  #bytes: Uint8Array | string = '';
+  #raw: Buffer | undefined;
+  #decodedSize: number | undefined;
   #assigns: Record<string, unknown> | undefined;
   #replyHeaders: FieldTable | undefined;
   #aborter: AbortController | undefined;
   #retryDelay: number | undefined;
   #retryPolicy: RetryPolicy | undefined;
-  #flight: unknown;
+  #owner: object | undefined;
   #decisions = 0;
 
   /** @internal */
@@ -109,7 +109,7 @@ export class Message<T = unknown> {
 
   /** The bytes as they were received, or as they were sent. */
   get raw(): Buffer {
-    return Buffer.isBuffer(this.#raw) ? this.#raw : (this.#raw = Buffer.from(this.#raw));
+    return (this.#raw ??= Buffer.from(this.#bytes));
   }
 
   /** Scratch space for plugs and handlers. It is never sent. */
@@ -182,19 +182,30 @@ export class Message<T = unknown> {
     this.#retryPolicy = policy;
   }
 
-  /** @internal What the subscription or publisher that carries it needs to remember. */
-  get flight(): unknown {
-    return this.#flight;
+  /** @internal The delivery, publish or request that it belongs to, if that is of this class. */
+  ownerOf<Owner>(type: abstract new (...args: never[]) => Owner): Owner | undefined {
+    return this.#owner instanceof type ? this.#owner : undefined;
   }
 
   /** @internal */
-  carry(flight: unknown): void {
-    this.#flight = flight;
+  setOwner(owner: object): void {
+    this.#owner = owner;
+  }
+
+  /** @internal `raw` gives out a copy of these bytes, so they stay as they are. */
+  setRaw(bytes: Uint8Array | string): void {
+    this.#bytes = bytes;
+    this.#raw = undefined;
+  }
+
+  /** @internal The size of the bytes that the body was parsed from. */
+  get decodedSize(): number {
+    return this.#decodedSize ?? this.#bytes.length;
   }
 
   /** @internal */
-  setRaw(raw: Uint8Array | string): void {
-    this.#raw = raw;
+  setDecodedSize(size: number): void {
+    this.#decodedSize = size;
   }
 
   /** @internal */

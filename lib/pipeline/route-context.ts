@@ -1,14 +1,9 @@
+import type { KeyedMutex } from '../common/keyed-mutex.js';
+import type { AmqpLogger } from '../common/log.js';
 import type { Envelope } from './envelopes.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Serializers } from './serializers.js';
 import type { StandardSchema } from './standard-schema.js';
-
-/** Where the library logs. Nest's `LoggerService` and `console` both fit. */
-export interface AmqpLogger {
-  log(message: string): unknown;
-  warn(message: string): unknown;
-  error(message: string): unknown;
-}
 
 /** Bounds on what the library takes in and holds. */
 export interface Limits {
@@ -16,6 +11,8 @@ export interface Limits {
   outgoingBody: number;
   /** The largest body that is handled, also after decompression. A larger one is parked. @default 128 MiB */
   incomingBody: number;
+  /** A body that inflates to more than 16 MiB, and to more than this many times its size, is parked. @default 200 */
+  inflationRatio?: number;
   /** How deep headers may nest. @default 64 */
   tableDepth: number;
   /** How many bytes of publishes may wait for the broker. @default 256 MiB */
@@ -25,7 +22,7 @@ export interface Limits {
 /** What the standard plugs read from the route they are part of. */
 export interface RouteContext {
   readonly appName: string | undefined;
-  readonly limits: Limits;
+  readonly limits: Required<Limits>;
   readonly logger: AmqpLogger;
   readonly serializers: Serializers;
   readonly retry: RetryPolicy;
@@ -34,6 +31,8 @@ export interface RouteContext {
   readonly envelope?: Envelope | undefined;
   /** Incoming: read every body as this type, whatever it claims to be. */
   readonly contentType?: string | undefined;
+  /** Incoming: keeps order while a large body is inflated. Without it, that is done on the event loop. */
+  readonly decoding?: KeyedMutex;
   /** The correlation id of the message whose handler is running, if any. */
   readonly inheritedCorrelationId: () => string | undefined;
 }

@@ -7,7 +7,7 @@ import { decodeText, knownCharset, looksWide } from './charset.js';
 import { DecodeError } from './errors.js';
 import { isInexactNumber, parseJson, stringifyJson, type LargeIntegers } from './json.js';
 
-/** KeyedMutex values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
+/** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
 export type Serializer =
   | { text: true; format(value: unknown): string; parse(text: string): unknown }
   | { text?: false; format(value: unknown): Uint8Array | string; parse(bytes: Buffer): unknown };

@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+
 /** The number `unscaled × 10^-scale`. */
 export interface Decimal {
   scale: number;
@@ -90,7 +92,65 @@ export function setEntry(table: object, key: string, value: unknown): void {
 export function copyExact<T extends object>(source: T): T {
   // On Node 20, each key that is added to the result of a spread leaves a new hidden class behind.
   const copy = Object.hasOwn(source, '__proto__') ? { ...source } : Object.assign({}, source);
+  return withExactOf(source, copy);
+}
+
+function withExactOf<T extends object>(source: object, copy: T): T {
   const exact = (source as Container)[EXACT];
-  if (exact) Object.defineProperty(copy, EXACT, { value: exact });
+  if (exact) Object.defineProperty(copy, EXACT, { value: exact, configurable: true });
   return copy;
+}
+
+/** A copy that shares no table, array, date or bytes with its source, and keeps the wire types. */
+export function cloneTable(source: FieldTable): FieldTable {
+  const copy = copyExact(source);
+  for (const key in copy) if (typeof copy[key] === 'object') cloneEntry(copy, key, 0);
+  return copy;
+}
+
+/** Deeper than any limit allows, so what lies below is refused when it is written. */
+const CLONE_DEPTH = 1001;
+
+function cloneEntry(container: object, key: string | number, depth: number): void {
+  const value = (container as Record<string | number, FieldValue>)[key];
+  if (typeof value !== 'object' || value === null || depth > CLONE_DEPTH) return;
+  const exact = exactField(container, key, value);
+  const clone = cloneValue(value, depth);
+  setEntry(container, String(key), clone);
+  // Of the values that are objects, only the bytes of a string have an exact field.
+  if (exact) replaceExact(container, key, clone, new Field('string', clone as Uint8Array));
+}
+
+function cloneValue(value: FieldValue & object, depth: number): FieldValue {
+  if (types.isUint8Array(value)) return Buffer.from(value);
+  if (types.isDate(value)) return new Date(value);
+  if (value instanceof Field) {
+    const clone = new Field(value.type, value.value);
+    cloneEntry(clone, 'value', depth + 1);
+    return clone;
+  }
+  if (Array.isArray(value)) {
+    const items = withExactOf(value, [...(value as FieldValue[])]);
+    for (const index of items.keys()) cloneEntry(items, index, depth + 1);
+    return items;
+  }
+  if (!isTable(value)) return value;
+  const table = copyExact(value);
+  for (const key of Object.keys(table)) cloneEntry(table, key, depth + 1);
+  return table;
+}
+
+/** Gives the entry `from` the name `to`, with its wire type. If there is no such entry, neither name has one. */
+export function moveEntry(table: FieldTable, from: string, to: string): void {
+  const value = table[from];
+  delete table[to];
+  if (value === undefined) return;
+  table[to] = exactField(table, from, value) ?? value;
+  delete table[from];
+}
+
+/** Copies share their exact fields until one of them changes. */
+function replaceExact(container: object, key: string | number, plain: unknown, field: Field): void {
+  const exact: ExactFields = new Map((container as Container)[EXACT]).set(key, { plain, field });
+  Object.defineProperty(container, EXACT, { value: exact, configurable: true });
 }

@@ -1,4 +1,3 @@
-import type { Runtime } from '../broker/runtime.js';
 import { withChannel, type Channel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
 import { ClosedError, hasReplyCode } from '../client/errors.js';
@@ -10,8 +9,10 @@ import {
   DELAY_QUEUE_HEADER,
 } from '../pipeline/stored-format.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
+import type { Pool } from '../pool/pool.js';
 import { copyExact, type FieldTable } from '../protocol/field.js';
 import { ReplyCode } from '../protocol/frames.js';
+import type { Naming } from '../topology/topology.js';
 import { PreSendWait, remaining } from './publish-context.js';
 
 /** The shortest wait that has a queue. Delays are rounded up to a multiple of it. */
@@ -32,7 +33,10 @@ interface Declaration {
 export class Delays {
   private readonly declared = new WeakMap<Connection, Map<string, Declaration>>();
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(
+    private readonly pool: Pool,
+    private readonly naming: Naming,
+  ) {}
 
   async carry(
     encoded: EncodedMessage,
@@ -47,8 +51,8 @@ export class Delays {
         'an expiration would cut its delay short; set only one',
       );
     }
-    const { watchdog } = this.runtime.pool.budget;
-    const link = this.runtime.pool.publishers[0]!;
+    const { watchdog } = this.pool.budget;
+    const link = this.pool.publishers[0]!;
     if (patience.failFast && link.obstacle)
       throw publishFailure(encoded, 'BROKER_UNAVAILABLE', link.obstacle);
     const waits = waitsOf(delay);
@@ -75,7 +79,7 @@ export class Delays {
   }
 
   private async prepare(encoded: EncodedMessage, longest: number, deadline: number): Promise<void> {
-    const link = this.runtime.pool.publishers[0]!;
+    const link = this.pool.publishers[0]!;
     for (;;) {
       const connection = await link.ready(deadline - performance.now()).catch((error: unknown) => {
         const code = error instanceof ClosedError ? 'CLOSED' : 'PUBLISH_TIMEOUT';
@@ -151,11 +155,11 @@ export class Delays {
   }
 
   private exchange(suffix: string | number): string {
-    return this.runtime.settings.naming(`${DELAY_PREFIX}.${suffix}`, 'exchange');
+    return this.naming(`${DELAY_PREFIX}.${suffix}`, 'exchange');
   }
 
   private queue(suffix: string | number): string {
-    return this.runtime.settings.naming(`${DELAY_PREFIX}.${suffix}`, 'queue');
+    return this.naming(`${DELAY_PREFIX}.${suffix}`, 'queue');
   }
 }
 

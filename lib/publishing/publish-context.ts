@@ -6,22 +6,25 @@ import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pend
 import type { PublishBudget } from '../pool/publish-budget.js';
 
 /** Takes a finished message in place of its route's usual channel. */
-export type Carrier = (encoded: EncodedMessage, patience: Deadline, message: Message) => void | Promise<void>;
+export type Carrier = (encoded: EncodedMessage, deadline: Deadline, message: Message) => void | Promise<void>;
 
 /** What the publisher remembers about a message while it is in the pipeline. */
-export interface PublishContext {
-  readonly options: PublishOptions & Deadline;
-  readonly step: Step;
-  /** As the caller gave it. */
-  readonly body: unknown;
-  readonly carrier: Carrier | undefined;
-  handedOver: boolean;
+export class PublishContext {
+  handedOver = false;
   /** Set once a plug has made it wait. */
-  heldSince: number | undefined;
+  heldSince: number | undefined = undefined;
+
+  constructor(
+    readonly options: PublishOptions & Deadline,
+    readonly step: Step,
+    /** As the caller gave it. */
+    readonly body: unknown,
+    readonly carrier: Carrier | undefined,
+  ) {}
 }
 
 export function publishContextOf(message: Message): PublishContext {
-  return message.flight as PublishContext;
+  return message.ownerOf(PublishContext)!;
 }
 
 /** The time that is left. It is rounded, so that many publishes can share a timer. */
@@ -67,18 +70,18 @@ export function plugDeadline(budget: PublishBudget): Layer {
   const { watchdog } = budget;
   return (next) => (message) => {
     const result = next(message);
-    const flight = publishContextOf(message);
-    if (!result || flight.handedOver) return result;
-    flight.heldSince = performance.now();
+    const publishing = publishContextOf(message);
+    if (!result || publishing.handedOver) return result;
+    publishing.heldSince = performance.now();
     const published = new Promise<void>((resolve, reject) => {
-      const why = (): string => `it was still in its pipeline after ${flight.options.timeout} ms`;
+      const why = (): string => `it was still in its pipeline after ${publishing.options.timeout} ms`;
       const wait = new PreSendWait(message, why, (error) => {
         // From here on only the channel knows whether it was sent.
-        if (flight.handedOver) return;
+        if (publishing.handedOver) return;
         message.abort(error);
         reject(error);
       });
-      wait.watch(watchdog, flight.options);
+      wait.watch(watchdog, publishing.options);
       void result.then(resolve, reject).then(() => watchdog.release(wait));
     });
     return budget.expect(published);

@@ -1,13 +1,16 @@
 import { types } from 'node:util';
-import type { Runtime } from '../broker/runtime.js';
 import { PublishError } from '../client/errors.js';
+import type { EventSink } from '../common/emitter.js';
 import { quote } from '../common/text.js';
-import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
+import { DEFAULT_TIMEOUT, type Settings } from '../config/broker-options.js';
+import type { PipelineFactory } from '../config/pipeline-factory.js';
 import { PIPE_THROUGH } from '../config/plug-resolver.js';
 import { overlay, type OutgoingOptions, type PublishOptions } from '../config/route-options.js';
+import type { RouteTable } from '../config/route-table.js';
 import { checkCallOptions } from '../config/schemas.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import { keepOrder } from '../pipeline/keep-order.js';
+import type { MessageEvent } from '../pipeline/message-events.js';
 import { Message } from '../pipeline/message.js';
 import { compose, type Step } from '../pipeline/plug.js';
 import { encode, serialized } from '../pipeline/plugs/encode.js';
@@ -16,6 +19,7 @@ import { stamp } from '../pipeline/plugs/stamp.js';
 import { validate } from '../pipeline/plugs/validate.js';
 import type { RouteContext } from '../pipeline/route-context.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
+import type { Pool } from '../pool/pool.js';
 import { ConfigError, LimitError } from '../protocol/errors.js';
 import { copyExact } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
@@ -24,9 +28,9 @@ import { Delays } from './delays.js';
 import {
   deadlineOf,
   plugDeadline,
+  PublishContext,
   publishContextOf,
   type Carrier,
-  type PublishContext,
 } from './publish-context.js';
 
 const LONG_TEXT = 128 * 1024;
@@ -43,26 +47,34 @@ export function isDirectReplyAddress(queue: string): boolean {
   return queue.startsWith('amq.rabbitmq.reply-to.') || queue.startsWith('amq.direct.reply-to.');
 }
 
+export interface PublisherParts {
+  pool: Pool;
+  table: RouteTable;
+  settings: Settings;
+  pipelines: PipelineFactory;
+  events: EventSink<MessageEvent>;
+}
+
 /** Takes messages through their route's pipeline and hands them to a connection. */
 export class Publisher {
-  private readonly outlets = new Map<string, OutgoingPipeline>();
+  private readonly pipelines = new Map<string, OutgoingPipeline>();
   private readonly standardPlugs = [stamp(), PIPE_THROUGH, validate(), format(), encode()];
   private readonly order = keepOrder((message) => message.route);
   private readonly delays: Delays;
-  private plainOutlet: OutgoingPipeline | undefined;
+  private plainPipeline: OutgoingPipeline | undefined;
 
-  constructor(private readonly runtime: Runtime) {
-    this.delays = new Delays(runtime);
+  constructor(private readonly parts: PublisherParts) {
+    this.delays = new Delays(parts.pool, parts.settings.naming);
   }
 
   /** Compiles every route now, so that a mistake in one stops the start. */
   check(): void {
-    for (const name of ['', ...this.runtime.table.outgoing.names]) this.outlet(name);
+    for (const name of ['', ...this.parts.table.outgoing.names]) this.pipeline(name);
   }
 
   publish(route: string, body: unknown, options?: PublishOptions, carrier?: Carrier): Promise<Message> {
     try {
-      const message = this.draft(this.outlet(route, options), route, body, carrier);
+      const message = this.draft(this.pipeline(route, options), route, body, carrier);
       return this.send(message)?.then(() => message) ?? Promise.resolve(message);
     } catch (error) {
       return Promise.reject(error as Error);
@@ -70,27 +82,28 @@ export class Publisher {
   }
 
   /** The route of this name, with the options of one call laid over it. */
-  outlet(route: string, call?: PublishOptions): OutgoingPipeline {
-    const outlet = this.outlets.get(route) ?? this.firstUse(route);
-    if (call === undefined) return outlet;
+  pipeline(route: string, call?: PublishOptions): OutgoingPipeline {
+    const pipeline = this.pipelines.get(route) ?? this.firstUse(route);
+    if (call === undefined) return pipeline;
     checkCallOptions(call, route);
-    const options = overlay(outlet.options, call as OutgoingPipeline['options']);
+    const options = overlay(pipeline.options, call as OutgoingPipeline['options']);
     const ownPipeline = call.pipeThrough ?? call.basePipeline ?? call.schema ?? call.envelope;
-    if (ownPipeline === undefined) return { options, context: outlet.context, step: outlet.step };
+    if (ownPipeline === undefined) return { options, context: pipeline.context, step: pipeline.step };
     return this.compile(options, `a message on route ${quote(route)}`);
   }
 
   compile(given: OutgoingOptions, where: string): OutgoingPipeline {
-    const { plugs, outermost, pool } = this.runtime;
+    const { pipelines, pool } = this.parts;
+    const { plugs, outermost } = pipelines;
     const options = { ...given, timeout: given.timeout ?? DEFAULT_TIMEOUT };
-    const context = this.runtime.context({
+    const context = pipelines.context({
       outgoing: true,
       schema: options.schema,
       envelope: resolveEnvelope(options.envelope),
     });
     const base = options.basePipeline ?? this.standardPlugs;
     const own = plugs.layers(options.pipeThrough, where);
-    const layers = plugs.around(base, own, 'first', where);
+    const layers = [...plugs.global('outgoing'), ...plugs.around(base, own, 'first', where)];
     const { entrance, exit } = this.order;
     const all = [...outermost.outgoing, entrance, plugDeadline(pool.budget), ...layers, exit];
     return { options, context, step: compose(all, (message) => this.handOver(message), context) };
@@ -103,7 +116,7 @@ export class Publisher {
     body: unknown,
     carrier?: Carrier,
   ): Message {
-    const { naming } = this.runtime.settings;
+    const { naming } = this.parts.settings;
     const { to = route, headers, timestamp, expiration } = options;
     const exchange = naming(options.exchange ?? '', 'exchange');
     const own = headers ? copyExact(headers) : {};
@@ -117,8 +130,7 @@ export class Publisher {
       throw new ConfigError(`The "to" function of route ${quote(route)} must return a string.`);
     }
     message.routingKey = exchange === '' ? naming(key, 'queue') : key;
-    const flight: PublishContext = { options, step, body, carrier, handedOver: false, heldSince: undefined };
-    message.carry(flight);
+    message.setOwner(new PublishContext(options, step, body, carrier));
     return message;
   }
 
@@ -128,59 +140,59 @@ export class Publisher {
 
   private firstUse(route: string): OutgoingPipeline {
     if (typeof route !== 'string') throw new ConfigError('The first argument must be the name of a route.');
-    const { outgoing, defaults } = this.runtime.table;
+    const { outgoing, defaults } = this.parts.table;
     const defined = outgoing.get(route);
-    if (!defined) return (this.plainOutlet ??= this.compile(defaults.outgoing, 'defaults.outgoing'));
-    const outlet = this.compile(overlay(defaults.outgoing, defined), `the outgoing route ${quote(route)}`);
-    this.outlets.set(route, outlet);
-    return outlet;
+    if (!defined) return (this.plainPipeline ??= this.compile(defaults.outgoing, 'defaults.outgoing'));
+    const pipeline = this.compile(overlay(defaults.outgoing, defined), `the outgoing route ${quote(route)}`);
+    this.pipelines.set(route, pipeline);
+    return pipeline;
   }
 
   private handOver(message: Message): void | Promise<void> {
-    const flight = publishContextOf(message);
+    const publishing = publishContextOf(message);
     message.throwIfAborted();
-    const encoded = this.pack(message, flight);
-    const patience = deadlineOf(flight);
-    const { delay } = flight.options;
-    flight.handedOver = true;
-    if (!delay) return this.carry(encoded, patience, message);
-    const delayed = this.delays.carry(encoded, delay, patience, (held, rest) =>
+    const encoded = this.pack(message, publishing);
+    const deadline = deadlineOf(publishing);
+    const { delay } = publishing.options;
+    publishing.handedOver = true;
+    if (!delay) return this.carry(encoded, deadline, message);
+    const delayed = this.delays.carry(encoded, delay, deadline, (held, rest) =>
       this.carry(held, rest, message),
     );
-    return this.runtime.pool.budget.expect(delayed);
+    return this.parts.pool.budget.expect(delayed);
   }
 
-  private pack(message: Message, flight: PublishContext): EncodedMessage {
+  private pack(message: Message, publishing: PublishContext): EncodedMessage {
     const { exchange, routingKey } = message;
-    const awaitsConfirm = !flight.carrier && flight.options.confirm !== false;
+    const awaitsConfirm = !publishing.carrier && publishing.options.confirm !== false;
     const body = awaitsConfirm ? compact(serialized(message.body)) : serialized(message.body);
     const size = bodySize(body);
-    message.body = flight.body;
+    message.body = publishing.body;
     message.setRaw(body);
-    const limit = this.runtime.settings.limits.outgoingBody;
+    const limit = this.parts.settings.limits.outgoingBody;
     if (size > limit) {
       const why = `the body has ${size} bytes, more than the ${limit} of limits.outgoingBody`;
       throw publishFailure(message, 'PUBLISH_INVALID', why, false, new LimitError(why));
     }
-    const mandatory = flight.options.mandatory !== false && !isDirectReplyAddress(routingKey);
+    const mandatory = publishing.options.mandatory !== false && !isDirectReplyAddress(routingKey);
     return { exchange, routingKey, properties: propertiesOf(message), body, size, mandatory };
   }
 
-  private carry(encoded: EncodedMessage, patience: Deadline, message: Message): void | Promise<void> {
-    const { pool, events } = this.runtime;
+  private carry(encoded: EncodedMessage, deadline: Deadline, message: Message): void | Promise<void> {
+    const { pool, events } = this.parts;
     const { carrier, options } = publishContextOf(message);
-    if (carrier) return carrier(encoded, patience, message);
+    if (carrier) return carrier(encoded, deadline, message);
     const lane =
       options.confirm === false
         ? pool.unconfirmedChannel(message.route, encoded.exchange)
         : pool.confirmChannel(message.route);
-    const sent = lane.publish(encoded, patience);
+    const sent = lane.publish(encoded, deadline);
     return events.observed ? this.announce(message, sent) : sent;
   }
 
   /** Emits what became of a message that has been given to a connection. */
   async announce(message: Message, sent?: Promise<void>): Promise<void> {
-    const { emit } = this.runtime.events;
+    const { emit } = this.parts.events;
     try {
       if (sent) await sent;
     } catch (error) {

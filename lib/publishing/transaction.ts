@@ -1,4 +1,3 @@
-import type { Runtime } from '../broker/runtime.js';
 import type { Channel } from '../client/channel.js';
 import { describeTarget } from '../client/confirms.js';
 import type { ReturnedMessage } from '../client/delivery.js';
@@ -13,11 +12,22 @@ import { ignore, reasonOf } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
 import type { PublishOptions } from '../config/route-options.js';
+import type { RouteTable } from '../config/route-table.js';
 import type { Message } from '../pipeline/message.js';
 import { publishFailure, type EncodedMessage } from '../pool/pending-publish.js';
+import type { Pool } from '../pool/pool.js';
 import { AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
+import type { AsyncContext } from './async-context.js';
 import type { Carrier } from './publish-context.js';
+import type { Publisher } from './publisher.js';
+
+export interface TransactionParts {
+  publisher: Publisher;
+  pool: Pool;
+  table: RouteTable;
+  asyncContext: AsyncContext;
+}
 
 /** Collects publishes in this process, and sends them in one AMQP transaction when its work has succeeded. */
 export class Transaction {
@@ -31,11 +41,11 @@ export class Transaction {
   private committing = false;
   private expired = false;
 
-  constructor(readonly runtime: Runtime) {}
+  constructor(private readonly owner: TransactionParts) {}
 
   /** Whether a publish from code that its work has started is its own. What is left running by failed work must not send. */
-  governs(runtime: Runtime): boolean {
-    return runtime === this.runtime && (this.open || this.abandoned);
+  governs(owner: TransactionParts): boolean {
+    return owner === this.owner && (this.open || this.abandoned);
   }
 
   /** Runs a nested transaction. */
@@ -51,11 +61,11 @@ export class Transaction {
         : 'This transaction has ended. Await its publishes inside the function.';
       return Promise.reject(new AmqpError('TRANSACTION_ENDED', why));
     }
-    return this.include(this.runtime.publisher.publish(route, body, options, this.collect));
+    return this.include(this.owner.publisher.publish(route, body, options, this.collect));
   }
 
   async run<T>(work: () => T | Promise<T>): Promise<T> {
-    const { asyncContext, publisher } = this.runtime;
+    const { asyncContext, publisher } = this.owner;
     let result: T;
     try {
       result = await asyncContext.run({ ...asyncContext.current, transaction: this }, work, undefined);
@@ -79,7 +89,7 @@ export class Transaction {
   }
 
   private readonly collect: Carrier = (encoded, _patience, message) => {
-    if (!this.runtime.pool.budget.hasRoomFor((this.bytes += encoded.size))) {
+    if (!this.owner.pool.budget.hasRoomFor((this.bytes += encoded.size))) {
       throw publishFailure(
         encoded,
         'PUBLISH_BUFFER_FULL',
@@ -90,7 +100,7 @@ export class Transaction {
   };
 
   private async commit(): Promise<void> {
-    const { pool, table } = this.runtime;
+    const { pool, table } = this.owner;
     const timeout = table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
     const link = pool.publishers[0]!;
     pool.budget.add(this.bytes);
@@ -110,7 +120,7 @@ export class Transaction {
   }
 
   private async send(timeout: number): Promise<void> {
-    const connection = await this.runtime.pool.publishers[0]!.ready(timeout);
+    const connection = await this.owner.pool.publishers[0]!.ready(timeout);
     const channel = await connection.openChannel();
     const returned: ReturnedMessage[] = [];
     channel.on('return', (message) => returned.push(message));

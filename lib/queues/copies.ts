@@ -1,11 +1,6 @@
 import type { Content } from '../client/delivery.js';
-import {
-  copyProperties,
-  errorQueueName,
-  originOf,
-  portableProperties,
-  type Origin,
-} from '../pipeline/stored-format.js';
+import { copyProperties, originOf, portableProperties, type Origin } from '../pipeline/copies.js';
+import { errorQueueName } from '../pipeline/stored-format.js';
 import { isTable, type FieldValue } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
 import type { ResolvedQueue } from './resolved-queue.js';
@@ -16,23 +11,32 @@ export interface Copy {
   properties: Properties;
 }
 
-/** The queue that a message belongs to. For a parked one, that is where it failed. */
-function homeOf({ properties: { headers } }: Content, place: ResolvedQueue): string {
-  const named = headers?.['original-queue'];
-  return place.parked && typeof named === 'string' && named !== '' ? named : place.home;
+/**
+ * The queue that a message belongs to. A sender can set any header, so the error queue's own name decides. Only the
+ * copies of a temporary route name theirs, since all its instances share one error queue.
+ */
+function homeOf(content: Content, place: ResolvedQueue): string {
+  const named = content.properties.headers?.['original-queue'];
+  const temporary = typeof named === 'string' && named.startsWith('amq.gen-');
+  return place.parked && temporary && isOurCopy(content) ? named : place.home;
+}
+
+/** Copies come through the default exchange, and without the record that the broker adds to a dead letter. */
+function isOurCopy({ exchange, properties: { headers = {} } }: Content): boolean {
+  return exchange === '' && headers['x-death'] === undefined;
 }
 
 /** Where a message was first published, also if the broker itself has dead-lettered it into the error queue. */
 export function originIn(content: Content, place: ResolvedQueue): Origin {
   const home = homeOf(content, place);
-  const { headers = {} } = content.properties;
   if (!place.parked) return originOf(content, home);
-  if (headers['original-routing-key'] !== undefined) return originOf({ ...content, exchange: '' }, home);
-  const death = first(headers['x-death']);
+  const death = first(content.properties.headers?.['x-death']);
   const [exchange, routingKey] = isTable(death) ? [death.exchange, first(death['routing-keys'])] : [];
-  return typeof exchange === 'string' && typeof routingKey === 'string'
-    ? { exchange, routingKey, attemptsMade: 0 }
-    : { exchange: '', routingKey: home, attemptsMade: 0 };
+  const arrived =
+    typeof exchange === 'string' && typeof routingKey === 'string'
+      ? { exchange, routingKey }
+      : { exchange: content.exchange, routingKey: content.exchange === '' ? home : content.routingKey };
+  return originOf({ ...content, ...arrived }, errorQueueName(home), home);
 }
 
 function first(list: FieldValue): FieldValue {

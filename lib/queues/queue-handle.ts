@@ -1,5 +1,4 @@
 import * as v from 'valibot';
-import type { Runtime } from '../broker/runtime.js';
 import { withChannel } from '../client/channel.js';
 import { checkOptions, optionsObject, refuse, wholeNumber } from '../client/check-options.js';
 import type { Delivery } from '../client/delivery.js';
@@ -12,7 +11,7 @@ import { movedCopy, replayCopy } from './copies.js';
 import { QueueError } from './queue-error.js';
 import { readerFor } from './reader.js';
 import { Removal, type RemovalOptions, type Verdict } from './removal.js';
-import { notFound, queueExists, ResolvedQueue } from './resolved-queue.js';
+import { notFound, queueExists, ResolvedQueue, type QueueAccess } from './resolved-queue.js';
 import { Scan } from './scan.js';
 
 /** Options of `broker.queue`. */
@@ -38,18 +37,18 @@ const removalSchema = optionsObject({ limit: wholeNumber(0), signal: v.instance(
  */
 export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   // Truly private, so that logging a handle does not print the whole broker.
-  readonly #runtime: Runtime;
+  readonly #access: QueueAccess;
   readonly #route: string;
   readonly #options: QueueHandleOptions;
 
   /** @internal */
-  constructor(runtime: Runtime, route: string, options: QueueHandleOptions = {}) {
+  constructor(access: QueueAccess, route: string, options: QueueHandleOptions = {}) {
     if (typeof route !== 'string' || route === '' || Buffer.byteLength(route) > 255)
       throw new ConfigError(
         'A queue handle needs the name of a queue or an incoming route, of 1 to 255 bytes.',
       );
     checkOptions(handleSchema, options, `Invalid options of queue(${quote(route)})`);
-    this.#runtime = runtime;
+    this.#access = access;
     this.#route = route;
     this.#options = options;
   }
@@ -61,22 +60,21 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** The queue in which this one's failed messages are parked. It counts as empty until the first is. */
   get errors(): ErrorQueueHandle<T> {
-    return new ErrorQueueHandle(this.#runtime, this.#route, this.#options);
+    return new ErrorQueueHandle(this.#access, this.#route, this.#options);
   }
 
   /** Publishes to this queue alone, and resolves when the broker has the message. */
   async push(body: T, options?: Omit<PublishOptions<T>, 'exchange' | 'to'>): Promise<Message<T>> {
-    const { runtime, route, from, queue, options: incoming } = this.place();
+    const { access, route, from, queue, options: incoming } = this.place();
     const { contentType, envelope, pattern } = incoming;
     const call = overlay<PublishOptions>({ contentType, envelope, pattern }, options as PublishOptions);
     Object.assign(call, { exchange: '', to: from });
     // No name maps to an error queue or a temporary one, so a plug has to set the address.
-    if (runtime.settings.naming(from, 'queue') !== queue) {
+    if (access.naming(from, 'queue') !== queue) {
       const address: Plug = (message, next) => next(Object.assign(message, { routingKey: queue }));
-      call.pipeThrough = [address, ...(runtime.publisher.outlet(route, call).options.pipeThrough ?? [])];
+      call.pipeThrough = [address, ...(access.publisher.pipeline(route, call).options.pipeThrough ?? [])];
     }
-    const target = runtime.transaction ?? runtime.publisher;
-    return (await target.publish(route, body, call)) as Message<T>;
+    return (await access.transactions.publish(route, body, call)) as Message<T>;
   }
 
   /** Removes the first message and resolves with it, or with `undefined`. From then on only the caller has it. */
@@ -160,9 +158,9 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
     options: RemovalOptions = {},
   ): Promise<number> {
     const place = this.place();
-    const handle = target instanceof QueueHandle ? target : new QueueHandle(this.#runtime, target as string);
+    const handle = target instanceof QueueHandle ? target : new QueueHandle(this.#access, target as string);
     const to = handle.place();
-    if (to.runtime !== place.runtime)
+    if (to.access !== place.access)
       throw new ConfigError(`Cannot move messages to ${quote(to.queue)}: it is a handle of another broker.`);
     if (to.queue === place.queue) throw new ConfigError(`Cannot move ${quote(to.queue)} to itself.`);
     if (!(await queueExists(await place.connect(), to.queue))) throw notFound(to.queue);
@@ -171,7 +169,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** @internal Found anew for each call, because routes and temporary queues come and go. */
   protected place(parked = false): ResolvedQueue {
-    return new ResolvedQueue(this.#runtime, this.#route, parked);
+    return new ResolvedQueue(this.#access, this.#route, parked);
   }
 
   /** @internal */

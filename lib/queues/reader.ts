@@ -1,7 +1,8 @@
 import type { Delivery } from '../client/delivery.js';
+import { KeyedMutex } from '../common/keyed-mutex.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import type { Message } from '../pipeline/message.js';
-import { receivedMessage } from '../pipeline/stored-format.js';
+import { receivedMessage } from '../pipeline/received-message.js';
 import { unpacking } from '../pipeline/unpacking.js';
 import { originIn } from './copies.js';
 import type { ResolvedQueue } from './resolved-queue.js';
@@ -10,8 +11,9 @@ export type Reader<T> = (delivery: Delivery) => Promise<Message<T>>;
 
 /** Reads deliveries as the route would. One that cannot be read keeps its bytes as its body, and gets an `error`. */
 export function readerFor<T>(place: ResolvedQueue): Reader<T> {
-  const { runtime, queue, route, options } = place;
-  const context = runtime.context({
+  const { access, queue, route, options } = place;
+  const context = access.pipelines.context({
+    decoding: new KeyedMutex(),
     contentType: options.contentType,
     envelope: resolveEnvelope(options.envelope),
   });

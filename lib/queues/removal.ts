@@ -79,10 +79,10 @@ export class Removal {
   }
 
   private async copy({ body, deliveryTag }: Delivery, { queue, properties }: Copy): Promise<void> {
-    const { runtime, timeout } = this.place;
+    const { access, timeout } = this.place;
     const encoded = { exchange: '', routingKey: queue, properties, body, size: body.length, mandatory: true };
     try {
-      await runtime.pool.copyChannel(queue).publish(encoded, { timeout });
+      await access.pool.copyChannel(queue).publish(encoded, { timeout });
       this.remove(deliveryTag);
     } catch (cause) {
       this.inDoubt ||= cause instanceof PublishError && cause.outcome === 'unknown';

@@ -1,18 +1,36 @@
-import type { Runtime } from '../broker/runtime.js';
 import { withChannel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode } from '../client/errors.js';
 import { quote } from '../common/text.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
+import type { PipelineFactory } from '../config/pipeline-factory.js';
 import { overlay, type IncomingOptions } from '../config/route-options.js';
+import type { RouteTable } from '../config/route-table.js';
+import type { Subscriptions } from '../consuming/subscriptions.js';
 import { errorQueueName } from '../pipeline/stored-format.js';
 import { isRefusal } from '../pool/dialer.js';
+import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
-import { probeQueueType } from '../topology/apply.js';
-import type { QueueType } from '../topology/topology.js';
+import type { Publisher } from '../publishing/publisher.js';
+import type { Transactions } from '../publishing/transactions.js';
+import type { TopologyKeeper } from '../topology/keeper.js';
+import { probeQueueType } from '../topology/probe.js';
+import type { Naming, QueueType } from '../topology/topology.js';
 import { QueueError } from './queue-error.js';
+
+/** What queue handles use of their broker. */
+export interface QueueAccess {
+  table: RouteTable;
+  naming: Naming;
+  keeper: TopologyKeeper;
+  pool: Pool;
+  pipelines: PipelineFactory;
+  subscriptions: Subscriptions;
+  publisher: Publisher;
+  transactions: Transactions;
+}
 
 /** The queue that a name stands for at this moment, and how its messages are written. */
 export class ResolvedQueue {
@@ -27,16 +45,13 @@ export class ResolvedQueue {
   private readonly link: ReconnectingConnection;
 
   constructor(
-    readonly runtime: Runtime,
+    readonly access: QueueAccess,
     readonly route: string,
     readonly parked: boolean,
   ) {
-    const { table, settings, pool } = runtime;
-    const { all } = runtime.subscriptions;
+    const { table, naming, pool, subscriptions } = access;
     const configured = table.incoming.get(route);
-    const subscription =
-      all.find(({ routes }) => routes.includes(route)) ??
-      (configured ? undefined : all.find(({ plan }) => plan.name === route));
+    const subscription = configured ? subscriptions.ofRoute(route) : subscriptions.find(route);
     if (subscription) {
       const { handlers, options } = subscription.plan;
       const own = handlers.find(({ handler }) => handler.route === route) ?? handlers[0]!;
@@ -45,20 +60,20 @@ export class ResolvedQueue {
       this.options = overlay(table.defaults.incoming, configured);
     }
     this.from = subscription?.plan.name ?? this.options.from ?? route;
-    const named = settings.naming(this.from, 'queue');
-    this.home = subscription?.source.queue ?? named;
+    const named = naming(this.from, 'queue');
+    this.home = subscription?.queue ?? named;
     this.queue = parked ? errorQueueName(named) : this.home;
     this.link = subscription?.link ?? pool.owner;
   }
 
   /** How long to wait for a connection, and for the confirm of a copy. */
   get timeout(): number {
-    return this.runtime.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
+    return this.access.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
   }
 
   async connect(): Promise<Connection> {
     // Connecting now would apply a topology that the app's handlers have not added to yet.
-    if (!this.runtime.connecting) {
+    if (!this.access.keeper.inUse) {
       const message = `The queue ${quote(this.queue)} cannot be used before the app has started. Call app.init() first.`;
       throw new AmqpError('NOT_STARTED', message);
     }
@@ -87,10 +102,8 @@ export class ResolvedQueue {
   }
 
   async typeOf(connection: Connection, queue: string): Promise<QueueType> {
-    const listed = this.runtime.keeper.topology.queues.find(
-      ({ name, implied }) => name === queue && !implied,
-    );
-    return listed?.type === 'stream' ? 'stream' : probeQueueType(connection, queue);
+    const listed = this.access.keeper.queue(queue);
+    return listed?.type === 'stream' && !listed.implied ? 'stream' : probeQueueType(connection, queue);
   }
 }
 

@@ -1,24 +1,31 @@
-import type { Runtime } from '../broker/runtime.js';
 import { describeTarget } from '../client/confirms.js';
 import type { Delivery, ReturnedMessage } from '../client/delivery.js';
 import { ClosedError, hasReplyCode, TimeoutError } from '../client/errors.js';
+import type { EventSink } from '../common/emitter.js';
+import { KeyedMutex } from '../common/keyed-mutex.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { uuidSource } from '../common/uuid.js';
 import { Watched } from '../common/watchdog.js';
+import type { Settings } from '../config/broker-options.js';
+import type { PipelineFactory } from '../config/pipeline-factory.js';
 import { overlay, type RequestOptions } from '../config/route-options.js';
+import type { RouteTable } from '../config/route-table.js';
 import type { Envelope } from '../pipeline/envelopes.js';
 import { DecodeError } from '../pipeline/errors.js';
+import type { MessageEvent } from '../pipeline/message-events.js';
 import type { Message } from '../pipeline/message.js';
 import { catching, compose, runThen, type Step } from '../pipeline/plug.js';
 import { decode } from '../pipeline/plugs/decode.js';
 import { parse } from '../pipeline/plugs/parse.js';
+import { receivedMessage } from '../pipeline/received-message.js';
 import type { RouteContext } from '../pipeline/route-context.js';
-import { receivedMessage } from '../pipeline/stored-format.js';
+import type { Pool } from '../pool/pool.js';
 import type { PublishChannel, PublishChannelOptions } from '../pool/publish-channel.js';
 import type { AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
 import type { Carrier } from '../publishing/publish-context.js';
+import type { Publisher } from '../publishing/publisher.js';
 import { RequestError } from './errors.js';
 import { correlate, readReply } from './replies.js';
 
@@ -66,6 +73,15 @@ class Call extends Watched {
   }
 }
 
+export interface RequesterParts {
+  publisher: Publisher;
+  pool: Pool;
+  table: RouteTable;
+  settings: Settings;
+  pipelines: PipelineFactory;
+  events: EventSink<MessageEvent>;
+}
+
 /** Sends requests and matches their replies, over direct reply-to. */
 export class Requester {
   private readonly calls = new Map<string, Call>();
@@ -74,23 +90,25 @@ export class Requester {
   private closed = false;
   private replies: { context: RouteContext; step: Step } | undefined;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly parts: RequesterParts) {}
 
   get obstacle(): string {
-    return this.runtime.pool.publishers[0]!.obstacle ?? 'it was still waiting for its turn';
+    return this.parts.pool.publishers[0]!.obstacle ?? 'it was still waiting for its turn';
   }
 
   request(route: string, body: unknown, options?: RequestOptions): Promise<unknown> {
-    const { publisher, table, settings, pool } = this.runtime;
+    const { publisher, table, settings, pool } = this.parts;
     return new Promise((resolve, reject) => {
       if (this.closed) throw new ClosedError('The broker has been shut down.');
       this.replies ??= this.compile();
-      const outlet = publisher.outlet(route, options);
+      const pipeline = publisher.pipeline(route, options);
       const timeout = options?.timeout ?? table.outgoing.get(route)?.timeout ?? settings.requestTimeout;
-      const own = outlet.options.timeout === timeout && !outlet.options.delay;
-      const patient = own ? outlet : { ...outlet, options: overlay(outlet.options, { timeout, delay: 0 }) };
+      const own = pipeline.options.timeout === timeout && !pipeline.options.delay;
+      const patient = own
+        ? pipeline
+        : { ...pipeline, options: overlay(pipeline.options, { timeout, delay: 0 }) };
       const request = publisher.draft(patient, route, body, this.carry);
-      const call = new Call(this, this.nextId(), route, outlet.context.envelope, timeout, resolve, reject);
+      const call = new Call(this, this.nextId(), route, pipeline.context.envelope, timeout, resolve, reject);
       correlate(request, call.id, patient);
       request.replyTo = DIRECT_REPLY_TO;
       request.expiration ??= String(timeout);
@@ -107,7 +125,7 @@ export class Requester {
 
   /** False if the call had ended already. */
   forget(call: Call): boolean {
-    this.runtime.pool.budget.watchdog.release(call);
+    this.parts.pool.budget.watchdog.release(call);
     return this.calls.delete(call.id);
   }
 
@@ -121,8 +139,8 @@ export class Requester {
   }
 
   // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
-  private readonly carry: Carrier = (encoded, patience, request) => {
-    const { pool, events, publisher } = this.runtime;
+  private readonly carry: Carrier = (encoded, deadline, request) => {
+    const { pool, events, publisher } = this.parts;
     const call = this.calls.get(request.correlationId!);
     if (!call) return;
     const lane = pool.lane(request.route, encoded.exchange, this.laneOptions);
@@ -130,7 +148,7 @@ export class Requester {
       call.lane = lane;
       if (events.observed) void publisher.announce(request);
     };
-    const queued = lane.publish(encoded, patience);
+    const queued = lane.publish(encoded, deadline);
     if (!queued) return sent();
     this.lanes.add(lane);
     return queued.then(sent);
@@ -147,7 +165,7 @@ export class Requester {
 
   private returned(returned: ReturnedMessage): void {
     const { exchange, routingKey, properties } = returned;
-    this.runtime.events.emit({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
+    this.parts.events.emit({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
     const call = this.calls.get(properties.correlationId!);
     const why = `reached no queue: nothing takes messages for ${describeTarget(returned)}. Start its responder first.`;
     call?.fail(new RequestError('NO_RESPONDER', `${call.subject} ${why}`));
@@ -165,24 +183,25 @@ export class Requester {
   private replied(delivery: Delivery): void | Promise<void> {
     const call = this.calls.get(delivery.properties.correlationId!);
     if (!call) return;
-    const limit = this.runtime.settings.limits.incomingBody;
+    const limit = this.parts.settings.limits.incomingBody;
     if (delivery.error || delivery.body.length > limit) {
       return call.fail(delivery.error ?? new DecodeError('The reply is larger than limits.incomingBody.'));
     }
     const { context, step } = this.replies!;
     const reply = receivedMessage(delivery, '', call.route, context);
-    reply.carry(call);
+    reply.setOwner(call);
     return (call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply));
   }
 
   /** Replies take the default incoming pipeline, as they took the default outgoing one on the other side. */
   private compile(): { context: RouteContext; step: Step } {
-    const { plugs, table } = this.runtime;
+    const { pipelines, table } = this.parts;
+    const { plugs } = pipelines;
     const { basePipeline: base = [decode(), parse()], pipeThrough } = table.defaults.incoming;
     const own = plugs.layers(pipeThrough, 'defaults.incoming');
     const layers = plugs.around(base, own, 'last', 'defaults.incoming');
-    const context = this.runtime.context({});
-    const fail = (reply: Message, error: unknown): void => (reply.flight as Call).fail(error);
+    const context = pipelines.context({ decoding: new KeyedMutex() });
+    const fail = (reply: Message, error: unknown): void => reply.ownerOf(Call)!.fail(error);
     // A base pipeline may catch an error and only mark the reply with it.
     const pipeline = compose(
       layers,
@@ -194,7 +213,7 @@ export class Requester {
   }
 
   private take(reply: Message): void {
-    const call = reply.flight as Call;
+    const call = reply.ownerOf(Call)!;
     const { value, last } = readReply(reply, call.envelope);
     if (value !== undefined) call.value = value;
     if (last && this.forget(call)) call.resolve(call.value);

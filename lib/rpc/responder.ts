@@ -1,64 +1,54 @@
-import type { Runtime } from '../broker/runtime.js';
 import { PublishError } from '../client/errors.js';
 import { isSeries, readSeries, type Series } from '../common/results.js';
 import { isPromiseLike, reasonOf } from '../common/thrown.js';
-import type { IncomingOptions } from '../config/route-options.js';
-import { jobOf, type Job } from '../consuming/job.js';
+import type { IncomingOptions, OutgoingOptions } from '../config/route-options.js';
+import { deliveryOf } from '../consuming/delivery/delivery.js';
+import type { Replier } from '../consuming/delivery/incoming-pipeline.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import { nestEnvelope, resolveEnvelope } from '../pipeline/envelopes.js';
-import { PermanentError } from '../pipeline/errors.js';
 import type { Message } from '../pipeline/message.js';
 import { setEntry } from '../protocol/field.js';
-import { isDirectReplyAddress, type OutgoingPipeline } from '../publishing/publisher.js';
+import { isDirectReplyAddress, type OutgoingPipeline, type Publisher } from '../publishing/publisher.js';
 import { correlate, ERROR_HEADER, errorBody, nestErrorBody } from './replies.js';
 
 /** Callers from @golevelup/nestjs-rabbitmq ignore a reply that does not echo this. */
 const REQUEST_ID = 'X-Request-ID';
 
-/** One outlet for reply queues, and one for direct reply-to, where a confirm would prove nothing. */
-type Outlets = Record<'queue' | 'direct', OutgoingPipeline>;
+/** One for reply queues, and one for direct reply-to, where a confirm would prove nothing. */
+type ReplyPipelines = Record<'queue' | 'direct', OutgoingPipeline>;
 
 /** Sends the replies of one `@Respond` route. */
-export class Responder {
+export class Responder implements Replier {
   private readonly speaksNest: boolean;
-  private readonly results: Outlets;
-  private readonly errors: Outlets;
+  private readonly results: ReplyPipelines;
+  private readonly errors: ReplyPipelines;
 
   constructor(
-    private readonly runtime: Runtime,
-    { envelope }: IncomingOptions,
-    /** The route asked for retries, so its requests are jobs that are kept when they fail. */
-    private readonly keepsFailures: boolean,
+    envelope: IncomingOptions['envelope'],
+    private readonly publisher: Publisher,
+    private readonly defaults: OutgoingOptions,
   ) {
     this.speaksNest = resolveEnvelope(envelope) === nestEnvelope;
-    this.errors = this.outlets(false);
-    this.results = this.speaksNest ? this.errors : this.outlets(envelope);
+    this.errors = this.compile(false);
+    this.results = this.speaksNest ? this.errors : this.compile(envelope);
   }
 
-  /** Replies with what a handler returned. */
   answer(request: Message, result: unknown): void | Promise<void> {
     if (isPromiseLike(result)) return Promise.resolve(result).then((value) => this.answer(request, value));
     if (isSeries(result)) return this.answerSeries(request, result);
     return this.finish(request, result);
   }
 
-  /** Tells the caller that no result will come. It never rejects. */
-  async refuse(job: Job): Promise<void> {
-    const { message } = job;
-    const { log } = this.runtime;
-    const error = message.error ?? `The request was not answered: its status is "${message.status}".`;
-    const body = this.speaksNest ? nestErrorBody(error) : errorBody(error);
+  async refuse(request: Message, error: unknown): Promise<boolean> {
     try {
-      await this.send(message, body, this.errors, true);
+      await this.send(request, this.speaksNest ? nestErrorBody(error) : errorBody(error), this.errors, true);
+      return true;
     } catch (cause) {
-      return log.warn(
-        `${describeMessage(message)} failed, and its caller cannot be told: ${reasonOf(cause)}`,
+      request.context.logger.warn(
+        `${describeMessage(request)} failed, and its caller cannot be told: ${reasonOf(cause)}`,
       );
+      return false;
     }
-    if (message.status !== 'park' || !job.threw || this.keepsFailures || error instanceof PermanentError)
-      return;
-    log.warn(`${describeMessage(message)} failed, and its caller has been told: ${reasonOf(error)}`);
-    message.ack();
   }
 
   private async answerSeries(request: Message, series: Series): Promise<void> {
@@ -76,31 +66,36 @@ export class Responder {
   private finish(request: Message, value: unknown): void | Promise<void> {
     if (!request.replyTo || request.status !== 'ack') return;
     request.throwIfAborted();
-    const job = jobOf(request);
+    const replied = (): void => {
+      deliveryOf(request).replied = true;
+    };
     const sent = this.send(
       request,
       this.speaksNest ? { response: value, isDisposed: true } : value,
       this.results,
     );
-    if (!sent) return void (job.replied = true);
-    return sent.then(
-      () => void (job.replied = true),
-      (error: unknown) => {
-        if (!(error instanceof PublishError) || error.code !== 'UNROUTABLE') throw error;
-        this.runtime.log.warn(`${describeMessage(request)} was handled, but its reply queue has gone.`);
-        job.replied = true;
-      },
-    );
+    if (!sent) return replied();
+    return sent.then(replied, (error: unknown) => {
+      if (!(error instanceof PublishError) || error.code !== 'UNROUTABLE') throw error;
+      request.context.logger.warn(`${describeMessage(request)} was handled, but its reply queue has gone.`);
+      replied();
+    });
   }
 
-  private send(request: Message, body: unknown, outlets: Outlets, failed = false): void | Promise<void> {
-    const { publisher, serializers } = this.runtime;
+  private send(
+    request: Message,
+    body: unknown,
+    pipelines: ReplyPipelines,
+    failed = false,
+  ): void | Promise<void> {
+    const { publisher } = this;
+    const { serializers } = request.context;
     const { contentType, headers, replyHeaders } = request;
     const address = request.replyTo!;
-    const outlet = outlets[isDirectReplyAddress(address) ? 'direct' : 'queue'];
-    const reply = publisher.draft(outlet, request.route, body);
+    const pipeline = pipelines[isDirectReplyAddress(address) ? 'direct' : 'queue'];
+    const reply = publisher.draft(pipeline, request.route, body);
     reply.routingKey = address;
-    correlate(reply, request.correlationId, outlet);
+    correlate(reply, request.correlationId, pipeline);
     reply.deliveryMode = request.deliveryMode === 2 ? 2 : 1;
     if (contentType && serializers.suits(body, contentType)) reply.contentType = contentType;
     if (headers[REQUEST_ID] !== undefined) reply.headers[REQUEST_ID] = headers[REQUEST_ID];
@@ -109,10 +104,9 @@ export class Responder {
     return publisher.send(reply);
   }
 
-  private outlets(envelope: IncomingOptions['envelope']): Outlets {
-    const { publisher, table } = this.runtime;
-    const { pipeThrough, basePipeline, headers, appId, timeout } = table.defaults.outgoing;
-    const queue = publisher.compile(
+  private compile(envelope: IncomingOptions['envelope']): ReplyPipelines {
+    const { pipeThrough, basePipeline, headers, appId, timeout } = this.defaults;
+    const queue = this.publisher.compile(
       { pipeThrough, basePipeline, headers, appId, timeout, envelope },
       'defaults.outgoing',
     );

@@ -3,8 +3,8 @@ import type { Runtime } from '../broker/runtime.js';
 import type { PropertyOptions } from '../client/channel-options.js';
 import type { Content } from '../client/delivery.js';
 import { quote } from '../common/text.js';
+import { Selector } from '../consuming/delivery/selector.js';
 import type { HandlerPlan, QueuePlan } from '../consuming/plan.js';
-import { Selector } from '../consuming/selector.js';
 import { nestEnvelope, patternKey, resolveEnvelope } from '../pipeline/envelopes.js';
 import { Message } from '../pipeline/message.js';
 import { compose, layerOf } from '../pipeline/plug.js';
@@ -46,7 +46,7 @@ export function composeDelivery(
     properties.replyTo ??= `amq.rabbitmq.reply-to.${randomUUID()}`;
     properties.correlationId ??= randomUUID();
   }
-  const context = runtime.context({ envelope: resolveEnvelope(plan.options.envelope) });
+  const context = runtime.pipelines.context({ envelope: resolveEnvelope(plan.options.envelope) });
   const message = new Message(context, route, exchange, routingKey, properties, { ...headers }, body);
   message.pattern = pattern;
   if (!ArrayBuffer.isView(body))

@@ -3,7 +3,8 @@ import type { Content } from '../client/delivery.js';
 import type { QueuePlan } from '../consuming/plan.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import { Message } from '../pipeline/message.js';
-import { receivedMessage } from '../pipeline/stored-format.js';
+import { receivedMessage } from '../pipeline/received-message.js';
+import { errorQueueName } from '../pipeline/stored-format.js';
 import { unpacking } from '../pipeline/unpacking.js';
 import { copyExact } from '../protocol/field.js';
 
@@ -27,13 +28,15 @@ export function readSent(sent: Message): Message {
 /** A message of an error queue, as it was when it failed. */
 export function readParked(runtime: Runtime, plan: QueuePlan, route: string, stored: Content): Message {
   const { options } = plan.handlers.find(({ handler }) => handler.route === route) ?? plan.handlers[0]!;
-  const context = runtime.context({
+  const context = runtime.pipelines.context({
     contentType: options.contentType,
     envelope: resolveEnvelope(plan.options.envelope),
   });
   const origin = stored.properties.headers?.['original-queue'];
   const delivery = { ...stored, body: Buffer.from(stored.body), deliveryTag: 0, redelivered: false };
-  const message = receivedMessage(delivery, typeof origin === 'string' ? origin : plan.queue, route, context);
+  const home = typeof origin === 'string' ? origin : plan.queue;
+  const message = receivedMessage(delivery, errorQueueName(home), route, context);
+  message.queue = home;
   const { 'error-name': name, 'error-message': text, 'error-stack': stack } = message.headers;
   message.attempt = Math.max(1, message.attempt - 1);
   message.park(typeof text === 'string' ? Object.assign(new Error(text), { name, stack }) : undefined);

@@ -10,7 +10,7 @@ export function standInFor(routes: readonly string[], broker: WatchedBroker, mem
   const early: Message[] = [];
   const receive = ({ exchange, routingKey, route }: Message): void =>
     memory.addReceiver(vhost, exchange, routingKey, `external.${route}`);
-  runtime.outermost.outgoing.push((next) => (message) => {
+  runtime.pipelines.outermost.outgoing.push((next) => (message) => {
     if (!routes.includes(message.route) || isDirectReplyAddress(message.routingKey)) return next(message);
     // The app's own topology comes first, or the two could conflict.
     if (runtime.pool.publishers.some((link) => link.hasConnected)) receive(message);

@@ -5,7 +5,7 @@ import { ClosedError } from '../client/errors.js';
 import { suggest } from '../common/suggest.js';
 import { quote } from '../common/text.js';
 import { checkCallOptions } from '../config/schemas.js';
-import type { QueueSubscription } from '../consuming/subscription.js';
+import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { MemoryBroker } from '../memory/memory-broker.js';
 import { BROKER_HOOKS, type BrokerHooks } from '../nest/amqp.tokens.js';
 import { nestEnvelope, resolveEnvelope, type Envelope } from '../pipeline/envelopes.js';

@@ -43,7 +43,7 @@ export class Waiter {
       // A machine that stalled must not fail a wait that only needs a few more turns.
       if (performance.now() > deadline && ++overtime > EAGER_TURNS) throw this.failure(what);
       quiet = this.memory.quiet ? quiet + 1 : 0;
-      if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.flushBatches();
+      if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.hurry();
       await new Promise((next) => (quiet > EAGER_TURNS ? setTimeout(next, 1) : setImmediate(next)));
     }
   }
@@ -54,9 +54,12 @@ export class Waiter {
     if (lines.length > 0) return lines;
     if (!memory.quiet || (memory.nextDeadline() ?? Infinity) <= memory.now())
       return ['frames are on their way'];
+    const held = this.brokers
+      .flatMap(({ runtime }) => runtime.subscriptions.all)
+      .filter((one) => one.held > 0);
     return memory
       .queues()
-      .filter(({ unacked }) => unacked > 0)
+      .filter(({ name, unacked }) => unacked > 0 && !held.some(({ queue }) => queue === name))
       .map(({ name, unacked }) => `a client holds ${unacked} message(s) from ${quote(name)}`);
   }
 

@@ -3,7 +3,7 @@ import type { BrokerEvent } from '../broker/events.js';
 import type { Runtime } from '../broker/runtime.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
-import type { QueueSubscription } from '../consuming/subscription.js';
+import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { runThen } from '../pipeline/plug.js';
 import { isDirectReplyAddress } from '../publishing/publisher.js';
@@ -25,7 +25,7 @@ export class WatchedBroker {
     const runtime = (this.runtime = broker.runtime);
     broker.events$.subscribe((event) => this.record(event));
     // A publish that is still in its plugs is known to no connection.
-    runtime.outermost.outgoing.unshift((next) => (message) => {
+    runtime.pipelines.outermost.outgoing.unshift((next) => (message) => {
       this.publishing++;
       return runThen(next, message, () => this.publishing--);
     });
@@ -52,12 +52,13 @@ export class WatchedBroker {
     ].map((line) => (this.name === undefined ? line : `${line} (broker ${quote(this.name)})`));
   }
 
-  /** Starts the batches that wait for more messages. */
-  flushBatches(): void {
-    for (const subscription of this.runtime.subscriptions.all) subscription.inlets.sweep();
+  /** Ends the waits that only real time would end, such as that of a batch for more messages. */
+  hurry(): void {
+    for (const subscription of this.runtime.subscriptions.all) subscription.hurry();
   }
 
-  private activityOf({ queue, plan, state, problem, counts: { pending } }: QueueSubscription): string[] {
+  private activityOf({ queue, plan, state, problem, counts, held }: QueueSubscription): string[] {
+    const pending = counts.pending - held;
     const lines: string[] = [];
     const labels = plan.handlers.map(({ handler }) => handler.label).join(', ');
     if (pending > 0) lines.push(`${pending} message(s) from ${quote(queue)} are not settled by ${labels}`);

@@ -1,4 +1,4 @@
-import { withChannel, type Channel } from '../client/channel.js';
+import type { Channel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
 import { ChannelError, hasReplyCode } from '../client/errors.js';
 import { printable, quote } from '../common/text.js';
@@ -10,7 +10,6 @@ import {
   type BindingDeclaration,
   type ExchangeDeclaration,
   type QueueDeclaration,
-  type QueueType,
   type Topology,
   type TopologyStep,
 } from './topology.js';
@@ -156,27 +155,4 @@ function explain(what: string, cause: unknown): TopologyError {
       'Make topology match it, leave it out of topology to use it as it is, or delete it on the broker.',
     { cause },
   );
-}
-
-/**
- * AMQP has no way to ask for a queue's type, but RabbitMQ names it when it refuses a stream offset.
- * A stream refuses too, for want of a prefetch, so nothing is ever delivered.
- */
-export async function probeQueueType(connection: Connection, queue: string): Promise<QueueType> {
-  try {
-    const options = { arguments: { 'x-stream-offset': 'next' } };
-    await withChannel(connection, async (channel) => {
-      await channel.qos(0);
-      // LavinMQ ignores the offset on other queues, and would deliver all they hold.
-      if (connection.serverProperties.product === 'LavinMQ') await channel.qos(1, { global: true });
-      await channel.consume(queue, () => undefined, options);
-    });
-  } catch (error) {
-    if (!(error instanceof ChannelError)) throw error;
-    if (/prefetch (count is not set|limit)/.test(error.replyText)) return 'stream';
-    // Long names push the type out of the text. Quorum is then the guess that loses nothing.
-    if (/of queue type rabbit_quorum_queue|^PRECONDITION_FAILED.*\.\.\.$/s.test(error.replyText))
-      return 'quorum';
-  }
-  return 'classic';
 }

@@ -4,7 +4,16 @@ import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import { applyTopology } from './apply.js';
 import { resolveTopology, type Needs } from './resolve.js';
-import type { Naming, Topology, TopologyConfig, TopologyError, TopologyMode } from './topology.js';
+import type {
+  BindingDeclaration,
+  ExchangeDeclaration,
+  Naming,
+  QueueDeclaration,
+  Topology,
+  TopologyConfig,
+  TopologyError,
+  TopologyMode,
+} from './topology.js';
 
 export interface KeeperOptions {
   mode: TopologyMode;
@@ -15,6 +24,8 @@ export interface KeeperOptions {
 
 /** Holds an app's topology, and puts it on the broker whenever it may be missing. */
 export class TopologyKeeper {
+  /** Whether the topology may have been applied already. */
+  inUse = false;
   private readonly parts: TopologyConfig[] = [];
   private readonly needs = new Set<Needs>();
   private resolved: Topology | undefined;
@@ -26,6 +37,28 @@ export class TopologyKeeper {
   /** Throws `ConfigError` if the parts do not fit together. */
   get topology(): Topology {
     return (this.resolved ??= resolveTopology(this.parts, [...this.needs], this.options.naming));
+  }
+
+  get mayDeclare(): boolean {
+    return this.options.mode === 'declare';
+  }
+
+  queue(name: string): QueueDeclaration | undefined {
+    return this.topology.queues.find((queue) => queue.name === name);
+  }
+
+  exchange(name: string): ExchangeDeclaration | undefined {
+    return this.topology.exchanges.find((exchange) => exchange.name === name);
+  }
+
+  exchangeType(name: string): string | undefined {
+    return this.exchange(name)?.type;
+  }
+
+  bindingsOf(queue: string): BindingDeclaration[] {
+    return this.topology.bindings.filter(
+      ({ type, destination }) => type === 'queue' && destination === queue,
+    );
   }
 
   add(part: TopologyConfig): void {

@@ -156,9 +156,8 @@ describeBrokers('Flow control', (apps) => {
         await counted(subscription, { received: 3 });
         await subscription.pause();
         await subscription.resume();
-        await counted(subscription, { received: 6 });
         release();
-        await counted(subscription, { acked: 6 });
+        await counted(subscription, { acked: 6, requeued: 0 });
         expect(started).toEqual(bodies);
       },
     );

@@ -67,7 +67,7 @@ describeBrokers('deduplicate()', (apps) => {
     await until(async () => (await brief.send(['a']), calls >= 3));
   });
 
-  it('does not run again what was running when its link was lost', async () => {
+  it('runs again, and not before its end, what was running when its link was lost', async () => {
     const { subscribe, send, proxy } = await stage({ proxied: true });
     const { promise, resolve } = gate();
     let runs = 0;
@@ -76,9 +76,10 @@ describeBrokers('deduplicate()', (apps) => {
     await until(() => runs === 1);
     proxy.cut();
     await counted(subscription, { received: 2 });
+    expect(runs).toBe(1);
     resolve();
     await counted(subscription, { acked: 1 });
-    expect(runs).toBe(1);
+    expect(runs).toBe(2);
   });
 
   it('does not start a duplicate that timed out while it waited', async () => {

@@ -324,7 +324,7 @@ describeBrokers('@Publish', ({ boot, peer, url }) => {
     await broker.publish(queue, {});
 
     await until(() => broker.subscription(queue).counts.parked === 1);
-    expect(broker.subscription(queue).counts).toMatchObject({ retried: 1, acked: 0 });
+    expect(broker.subscription(queue).counts).toMatchObject({ retried: 0, acked: 0 });
     expect(() => new Handlers().handle()).toThrow(
       'Handlers.handle has @Publish, but this instance is not a provider',
     );

@@ -185,7 +185,7 @@ describeBrokers('Request and reply', ({ boot, peer, url }) => {
     ['is invalid', { schema: z.string() }, () => 1, 'INVALID_MESSAGE', 'parked'],
     ['fails for good', {}, () => Promise.reject(new PermanentError('Never')), 'PERMANENT_FAILURE', 'parked'],
     ['is rejected', {}, (_, message) => message.reject(), undefined, 'rejected'],
-    ['has a result that cannot be written', {}, () => 1n, 'ENCODE_FAILED', 'acked'],
+    ['has a result that cannot be written', {}, () => new Map([[1, 1]]), 'ENCODE_FAILED', 'acked'],
     ['runs out of time', { timeout: 10 }, () => new Promise(() => {}), 'HANDLER_TIMEOUT', 'acked'],
   ])('tells the caller of a request that %s', async (_, route, answer, remoteCode, outcome) => {
     const { broker, queue } = await serve(answer, route, { shutdownTimeout: 100 });

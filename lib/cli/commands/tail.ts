@@ -46,7 +46,7 @@ export const tail: Command = {
       });
     }
 
-    const read = readerFor(new ResolvedQueue(session.runtime, queue, false));
+    const read = readerFor(new ResolvedQueue(session.runtime.queueAccess, queue, false));
     const ended = deferred<Error | undefined>();
     let shown = 0;
     const show = async (delivery: Delivery): Promise<void> => {

@@ -1,5 +1,5 @@
 import { quote } from '../../common/text.js';
-import { DEFAULT_MAX_DELIVERIES, GRACE } from '../../consuming/quarantine.js';
+import { DEFAULT_MAX_DELIVERIES, GRACE } from '../../consuming/consumer/return-policy.js';
 import type { Policy } from '../management/policies.js';
 import { roleOf, type ListedQueue } from '../management/queues.js';
 import type { Finding } from './finding.js';

@@ -1,10 +1,10 @@
-import type { ConsumeOptions } from '../client/channel-options.js';
-import type { Connection } from '../client/connection.js';
-import type { Delivery } from '../client/delivery.js';
-import { Backoff } from '../common/backoff.js';
-import { deferred, sleep } from '../common/waiting.js';
-import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
-import { Session } from './session.js';
+import type { ConsumeOptions } from '../../client/channel-options.js';
+import type { Connection } from '../../client/connection.js';
+import { Backoff } from '../../common/backoff.js';
+import { deferred, sleep } from '../../common/waiting.js';
+import type { ReconnectingConnection } from '../../pool/reconnecting-connection.js';
+import type { Departure } from './return-policy.js';
+import { Session, type SessionHooks } from './session.js';
 
 export interface ConsumerOptions {
   link: ReconnectingConnection;
@@ -14,8 +14,9 @@ export interface ConsumerOptions {
     connection: Connection,
     mustRedeclare: boolean,
   ): Promise<{ queue: string; options: ConsumeOptions }>;
-  onDelivery(delivery: Delivery, session: Session): void;
-  onRetired?(): void;
+  hooksFor(session: Session): SessionHooks;
+  /** How a session that is no longer wanted ends. After `hold` it is asked again at each `reconsider`. */
+  onLeaving(session: Session, forGood: boolean): Departure | 'hold';
   onSubscribed?(session: Session): void;
   onCancelled?(session: Session, error: Error | undefined): void;
   onFailure(error: Error): void;
@@ -27,7 +28,7 @@ export class Consumer {
   readonly sessions = new Set<Session>();
   /** Why the broker last refused or ended it, until it consumes again. */
   error: Error | undefined;
-  private current: Session | undefined;
+  current: Session | undefined;
   private confirmed = false;
   private wanted = 0;
   private running: Promise<void> | undefined;
@@ -44,22 +45,39 @@ export class Consumer {
   want(prefetch: number): void {
     if (this.stopping.signal.aborted) return;
     this.wanted = prefetch;
-    if (this.current && this.current.prefetch !== prefetch) this.current.retire();
+    this.reconsider();
     if (prefetch > 0) this.running ??= this.run();
     this.changed();
   }
 
+  /** Ends the session if it is not wanted, or has too small a prefetch, and need not be held. */
+  reconsider(): void {
+    const { current, wanted } = this;
+    if (!current?.live || (wanted > 0 && wanted <= current.prefetch)) return;
+    const departure = this.options.onLeaving(current, this.stopping.signal.aborted);
+    if (departure !== 'hold') current.retire(departure);
+  }
+
   /** Resolves when the broker does what is wanted, or `giveUp` says so. It is asked after every change. */
   async reached(giveUp: () => boolean): Promise<void> {
-    while (!(this.wanted > 0 ? this.consuming : !this.current) && !giveUp()) await this.change.promise;
+    while (!this.asWanted && !giveUp()) await this.change.promise;
   }
 
   /** Resolves when everything that was delivered has been settled or given back, and nothing is being declared. */
   async stop(): Promise<void> {
-    this.want(0);
+    this.wanted = 0;
     this.stopping.abort();
+    this.reconsider();
+    this.changed();
     await this.running;
     await Promise.all(Array.from(this.sessions, ({ ended }) => ended));
+  }
+
+  /** A session that is held, or is to close, waits for handlers. So must no one who may be one of them. */
+  private get asWanted(): boolean {
+    if (this.wanted > 0) return this.consuming;
+    const { current } = this;
+    return !current || current.live || (current.departure === 'close' && current.unsettled.size > 0);
   }
 
   private changed(): void {
@@ -107,12 +125,13 @@ export class Consumer {
     const target = await options.prepare(connection, mustRedeclare);
     const channel = await connection.openChannel();
     if (this.wanted === 0) return void channel.close();
-    const session = (this.current = new Session(channel, target.queue, this.wanted));
+    const session = new Session(channel, target.queue, this.wanted);
+    this.current = session;
     this.sessions.add(session);
-    session.retired.addEventListener('abort', () => options.onRetired?.());
+    session.on('idle', () => this.reconsider());
     void session.ended.then(() => this.sessions.delete(session));
     try {
-      await session.consume(target.options, (delivery) => options.onDelivery(delivery, session));
+      await session.consume(target.options, options.hooksFor(session));
     } catch (error) {
       session.abandon(error as Error);
       throw error;

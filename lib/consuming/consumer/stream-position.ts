@@ -1,5 +1,5 @@
-import type { Delivery } from '../client/delivery.js';
-import type { IncomingOptions } from '../config/route-options.js';
+import type { Delivery } from '../../client/delivery.js';
+import type { IncomingOptions } from '../../config/route-options.js';
 
 type Offset = NonNullable<IncomingOptions['offset']>;
 

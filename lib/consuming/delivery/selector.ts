@@ -1,8 +1,8 @@
-import { quote } from '../common/text.js';
-import { nestEnvelope, patternKey, resolveEnvelope } from '../pipeline/envelopes.js';
-import { ConfigError } from '../protocol/errors.js';
-import { topicMatches, topicWords } from '../protocol/topic.js';
-import type { HandlerPlan, QueuePlan } from './plan.js';
+import { quote } from '../../common/text.js';
+import { nestEnvelope, patternKey, resolveEnvelope } from '../../pipeline/envelopes.js';
+import { ConfigError } from '../../protocol/errors.js';
+import { topicMatches, topicWords } from '../../protocol/topic.js';
+import type { HandlerPlan, QueuePlan } from '../plan.js';
 
 interface Rule {
   /** The handler's place in the plan. */
@@ -40,6 +40,11 @@ export class Selector {
           "Give each its own routingKey or type, as in { type: 'created' }. For both to get every message, give each its own queue.",
       );
     }
+  }
+
+  /** Whether some handler takes this key, whatever the type. */
+  takesKey(routingKey: string): boolean {
+    return this.rules.some(({ type }) => this.select(routingKey, type) >= 0);
   }
 
   /** The handler's place in the plan, or -1. */

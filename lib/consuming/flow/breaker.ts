@@ -1,9 +1,9 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import type { CircuitBreakerOptions } from '../config/route-options.js';
-import { PermanentError } from '../pipeline/errors.js';
-import type { Message } from '../pipeline/message.js';
-import type { Layer } from '../pipeline/plug.js';
-import { jobOf } from './job.js';
+import type { CircuitBreakerOptions } from '../../config/route-options.js';
+import { PermanentError } from '../../pipeline/errors.js';
+import type { Message } from '../../pipeline/message.js';
+import type { Layer } from '../../pipeline/plug.js';
+import { deliveriesOf } from '../delivery/delivery.js';
 
 /**
  * Counts failures in a row. When there are enough it opens, and after a cooldown lets one message probe.
@@ -24,7 +24,7 @@ export class Breaker {
     try {
       await next(message);
     } catch (error) {
-      if (message.status !== 'park') this.failed(message, error);
+      if (!deliveriesOf(message).every((one) => one.message.status === 'park')) this.failed(message, error);
       throw error;
     }
     if (message.status === 'retry') this.failed(message, message.error ?? 'The handler asked for a retry.');
@@ -37,12 +37,13 @@ export class Breaker {
   }
 
   private failed(message: Message, error: unknown): void {
-    const job = jobOf(message);
+    const deliveries = deliveriesOf(message);
     // A handler that was aborted because its channel went says nothing about the dependency.
-    if (job.session.voided.aborted || !this.blames(error)) return;
-    job.excused = this.state !== 'closed';
+    if (deliveries[0]!.facts.voided || !this.blames(error)) return;
+    for (const { facts } of deliveries) facts.freeRetry = this.state !== 'closed';
     if (this.state === 'open' || this.stopped) return;
-    if (this.state === 'closed' && ++this.failures < (this.options.failures ?? 5)) return;
+    this.failures++;
+    if (this.state === 'closed' && this.failures < (this.options.failures ?? 5)) return;
     this.timer = setTimeout(() => this.enter('probing'), this.options.cooldown ?? 10_000);
     this.enter('open', error);
   }

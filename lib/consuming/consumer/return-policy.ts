@@ -1,0 +1,146 @@
+import type { Delivery as Received } from '../../client/delivery.js';
+import type { FieldTable } from '../../protocol/field.js';
+import type { QueueType } from '../../topology/topology.js';
+import type { QueuePlan } from '../plan.js';
+
+export const DEFAULT_MAX_DELIVERIES = 10;
+/** RabbitMQ 4 drops a message after 20 returns. Two are left for a park that is interrupted. */
+const BELOW_DEFAULT_LIMIT = 18;
+const SUSPECT_FROM = 3;
+/** How many more deliveries a message gets for having been behind another suspect. */
+export const GRACE = 5;
+
+/** What is known of the queue. */
+export interface QueueTraits {
+  readonly plan: QueuePlan;
+  /** Whether the topology lists it, so that its arguments are known. */
+  readonly listed: boolean;
+  readonly listedArguments: FieldTable;
+  readonly knownType: QueueType | undefined;
+  /** Undefined until that has been found out. */
+  readonly autoDelete: boolean | undefined;
+  /** Whether the broker gives quorum queues a delivery limit unasked. */
+  readonly hasDefaultLimit: boolean;
+}
+
+/**
+ * How a consumer ends.
+ * - `cancel`: it is cancelled, and what it has not started is nacked. RabbitMQ 4.3 does not count that.
+ * - `close`: its channel is closed, so that the next consumer starts only when the messages are back.
+ */
+export type Departure = 'cancel' | 'close';
+
+/** What is done with a delivery as it arrives. `isolate` runs it with nothing else running. */
+export type Admission = 'run' | 'isolate' | 'renew' | 'park';
+
+export interface Arrival {
+  /** How often the broker has counted it as coming back. */
+  returns: number;
+  /** Why it came back last, if this process saw that. */
+  lastReturn: 'waited' | 'requeued' | undefined;
+  /** How often this process was running it when the broker cancelled the consumer. */
+  timeouts: number;
+  /** Whether an earlier suspect of this consumer is unsettled now, or has been settled. */
+  earlierSuspect: 'unsettled' | 'settled' | undefined;
+}
+
+/** The count that a quorum queue holds against its delivery limit. */
+export function returnsOf({ redelivered, properties: { headers } }: Received): number {
+  const count = redelivered ? headers?.['x-delivery-count'] : undefined;
+  return typeof count === 'number' ? count : 0;
+}
+
+/**
+ * Decides when to hold a message, give it back or renew it.
+ *
+ * Giving back is not free. A quorum queue counts it as it counts a crash, and drops the message at its limit. A cancel
+ * hands over a single active consumer, and deletes an auto-delete queue. So a message that only waits is renewed before
+ * its count gets high: a copy goes to the end of the queue. A high count then means that the message was running.
+ */
+export class ReturnPolicy {
+  constructor(private readonly queue: QueueTraits) {}
+
+  /** Whether the route relies on the order of its queue, or on being its only consumer. */
+  get ordered(): boolean {
+    const { plan, listedArguments, knownType } = this.queue;
+    return (
+      plan.handlers.some(({ options }) => options.orderBy) ||
+      plan.options.exclusive === true ||
+      listedArguments['x-single-active-consumer'] === true ||
+      (this.dependsOnType && knownType === 'quorum')
+    );
+  }
+
+  /** A classic queue puts each message of a serial route back in its place. A quorum queue needs them all at once. */
+  get dependsOnType(): boolean {
+    const { concurrency, prefetch } = this.queue.plan.options;
+    return concurrency === 1 && prefetch > 1;
+  }
+
+  /** The count from which a message runs alone. */
+  get suspectFrom(): number {
+    return Math.max(1, Math.min(SUSPECT_FROM, this.renewFrom - 1));
+  }
+
+  onArrival({ returns, lastReturn, timeouts, earlierSuspect }: Arrival): Admission {
+    const worn = returns >= this.renewFrom;
+    if (lastReturn === 'waited') return worn ? 'renew' : 'run';
+    if (timeouts >= this.parkFrom) return 'park';
+    if (lastReturn === 'requeued') return returns >= this.parkFrom ? 'park' : 'run';
+    if (returns < this.suspectFrom) return 'run';
+    if (earlierSuspect === 'unsettled') return worn ? 'renew' : 'isolate';
+    const lastChance = earlierSuspect ? Math.min(this.parkFrom + GRACE, this.brokerLimit) : this.parkFrom;
+    return returns >= lastChance ? 'park' : 'isolate';
+  }
+
+  /** Whether a consumer that is no longer wanted keeps its messages for now, and how it ends if not. */
+  onLeaving(state: { forGood: boolean; callsRunning: boolean; highestReturns: number }): Departure | 'hold' {
+    const { listed, listedArguments, plan, autoDelete } = this.queue;
+    if (!state.forGood && autoDelete !== false) return 'hold';
+    if (!this.ordered) return 'cancel';
+    if (state.callsRunning) return 'hold';
+    if (!state.forGood && this.losesPlace(state.highestReturns)) return 'hold';
+    const mayHandOver = !listed || listedArguments['x-single-active-consumer'] === true;
+    return mayHandOver || plan.options.exclusive ? 'close' : 'cancel';
+  }
+
+  /** Whether giving back a message with this count would cost it its place in an ordered queue. */
+  losesPlace(returns: number): boolean {
+    return this.ordered && returns > 0 && returns + 1 >= this.renewFrom;
+  }
+
+  mustRenewToGiveBack(returns: number, departure: Departure | undefined): boolean {
+    // While the consumer is not cancelled, a copy with no count comes straight back to it.
+    if (returns === 0)
+      return this.parkFrom <= 1 && this.queue.knownType === 'quorum' && departure === 'cancel';
+    return this.ordered ? this.losesPlace(returns) : returns + 1 >= this.suspectFrom;
+  }
+
+  private get parkFrom(): number {
+    return Math.max(
+      1,
+      Math.min(this.queue.plan.options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES, this.brokerLimit),
+    );
+  }
+
+  /** It leaves the last three tenths of the deliveries to a message that runs. */
+  private get renewFrom(): number {
+    const limit = Math.min(this.parkFrom, this.listedLimit ?? Infinity);
+    return Math.max(1, limit - Math.max(1, Math.round(limit * 0.3)));
+  }
+
+  /** The last count at which the broker still keeps a message. */
+  private get brokerLimit(): number {
+    const { listedArguments, hasDefaultLimit } = this.queue;
+    // Then the app has asked for the broker to dead-letter it.
+    if (this.listedLimit !== undefined && listedArguments['x-dead-letter-exchange'] !== undefined)
+      return Infinity;
+    return this.listedLimit ?? (hasDefaultLimit ? BELOW_DEFAULT_LIMIT : Infinity);
+  }
+
+  private get listedLimit(): number | undefined {
+    const limit = this.queue.listedArguments['x-delivery-limit'];
+    if (typeof limit !== 'number') return undefined;
+    return limit < 0 ? Infinity : limit;
+  }
+}

@@ -1,0 +1,38 @@
+import type { MessageStatus } from '../../pipeline/message.js';
+import type { Outcome } from '../../pipeline/outcome.js';
+
+/** What has happened to a delivery. */
+export interface Facts {
+  /** What its pipeline has left on the message. */
+  status: MessageStatus;
+  /** The broker has taken it back. */
+  voided: boolean;
+  /** Its consumer was ending before its handler began. */
+  withdrawn: boolean;
+  attemptsLeft: boolean;
+  /** It failed while the circuit breaker knew of an outage, which costs it no attempt. */
+  freeRetry: boolean;
+  /** It comes from a stream, where a second delivery would reach every reader. */
+  fromStream: boolean;
+  /** Its handler has done its work, and only the result is not published. */
+  resultUnpublished: boolean;
+  /** Its retry queue or its dead-letter exchange would not take the copy. */
+  copyRefused: boolean;
+  /** It is a request whose caller has got the handler's error, and can ask again. */
+  callerHasError: boolean;
+}
+
+/** The one place that decides what becomes of a delivery. */
+export function decideOutcome(facts: Readonly<Facts>): Outcome {
+  const { status } = facts;
+  if (facts.voided) return 'void';
+  if (facts.withdrawn) return 'give-back';
+  if (status === 'ack') return 'ack';
+  if (facts.copyRefused) return 'park';
+  if (status === 'reject') return facts.fromStream ? 'skip' : 'reject';
+  if (facts.fromStream || facts.resultUnpublished) return 'park';
+  if (status === 'requeue') return 'requeue';
+  if (facts.freeRetry) return 'retry';
+  if (status === 'retry') return facts.attemptsLeft ? 'retry' : 'park';
+  return facts.callerHasError ? 'ack' : 'park';
+}

@@ -1,0 +1,147 @@
+import type { AsyncResource } from 'node:async_hooks';
+import type { Delivery as Received } from '../../client/delivery.js';
+import { emptyScope } from '../../common/async-scope.js';
+import type { Message, MessageStatus } from '../../pipeline/message.js';
+import { DeliveryOwner, type Outcome, type OutcomeListener } from '../../pipeline/outcome.js';
+import { receivedMessage } from '../../pipeline/received-message.js';
+import type { Session } from '../consumer/session.js';
+import { decideOutcome, type Facts } from './decide-outcome.js';
+import type { IncomingPipeline } from './incoming-pipeline.js';
+
+/**
+ * - `waiting`: its handler has not begun. It may be in its first plugs.
+ * - `running`: its handler has begun, and its pipeline has not returned.
+ * - `settling`: its outcome is being carried out.
+ * - `void`: the broker has taken it back. Its handler may still be running.
+ */
+export type DeliveryState = 'waiting' | 'running' | 'settling' | 'done' | 'void';
+
+const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = {
+  ack: 'ack',
+  retry: 'retry',
+  park: 'park',
+  requeue: 'requeue',
+  reject: 'reject',
+  skip: 'reject',
+  'give-back': 'requeue',
+};
+
+/** Owns one delivery from its arrival to its end. */
+export class Delivery extends DeliveryOwner {
+  state: DeliveryState = 'waiting';
+  readonly facts: Facts = {
+    status: 'ack',
+    voided: false,
+    withdrawn: false,
+    attemptsLeft: false,
+    freeRetry: false,
+    fromStream: false,
+    resultUnpublished: false,
+    copyRefused: false,
+    callerHasError: false,
+  };
+  /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
+  scope: AsyncResource = emptyScope();
+  /** It may be what crashed a consumer, so it shares no batch. */
+  suspect = false;
+  /** Why it is to be parked without running. */
+  refusal: Error | undefined = undefined;
+  /** Its handler, or a plug of `pipeThrough`, threw or ran out of time. */
+  handlerThrew = false;
+  /** It is a request, and its reply has been sent. */
+  replied = false;
+  /** Why it cannot be settled, while that is so. */
+  obstacle: string | undefined = undefined;
+  private ownMessage: Message | undefined = undefined;
+  private listeners: OutcomeListener[] | undefined = undefined;
+
+  constructor(
+    /** Nothing changes this, so copies are made from it. */
+    readonly received: Readonly<Received>,
+    readonly session: Session,
+    /** Another of the queue's pipelines can be chosen until `message` is first read. */
+    public pipeline: IncomingPipeline,
+  ) {
+    super();
+  }
+
+  /** What plugs and handlers get. It is made on first need, as a delivery that only waits needs none. */
+  get message(): Message {
+    if (this.ownMessage) return this.ownMessage;
+    const { route, context } = this.pipeline;
+    this.ownMessage = receivedMessage(this.received, this.session.queue, route, context);
+    this.ownMessage.setOwner(this);
+    return this.ownMessage;
+  }
+
+  /** By the facts so far. */
+  get outcome(): Outcome {
+    return decideOutcome(this.facts);
+  }
+
+  onOutcome(listener: OutcomeListener): void {
+    this.listeners ??= [];
+    this.listeners.push(listener);
+  }
+
+  /** Its handler begins. */
+  run(): void {
+    if (this.state !== 'waiting') return;
+    this.state = 'running';
+    this.session.running++;
+  }
+
+  /** Its handler will not begin. */
+  withdraw(): void {
+    this.facts.withdrawn = true;
+    // Outer plugs must not take it for a success.
+    this.message.requeue();
+  }
+
+  /** Its pipeline has returned. What a handler that runs on does to the message from here on does not count. */
+  settle(): void {
+    const { facts, message } = this;
+    facts.status = message.status;
+    facts.attemptsLeft = message.attempt < message.retryPolicy.attempts;
+    const wasRunning = this.state === 'running';
+    if (!facts.voided) this.state = 'settling';
+    if (wasRunning) this.session.stoppedRunning();
+  }
+
+  void(cause: Error): void {
+    this.state = 'void';
+    this.facts.voided = true;
+    this.ownMessage?.abort(cause);
+  }
+
+  /** Makes the outcome known. It returns a promise if a listener is to be waited for. */
+  conclude(outcome: Outcome): void | Promise<unknown> {
+    const { listeners } = this;
+    if (outcome !== 'void') this.message.status = FINAL_STATUS[outcome];
+    if (!listeners) return;
+    this.listeners = undefined;
+    const waits = listeners.map((listener) => listener(outcome)).filter((wait) => wait !== undefined);
+    if (waits.length > 0) return Promise.all(waits);
+  }
+
+  /** Nothing is left to do for it. */
+  end(): void {
+    if (!this.facts.voided) this.state = 'done';
+    this.session.remove(this);
+  }
+}
+
+/** The owner of the message that stands for a whole batch, so that it passes the same layers as a single one. */
+export class Batch {
+  constructor(readonly deliveries: readonly Delivery[]) {}
+}
+
+export function deliveryOf(message: Message): Delivery {
+  return message.ownerOf(Delivery)!;
+}
+
+/** Those that a handler call is for: the one of `message`, or the members of the batch that it stands for. */
+export function deliveriesOf(message: Message): readonly Delivery[] {
+  const delivery = message.ownerOf(Delivery);
+  return delivery ? [delivery] : message.ownerOf(Batch)!.deliveries;
+}

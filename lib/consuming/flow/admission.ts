@@ -1,0 +1,68 @@
+import { TimeoutError } from '../../client/errors.js';
+import type { EventLoopWatch } from '../../common/event-loop-watch.js';
+import { within } from '../../common/waiting.js';
+import type { Message } from '../../pipeline/message.js';
+import type { Layer, Step } from '../../pipeline/plug.js';
+import type { AsyncContext } from '../../publishing/async-context.js';
+import { deliveriesOf, type Delivery } from '../delivery/delivery.js';
+import type { Throttle } from './throttle.js';
+
+export interface AdmissionParts {
+  throttle: Throttle;
+  asyncContext: AsyncContext;
+  eventLoop: EventLoopWatch;
+}
+
+/** Where a handler call begins: it waits for a place, and is withdrawn if its consumer ends first. */
+export function admission(label: string, { throttle, asyncContext, eventLoop }: AdmissionParts): Layer {
+  const leave = (): void => throttle.leave();
+
+  const call = (next: Step, message: Message, deliveries: readonly Delivery[]): void | Promise<void> => {
+    const failed = (error: unknown): never => {
+      for (const delivery of deliveries) delivery.handlerThrew = true;
+      leave();
+      throw error;
+    };
+    const { correlationId } = message;
+    let result: void | Promise<void>;
+    for (const delivery of deliveries) delivery.run();
+    try {
+      result = asyncContext.run(correlationId === undefined ? undefined : { correlationId }, next, message);
+    } catch (error) {
+      return failed(error);
+    }
+    if (!result) return leave();
+    eventLoop.checkpoint(label);
+    return result.then(leave, failed);
+  };
+
+  return (next) => (message) => {
+    const deliveries = deliveriesOf(message);
+    const { session } = deliveries[0]!;
+    if (!session.live) return withdraw(deliveries);
+    if (throttle.enter()) return call(next, message, deliveries);
+    return throttle.wait().then((admitted) => {
+      if (session.live) return call(next, message, deliveries);
+      if (admitted) leave();
+      withdraw(deliveries);
+    });
+  };
+}
+
+function withdraw(deliveries: readonly Delivery[]): void {
+  for (const delivery of deliveries) delivery.withdraw();
+}
+
+/** Fails a call that takes too long. It cannot stop the handler, only abort its signal. */
+export function timeLimit(timeout: number): Layer {
+  const expire = (message: Message): never => {
+    const why = `The handler was still running after the ${timeout} ms of its route's timeout.`;
+    const error = new TimeoutError('HANDLER_TIMEOUT', why);
+    message.abort(error);
+    throw error;
+  };
+  return (next) => (message) => {
+    const result = next(message);
+    if (result) return within(timeout, result, () => expire(message));
+  };
+}

@@ -1,0 +1,115 @@
+import { Emitter } from '../../common/emitter.js';
+import type { EventLoopWatch } from '../../common/event-loop-watch.js';
+import { KeyedMutex } from '../../common/keyed-mutex.js';
+import type { IncomingOptions } from '../../config/route-options.js';
+import { keepOrder } from '../../pipeline/keep-order.js';
+import type { Layer, Step } from '../../pipeline/plug.js';
+import type { AsyncContext } from '../../publishing/async-context.js';
+import { deliveryOf, type Delivery } from '../delivery/delivery.js';
+import type { QueuePlan } from '../plan.js';
+import { admission, timeLimit } from './admission.js';
+import { Batcher } from './batcher.js';
+import type { Breaker } from './breaker.js';
+import { KeyOrder } from './key-order.js';
+import { Throttle } from './throttle.js';
+
+/** Messages that wait for their key let others pass, until their decoded bodies take this much. */
+const MOST_WAITING_BYTES = 16 * 1024 * 1024;
+
+type OrderBy = IncomingOptions['orderBy'];
+
+/**
+ * What the handlers of one queue share on the way from a delivery to a call: order, batches, concurrency, the rate
+ * and the breaker. It emits `change` when there may be room for another delivery.
+ */
+export class FlowControl extends Emitter<{ change: [] }> {
+  /** Keeps the order of messages while a large one is inflated. */
+  readonly decoding = new KeyedMutex();
+  private readonly throttle: Throttle;
+  private readonly keys = new KeyOrder(() => this.emit('change'));
+  private readonly arrival = keepOrder(() => '');
+  private readonly batchers: Batcher[] = [];
+  /** Those that are in their first plugs, such as an asynchronous schema. */
+  private readonly preparing = new Set<Delivery>();
+  private readonly mostPreparing: number;
+  private justPrepared: Delivery | undefined;
+
+  constructor(
+    { options, handlers }: QueuePlan,
+    private readonly breaker: Breaker | undefined,
+    private readonly asyncContext: AsyncContext,
+    private readonly eventLoop: EventLoopWatch,
+  ) {
+    super();
+    this.throttle = new Throttle(options.rateLimit, eventLoop, () => this.emit('change'));
+    this.mostPreparing = Math.max(
+      options.concurrency,
+      ...handlers.map((one) => one.options.batch?.size ?? 1),
+    );
+  }
+
+  /** Whether to decode another delivery. Memory goes to those that can run soon, and not to all that is prefetched. */
+  get hasRoom(): boolean {
+    const { throttle, preparing, keys } = this;
+    return throttle.hasRoom && preparing.size < this.mostPreparing && keys.waitingBytes < MOST_WAITING_BYTES;
+  }
+
+  /** How many handler calls may run at once. 0 starts none. */
+  setLimit(limit: number): void {
+    this.throttle.setLimit(limit);
+  }
+
+  /** To be told of each delivery whose pipeline has just turned out to be asynchronous. */
+  track(delivery: Delivery, pipeline: Promise<void>): void {
+    const prepared = this.justPrepared === delivery;
+    this.justPrepared = undefined;
+    if (prepared) return;
+    this.preparing.add(delivery);
+    void pipeline.then(() => this.prepared(delivery));
+  }
+
+  /** Lets go of all that waits here, when its session has retired. */
+  dismissWaiting(): void {
+    this.preparing.clear();
+    this.keys.dismissWaiting();
+    this.throttle.dismissWaiting();
+    this.flushBatches();
+  }
+
+  flushBatches(): void {
+    for (const batcher of this.batchers) batcher.flush();
+  }
+
+  /** Go before a route's plugs. */
+  arrivalLayers(orderBy: OrderBy): Layer[] {
+    return orderBy ? [this.arrival.entrance] : [];
+  }
+
+  /** Go behind the plugs that decode and check a message. */
+  waitLayers(orderBy: OrderBy): Layer[] {
+    const prepared: Layer = (next) => (message) => {
+      this.justPrepared = deliveryOf(message);
+      this.prepared(this.justPrepared);
+      return next(message);
+    };
+    return orderBy ? [this.arrival.exit, prepared, this.keys.layer(orderBy)] : [prepared];
+  }
+
+  /** Go around a handler call. The breaker is inside, so that it has opened before a failed call's place is free. */
+  callLayers(label: string, timeout: number | undefined): Layer[] {
+    const { throttle, asyncContext, eventLoop, breaker } = this;
+    const limit = timeout === undefined ? [] : timeLimit(timeout);
+    return [admission(label, { throttle, asyncContext, eventLoop }), breaker?.layer ?? [], limit].flat();
+  }
+
+  /** The step that collects messages, and gives each batch to `run`. */
+  batches(options: NonNullable<IncomingOptions['batch']>, run: Step): Step {
+    const batcher = new Batcher(options, run);
+    this.batchers.push(batcher);
+    return batcher.collect;
+  }
+
+  private prepared(delivery: Delivery): void {
+    if (this.preparing.size > 0 && this.preparing.delete(delivery)) this.emit('change');
+  }
+}

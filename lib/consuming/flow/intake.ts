@@ -1,0 +1,123 @@
+import { nextTick } from 'node:process';
+import { Fifo } from '../../common/fifo.js';
+import { AmqpError } from '../../protocol/errors.js';
+import type { ReturnHistory } from '../consumer/return-history.js';
+import { returnsOf, type Arrival, type ReturnPolicy } from '../consumer/return-policy.js';
+import type { Session } from '../consumer/session.js';
+import type { Delivery } from '../delivery/delivery.js';
+import type { Dispatcher } from '../delivery/dispatcher.js';
+import type { Settler } from '../delivery/settler.js';
+import type { FlowControl } from './flow-control.js';
+import type { Isolation } from './isolation.js';
+
+export interface IntakeParts {
+  flow: FlowControl;
+  dispatcher: Dispatcher;
+  settler: Settler;
+  policy: ReturnPolicy;
+  history: ReturnHistory;
+  isolation: Isolation;
+}
+
+/** Holds the deliveries of one session as they came, and starts each when there is room for it. */
+export class Intake {
+  private readonly waiting = new Fifo<Delivery>();
+  private readonly renewals = new Set<Promise<void>>();
+  private lastSuspect: Delivery | undefined;
+  /** It is starting a delivery, or waits for something that calls `resume`. */
+  private busy = false;
+  private readonly stopListening: () => void;
+
+  constructor(
+    private readonly session: Session,
+    private readonly parts: IntakeParts,
+  ) {
+    this.stopListening = parts.flow.on('change', () => {
+      if (!this.busy && this.waiting.length > 0) this.resumeAfterMicrotasks();
+    });
+  }
+
+  offer(delivery: Delivery): void {
+    if (!this.session.live) return this.giveBack(delivery);
+    if (!delivery.received.redelivered) return this.enqueue(delivery);
+    const { policy, history } = this.parts;
+    const returns = returnsOf(delivery.received);
+    const seen = history.recall(delivery.received);
+    const admission = policy.onArrival({ returns, ...seen, earlierSuspect: this.earlierSuspect });
+    if (admission === 'renew') return this.renew(delivery);
+    delivery.suspect = admission !== 'run';
+    if (delivery.suspect) this.lastSuspect = delivery;
+    if (admission === 'park') delivery.refusal = poisoned(Math.max(returns, seen.timeouts));
+    this.enqueue(delivery);
+  }
+
+  /** To be called when the session has retired. */
+  close(): void {
+    this.stopListening();
+    for (const delivery of this.waiting.drain()) this.giveBack(delivery);
+  }
+
+  private get earlierSuspect(): Arrival['earlierSuspect'] {
+    if (!this.lastSuspect) return undefined;
+    return this.lastSuspect.state === 'done' ? 'settled' : 'unsettled';
+  }
+
+  private enqueue(delivery: Delivery): void {
+    this.waiting.push(delivery);
+    if (!this.busy) this.resume();
+  }
+
+  private readonly resume = (): void => {
+    const { flow } = this.parts;
+    this.busy = true;
+    while (this.waiting.length > 0 && flow.hasRoom) {
+      if (this.waiting.at(0)!.suspect) return void this.isolateNext().then(this.resume);
+      const running = this.startNext();
+      // Its handler may be a few promises away. Begun together, such handlers would hold the event loop in one piece.
+      if (running) return this.resumeAfterMicrotasks();
+    }
+    this.busy = false;
+  };
+
+  private resumeAfterMicrotasks(): void {
+    this.busy = true;
+    void Promise.resolve().then(this.resumeAtNextTick);
+  }
+
+  private readonly resumeAtNextTick = (): void => nextTick(this.resume);
+
+  private startNext(): void | Promise<void> {
+    const delivery = this.waiting.shift()!;
+    const running = this.parts.dispatcher.run(delivery);
+    if (running && this.session.live) this.parts.flow.track(delivery, running);
+    return running;
+  }
+
+  private isolateNext(): Promise<void> {
+    const suspect = this.waiting.at(0)!;
+    const start = (): void | Promise<void> => (this.session.live ? this.startNext() : undefined);
+    return this.parts.isolation.run(suspect, this.renewals, start);
+  }
+
+  private renew(delivery: Delivery): void {
+    const renewal = this.parts.settler.renew(delivery).then((renewed) => {
+      this.renewals.delete(renewal);
+      if (renewed) return;
+      if (this.session.live) this.enqueue(delivery);
+      else this.giveBack(delivery);
+    });
+    this.renewals.add(renewal);
+  }
+
+  private giveBack(delivery: Delivery): void {
+    delivery.withdraw();
+    this.parts.settler.settle(delivery);
+  }
+}
+
+function poisoned(count: number): AmqpError {
+  return new AmqpError(
+    'TOO_MANY_DELIVERIES',
+    `It has come back unsettled ${count} times, so it may be what stops its consumer (maxDeliveries).`,
+  );
+}

@@ -1,0 +1,77 @@
+import type { KeyedMutex } from '../../common/keyed-mutex.js';
+import { ignore } from '../../common/thrown.js';
+import { deferred, sleep, within } from '../../common/waiting.js';
+import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
+import type { Session } from '../consumer/session.js';
+import type { Delivery } from '../delivery/delivery.js';
+import type { FlowControl } from './flow-control.js';
+
+/** How long a new suspect has the process to itself. It doubles with each further return, since a crash can be slow. */
+const SHORTEST_SOLO = 500;
+const LONGEST_SOLO = 8000;
+/** How long the rest of the prefetch may take to arrive behind the first suspect. */
+const GATHERING_TIME = 50;
+
+/**
+ * Finds the message that kills its process. A quorum queue counts each crash against every message that was
+ * prefetched, so messages with a high count run alone, where only the guilty one can go on crashing.
+ */
+export class Isolation {
+  private gathered: Session | undefined;
+
+  constructor(
+    private readonly flow: FlowControl,
+    private readonly policy: ReturnPolicy,
+    /** The suspects of all queues take turns, since a crash counts against them all. */
+    private readonly turns: KeyedMutex,
+  ) {}
+
+  /** Calls `start` when a crash would harm no other message, and resolves when others may start again. */
+  async run(
+    suspect: Delivery,
+    renewals: ReadonlySet<Promise<void>>,
+    start: () => void | Promise<void>,
+  ): Promise<void> {
+    const { session, received } = suspect;
+    const solo = Math.min(
+      LONGEST_SOLO,
+      SHORTEST_SOLO * 2 ** Math.max(0, returnsOf(received) - this.policy.suspectFrom),
+    );
+    const first = this.gathered !== session && !suspect.refusal;
+    this.flow.flushBatches();
+    if (first) {
+      this.gathered = session;
+      // At random, so that it is not always the same queue whose suspect goes first.
+      await sleep(GATHERING_TIME * (1 + Math.random()), session.retired);
+      await idle(session, solo);
+    }
+    if (first || renewals.size > 0) {
+      await Promise.all(renewals);
+      await roundTrip(session);
+    }
+    await this.turns.run('suspect', async () => {
+      if (!session.live) return;
+      const ended = deferred();
+      const stopWaiting = (): void => ended.resolve();
+      session.retired.addEventListener('abort', stopWaiting);
+      suspect.onOutcome(stopWaiting);
+      void start();
+      await within(solo, ended.promise, ignore);
+      session.retired.removeEventListener('abort', stopWaiting);
+      await within(SHORTEST_SOLO, roundTrip(session), ignore);
+    });
+  }
+}
+
+async function idle(session: Session, timeout: number): Promise<void> {
+  if (session.running === 0) return;
+  const ended = deferred();
+  const stopListening = session.on('idle', ended.resolve);
+  await within(timeout, ended.promise, ignore);
+  stopListening();
+}
+
+/** So that the broker has every answer before the next suspect can kill the process. */
+function roundTrip({ channel, prefetch, live }: Session): Promise<void> {
+  return live ? channel.qos(prefetch).catch(ignore) : Promise.resolve();
+}

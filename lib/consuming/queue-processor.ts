@@ -1,0 +1,117 @@
+import type { EventSink } from '../common/emitter.js';
+import type { EventLoopWatch } from '../common/event-loop-watch.js';
+import type { KeyedMutex } from '../common/keyed-mutex.js';
+import type { Log } from '../common/log.js';
+import { describeThrown } from '../common/thrown.js';
+import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
+import type { Pool } from '../pool/pool.js';
+import type { AsyncContext } from '../publishing/async-context.js';
+import { compilePipeline, type PipelineParts } from './compile-pipeline.js';
+import type { ConsumedQueue } from './consumer/consumed-queue.js';
+import { ReturnHistory } from './consumer/return-history.js';
+import { ReturnPolicy } from './consumer/return-policy.js';
+import type { Session, SessionHooks } from './consumer/session.js';
+import { Copier } from './delivery/copier.js';
+import { CopySender } from './delivery/copy-sender.js';
+import { Delivery } from './delivery/delivery.js';
+import { Dispatcher } from './delivery/dispatcher.js';
+import { HandlerRouter } from './delivery/handler-router.js';
+import type { IncomingPipeline } from './delivery/incoming-pipeline.js';
+import { Settler } from './delivery/settler.js';
+import { SideQueues } from './delivery/side-queues.js';
+import type { Breaker } from './flow/breaker.js';
+import { FlowControl } from './flow/flow-control.js';
+import { Intake, type IntakeParts } from './flow/intake.js';
+import { Isolation } from './flow/isolation.js';
+
+export interface ProcessorParts extends Omit<PipelineParts, 'flow'> {
+  pool: Pool;
+  events: EventSink<MessageEvent | FailedEvent>;
+  log: Log;
+  backoff: readonly number[];
+  asyncContext: AsyncContext;
+  eventLoop: EventLoopWatch;
+  suspects: KeyedMutex;
+}
+
+/** Joins the parts that take one queue's deliveries from their arrival to their outcome. */
+export class QueueProcessor {
+  readonly flow: FlowControl;
+  readonly policy: ReturnPolicy;
+  readonly settler: Settler;
+  readonly sideQueues: SideQueues;
+  private readonly history = new ReturnHistory();
+  private readonly firstPipeline: IncomingPipeline;
+  private readonly intakeParts: IntakeParts;
+
+  constructor(
+    private readonly queue: ConsumedQueue,
+    breaker: Breaker | undefined,
+    {
+      pool,
+      events,
+      log,
+      backoff,
+      asyncContext,
+      eventLoop,
+      suspects,
+      pipelines,
+      createReplier,
+    }: ProcessorParts,
+  ) {
+    const { plan } = queue;
+    const { history } = this;
+    const flow = new FlowControl(plan, breaker, asyncContext, eventLoop);
+    const policy = new ReturnPolicy(queue);
+    const sideQueues = new SideQueues(queue);
+    const copier = new Copier(queue, sideQueues, new CopySender(pool, log), log, backoff);
+    const settler = new Settler({ queue, copier, policy, history, events, log, backoff });
+    const compiled = plan.handlers.map((one) =>
+      compilePipeline(one, plan, { pipelines, flow, createReplier }),
+    );
+    const dispatcher = new Dispatcher(
+      new HandlerRouter(plan, compiled, queue.bindings, log),
+      settler,
+      eventLoop,
+    );
+    const isolation = new Isolation(flow, policy, suspects);
+    this.flow = flow;
+    this.policy = policy;
+    this.settler = settler;
+    this.sideQueues = sideQueues;
+    this.firstPipeline = compiled[0]!;
+    this.intakeParts = { flow, dispatcher, settler, policy, history, isolation };
+  }
+
+  hooksFor(session: Session): SessionHooks {
+    const intake = new Intake(session, this.intakeParts);
+    return {
+      onDelivery: (received) => {
+        const delivery = new Delivery(
+          this.queue.bindings.asCopy(received, session.queue),
+          session,
+          this.firstPipeline,
+        );
+        session.unsettled.add(delivery);
+        this.settler.counts.received++;
+        this.queue.position.received(received);
+        intake.offer(delivery);
+      },
+      onRetired: () => {
+        this.flow.dismissWaiting();
+        intake.close();
+      },
+      onTakenBack: (cause) => this.takenBack(session, cause),
+      queueType: () => this.queue.type(session.channel.connection),
+    };
+  }
+
+  private takenBack(session: Session, cause: Error): void {
+    const deliveries = [...session.unsettled];
+    const blameless = ({ state, obstacle }: Delivery): boolean =>
+      state === 'waiting' || obstacle !== undefined;
+    const waiting = deliveries.filter(blameless).map(({ received }) => received);
+    const running = deliveries.filter((one) => !blameless(one)).map(({ received }) => received);
+    this.history.takenBack(waiting, running, describeThrown(cause).code === 'CANCELLED');
+  }
+}

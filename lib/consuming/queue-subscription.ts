@@ -1,0 +1,267 @@
+import { ChannelError, TimeoutError } from '../client/errors.js';
+import type { EventSink } from '../common/emitter.js';
+import { quote } from '../common/text.js';
+import { ignore, reasonOf } from '../common/thrown.js';
+import { sleep, within } from '../common/waiting.js';
+import type { Settings } from '../config/broker-options.js';
+import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
+import { isRefusal } from '../pool/dialer.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
+import { AmqpError } from '../protocol/errors.js';
+import type { TopologyKeeper } from '../topology/keeper.js';
+import { TopologyError } from '../topology/topology.js';
+import { ConsumedQueue } from './consumer/consumed-queue.js';
+import { Consumer } from './consumer/consumer.js';
+import { createQuitConsumer } from './consumer/quit-consumer.js';
+import { returnsOf } from './consumer/return-policy.js';
+import type { Session } from './consumer/session.js';
+import type { SubscriptionCounts } from './delivery/settler.js';
+import { Breaker } from './flow/breaker.js';
+import { quitQueueName, type QueuePlan } from './plan.js';
+import { QueueProcessor, type ProcessorParts } from './queue-processor.js';
+import type { Subscription, SubscriptionEvent, SubscriptionState } from './subscription.js';
+
+const POLL_INTERVAL = 10;
+
+export interface SubscriptionParts extends Omit<ProcessorParts, 'backoff'> {
+  settings: Settings;
+  keeper: TopologyKeeper;
+  events: EventSink<SubscriptionEvent | MessageEvent | FailedEvent>;
+}
+
+/** The life of one queue's subscription: it starts, pauses, trips, comes back and stops. */
+export class QueueSubscription implements Subscription {
+  readonly routes: readonly string[];
+  readonly source: ConsumedQueue;
+  readonly link: ReconnectingConnection;
+  private readonly processor: QueueProcessor;
+  private readonly consumer: Consumer;
+  private readonly quitter: Consumer | undefined;
+  private readonly breaker: Breaker | undefined;
+  private started = false;
+  private hasConsumed = false;
+  private paused = false;
+  private stopping: Promise<void> | undefined;
+
+  constructor(
+    readonly plan: QueuePlan,
+    private readonly parts: SubscriptionParts,
+    private readonly onStopped: (subscription: QueueSubscription) => void,
+  ) {
+    const { pool, keeper, settings, log } = parts;
+    const { circuitBreaker, quitQueue } = plan.options;
+    this.routes = [...new Set(plan.handlers.map(({ handler }) => handler.route))];
+    this.source = new ConsumedQueue(plan, keeper, settings.naming, log);
+    this.link = this.source.declared?.exclusive ? pool.owner : pool.nextConsumerLink();
+    if (circuitBreaker && this.source.knownType !== 'stream') {
+      this.breaker = new Breaker(circuitBreaker === true ? {} : circuitBreaker, (error) =>
+        this.tripped(error),
+      );
+    }
+    this.processor = new QueueProcessor(this.source, this.breaker, { ...parts, backoff: settings.backoff });
+    this.consumer = this.createConsumer();
+    this.quitter = quitQueue ? this.createQuitter() : undefined;
+  }
+
+  get queue(): string {
+    return this.source.name;
+  }
+
+  get state(): SubscriptionState {
+    if (this.stopping) return 'stopped';
+    if (this.paused) return 'paused';
+    if (this.breaker?.state === 'open') return 'tripped';
+    if (this.consumer.consuming) return this.breaker?.state === 'probing' ? 'probing' : 'consuming';
+    return this.hasConsumed ? 'reconnecting' : 'starting';
+  }
+
+  get counts(): SubscriptionCounts {
+    const open = [...this.consumer.sessions].filter(({ voided }) => !voided.aborted);
+    return { ...this.processor.settler.counts, pending: countUnsettled(open) };
+  }
+
+  /** How many of the pending deliveries stay as they are until the subscription goes on. */
+  get held(): number {
+    const { current } = this.consumer;
+    const holding = current?.live && (this.state === 'paused' || this.state === 'tripped');
+    return holding ? [...current.unsettled].filter(({ state }) => state === 'waiting').length : 0;
+  }
+
+  /** Why it is not consuming although it should be. */
+  get problem(): Error | undefined {
+    return this.link.lastError ?? this.consumer.error;
+  }
+
+  /** Why it gets no messages although it consumes: those that it has cannot be settled. */
+  get stall(): string | undefined {
+    const session = this.consumer.current;
+    const stuck = [...(session?.unsettled ?? [])].filter(({ obstacle }) => obstacle !== undefined);
+    if (!session || stuck.length < session.prefetch) return undefined;
+    return `${stuck.length} failed message(s) fill the prefetch, and ${stuck[0]!.obstacle}`;
+  }
+
+  start(): void {
+    this.started = true;
+    this.quitter?.want(1);
+    this.follow();
+  }
+
+  /** Waits for its first consumer, and throws what waiting cannot mend. */
+  async ready(timeout: number): Promise<void> {
+    let expired = false;
+    const refused = (): boolean => this.consumer.error instanceof ChannelError;
+    const fatal = (): boolean =>
+      isRefusal(this.problem) || this.problem instanceof TopologyError || refused();
+    // Another instance has the queue, and this one stands by.
+    const standingBy = (): boolean => /exclusive use/.test(this.consumer.error?.message ?? '');
+    const reached = this.consumer.reached(() => expired || standingBy() || fatal());
+    await within(timeout, reached, () => {
+      expired = true;
+    });
+    const { problem: cause } = this;
+    if (this.consumer.consuming || standingBy() || !(expired || fatal())) return;
+    const what = `Cannot consume from ${quote(this.queue)}`;
+    if (expired) {
+      const why = cause ? reasonOf(cause) : 'the broker did not answer.';
+      throw new TimeoutError('STARTUP_TIMEOUT', `${what} within startupTimeout: ${why}`, { cause });
+    }
+    throw refused() ? new AmqpError('SUBSCRIBE_FAILED', `${what}. ${reasonOf(cause)}`, { cause }) : cause!;
+  }
+
+  pause(): Promise<void> {
+    this.paused = true;
+    return this.followed();
+  }
+
+  async resume(): Promise<void> {
+    if (this.stopping)
+      throw new AmqpError('SUBSCRIPTION_STOPPED', `${quote(this.queue)} was stopped. Subscribe again.`);
+    this.paused = false;
+    await this.followed();
+  }
+
+  async stop(): Promise<void> {
+    await this.drain(this.parts.settings.shutdownTimeout);
+    this.onStopped(this);
+  }
+
+  /** Stops consuming, and after `timeout` gives up on the handlers that are still running. */
+  async drain(timeout: number): Promise<void> {
+    const { sessions } = this.consumer;
+    this.stopping ??= this.windDown(timeout);
+    await within(timeout, this.stopping, () => {
+      const pending = countUnsettled([...sessions]);
+      const why = `${pending} message(s) from ${quote(this.queue)} were unfinished at shutdownTimeout, and go back to it.`;
+      if (pending > 0) this.parts.log.warn(why);
+      for (const session of sessions) session.writeOff(new TimeoutError('HANDLER_TIMEOUT', why));
+    });
+  }
+
+  /** Ends the waits that only time would end: those of batches that are not full, and before a result is sent again. */
+  hurry(): void {
+    this.processor.flow.flushBatches();
+    for (const session of this.consumer.sessions) session.hurry();
+  }
+
+  private async windDown(timeout: number): Promise<void> {
+    const { consumer, processor } = this;
+    const quitterStopped = this.quitter?.stop();
+    const handleUntil = performance.now() + timeout / 2;
+    this.breaker?.stop();
+    for (const session of consumer.sessions) session.hurry();
+    // Messages that would lose their place if they went back once more are handled first, while there is time.
+    while (this.mustWorkOff() && performance.now() < handleUntil)
+      await sleep(POLL_INTERVAL, consumer.current!.retired);
+    const consumerStopped = consumer.stop();
+    processor.flow.setLimit(0);
+    await Promise.all([consumerStopped, quitterStopped]);
+    await this.source.release();
+  }
+
+  private mustWorkOff(): boolean {
+    const { current, consuming } = this.consumer;
+    const mayRun = consuming && !this.paused && this.breaker?.state !== 'open';
+    return mayRun && this.processor.policy.losesPlace(highestReturns(current!));
+  }
+
+  /** Brings the handlers and the consumer in line with the pause and the breaker. */
+  private follow(): void {
+    if (this.stopping) return;
+    const { prefetch, concurrency } = this.plan.options;
+    const state = this.started && !this.paused ? (this.breaker?.state ?? 'closed') : 'open';
+    // An auto-delete queue would not outlive the change from a small prefetch to the full one.
+    const probingPrefetch = this.source.autoDelete === false ? 1 : prefetch;
+    this.consumer.want({ closed: prefetch, probing: probingPrefetch, open: 0 }[state]);
+    this.processor.flow.setLimit({ closed: concurrency, probing: 1, open: 0 }[state]);
+  }
+
+  private async followed(): Promise<void> {
+    const { consumer, link } = this;
+    const earlierError = consumer.error;
+    this.follow();
+    if (this.source.autoDelete === undefined && consumer.current) {
+      await this.source.learnAutoDelete(consumer.current.channel.connection);
+      consumer.reconsider();
+    }
+    await consumer.reached(() => !link.connection || consumer.error !== earlierError);
+  }
+
+  private tripped(error: unknown): void {
+    const { queue, breaker } = this;
+    void this.followed();
+    if (breaker!.state === 'open') this.parts.events.emit({ type: 'circuitOpened', queue, error });
+    if (breaker!.state === 'closed') this.parts.events.emit({ type: 'circuitClosed', queue });
+  }
+
+  private createConsumer(): Consumer {
+    const { source, processor, link } = this;
+    const { events, settings } = this.parts;
+    return new Consumer({
+      link,
+      backoff: settings.backoff,
+      prepare: (connection, mustRedeclare) => source.prepare(connection, mustRedeclare),
+      hooksFor: (session) => processor.hooksFor(session),
+      onLeaving: (session, forGood) => {
+        const callsRunning = session.running > 0;
+        return processor.policy.onLeaving({ forGood, callsRunning, highestReturns: highestReturns(session) });
+      },
+      onSubscribed: ({ queue, channel }) => {
+        if (processor.policy.dependsOnType) source.type(channel.connection).catch(ignore);
+        this.hasConsumed = true;
+        source.position.subscribed();
+        events.emit({ type: 'subscribed', queue });
+      },
+      onCancelled: ({ queue }, error) => events.emit({ type: 'cancelled', queue, error }),
+      onFailure: (error) => events.emit({ type: 'subscribeFailed', queue: this.queue, error }),
+    });
+  }
+
+  private createQuitter(): Consumer {
+    const { keeper, events, settings } = this.parts;
+    const queue = settings.naming(quitQueueName(this.plan.name), 'queue');
+    return createQuitConsumer({
+      queue,
+      keeper,
+      link: this.link,
+      backoff: settings.backoff,
+      missing: keeper.inUse,
+      onQuit: () => {
+        this.drain(settings.shutdownTimeout).then(
+          () => events.emit({ type: 'quit', queue: this.queue }),
+          ignore,
+        );
+      },
+      onFailure: (error) => events.emit({ type: 'subscribeFailed', queue, error }),
+    });
+  }
+}
+
+function countUnsettled(sessions: readonly Session[]): number {
+  return sessions.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
+}
+
+/** Among the deliveries that would go back to the queue. */
+function highestReturns({ unsettled }: Session): number {
+  const waiting = [...unsettled].filter(({ state }) => state === 'waiting');
+  return waiting.reduce((highest, { received }) => Math.max(highest, returnsOf(received)), 0);
+}

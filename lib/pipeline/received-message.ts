@@ -1,0 +1,24 @@
+import type { Delivery } from '../client/delivery.js';
+import { cloneTable } from '../protocol/field.js';
+import { originOf } from './copies.js';
+import { Message } from './message.js';
+import type { RouteContext } from './route-context.js';
+
+/** The `Message` for a delivery. It shares nothing with it, so that a copy is made from what was received. */
+export function receivedMessage(
+  delivery: Delivery,
+  queue: string,
+  route: string,
+  context: RouteContext,
+): Message {
+  const { properties } = delivery;
+  const { exchange, routingKey, attemptsMade } = originOf(delivery, queue);
+  const headers = properties.headers ? cloneTable(properties.headers) : {};
+  const body = Buffer.from(delivery.body);
+  const message = new Message<unknown>(context, route, exchange, routingKey, properties, headers, body);
+  message.setRaw(delivery.body);
+  message.queue = queue;
+  message.redelivered = delivery.redelivered;
+  message.attempt = attemptsMade + 1;
+  return message;
+}
