@@ -22,6 +22,7 @@ import type { ReconnectingConnection } from '../pool/reconnecting-connection.js'
 import { Publisher } from '../publishing/publisher.js';
 import { Transactions } from '../publishing/transactions.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
+import { ZeroCheck } from '../queues/zero-check.js';
 import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
 import { TopologyKeeper } from '../topology/keeper.js';
@@ -109,7 +110,17 @@ export class Runtime {
     this.transactions = transactions;
     this.requester = new Requester({ publisher, pool, table, settings, pipelines, events });
     this.subscriptions = subscriptions;
-    this.queueAccess = { table, naming, keeper, pool, pipelines, subscriptions, publisher, transactions };
+    this.queueAccess = {
+      table,
+      naming,
+      keeper,
+      pool,
+      pipelines,
+      subscriptions,
+      publisher,
+      transactions,
+      zeroCheck: new ZeroCheck(pool.dial),
+    };
     this.eventLoop = eventLoop;
     this.extend(options, 'forRoot');
   }
@@ -204,6 +215,7 @@ export class Runtime {
       this.requester.close();
       // After a failed start there is no connection to wait for.
       await this.pool.close(Math.max(0, left), this.started);
+      await this.queueAccess.zeroCheck.close();
       this.stopKeepingAlive?.();
       this.events.emit({ type: 'closed' });
     })());

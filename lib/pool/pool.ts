@@ -25,6 +25,8 @@ export class Pool {
   /** Each starts when it is first needed. */
   readonly consumers: readonly ReconnectingConnection[];
   readonly budget: PublishBudget;
+  /** Opens a connection outside the pool, which its caller closes. */
+  readonly dial: PoolOptions['dial'];
   closed = false;
   /** Copies are bounded by prefetch, and must not be refused for lack of room. */
   private readonly copyBudget = new PublishBudget(Infinity);
@@ -40,6 +42,7 @@ export class Pool {
         { length: count },
         (_, index) => new ReconnectingConnection(`${role}-${index + 1}`, options),
       );
+    this.dial = options.dial;
     this.publishers = links('publisher', options.publishers);
     this.consumers = links('consumer', options.consumers);
     this.budget = new PublishBudget(options.unconfirmedBytes);

@@ -2,7 +2,11 @@ import { AmqpError } from '../protocol/errors.js';
 
 /** Why an operation on a queue was refused or cut short. */
 export type QueueErrorCode =
-  'QUEUE_NOT_FOUND' | 'QUEUE_IS_STREAM' | 'LOOK_SPENDS_DELIVERIES' | 'QUEUE_INTERRUPTED';
+  | 'QUEUE_NOT_FOUND'
+  | 'QUEUE_IS_STREAM'
+  | 'LOOK_SPENDS_DELIVERIES'
+  | 'QUEUE_INTERRUPTED'
+  | 'QUEUE_UNAVAILABLE';
 
 /** An operation of a queue handle did not finish. Whatever it has not removed is still in the queue. */
 export class QueueError extends AmqpError {

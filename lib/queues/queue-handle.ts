@@ -8,10 +8,11 @@ import type { Message } from '../pipeline/message.js';
 import type { Plug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
 import { movedCopy, replayCopy } from './copies.js';
+import { notFound, queueExists } from './counting.js';
 import { QueueError } from './queue-error.js';
 import { readerFor } from './reader.js';
 import { Removal, type RemovalOptions, type Verdict } from './removal.js';
-import { notFound, queueExists, ResolvedQueue, type QueueAccess } from './resolved-queue.js';
+import { ResolvedQueue, type QueueAccess } from './resolved-queue.js';
 import { Scan } from './scan.js';
 
 /** Options of `broker.queue`. */

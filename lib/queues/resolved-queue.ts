@@ -1,6 +1,4 @@
-import { withChannel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
-import { hasReplyCode } from '../client/errors.js';
 import { quote } from '../common/text.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
@@ -12,13 +10,14 @@ import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { AmqpError } from '../protocol/errors.js';
-import { ReplyCode } from '../protocol/frames.js';
 import type { Publisher } from '../publishing/publisher.js';
 import type { Transactions } from '../publishing/transactions.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import { probeQueueType } from '../topology/probe.js';
 import type { Naming, QueueType } from '../topology/topology.js';
+import { countQueue, notFound, type Counts } from './counting.js';
 import { QueueError } from './queue-error.js';
+import type { ZeroCheck } from './zero-check.js';
 
 /** What queue handles use of their broker. */
 export interface QueueAccess {
@@ -30,6 +29,7 @@ export interface QueueAccess {
   subscriptions: Subscriptions;
   publisher: Publisher;
   transactions: Transactions;
+  zeroCheck: ZeroCheck;
 }
 
 /** The queue that a name stands for at this moment, and how its messages are written. */
@@ -81,14 +81,10 @@ export class ResolvedQueue {
   }
 
   /** An error queue is declared on first need, so until then it counts as empty. */
-  async count(connection: Connection): Promise<{ messageCount: number; consumerCount: number }> {
-    try {
-      return await withChannel(connection, (channel) => channel.declareQueue(this.queue, { passive: true }));
-    } catch (cause) {
-      if (!isMissing(cause)) throw cause;
-      if (this.parked) return { messageCount: 0, consumerCount: 0 };
-      throw notFound(this.queue, cause);
-    }
+  async count(connection: Connection): Promise<Counts> {
+    const counts = await countQueue(connection, this.queue, this.access.zeroCheck);
+    if (!counts && !this.parked) throw notFound(this.queue);
+    return counts ?? { messageCount: 0, consumerCount: 0 };
   }
 
   /** Reading or purging a stream would make the broker close the whole connection. */
@@ -105,32 +101,4 @@ export class ResolvedQueue {
     const listed = this.access.keeper.queue(queue);
     return listed?.type === 'stream' && !listed.implied ? 'stream' : probeQueueType(connection, queue);
   }
-}
-
-/** RabbitMQ also answers 404 for a queue whose node is down, and that one still has its messages. */
-function isMissing(error: unknown): boolean {
-  return (
-    hasReplyCode(error, ReplyCode.notFound) &&
-    !/home node|timeout|crashed|stopped by/.test(afterName(error.replyText))
-  );
-}
-
-function afterName(replyText: string): string {
-  return replyText.replace(/queue '.*' in vhost '.*?'/s, '');
-}
-
-/** One that is exclusive to another connection, or closed to this user, can still be published to. */
-export async function queueExists(connection: Connection, queue: string): Promise<boolean> {
-  try {
-    await withChannel(connection, (channel) => channel.declareQueue(queue, { passive: true }));
-  } catch (error) {
-    if (!connection.isOpen) throw error;
-    return !isMissing(error);
-  }
-  return true;
-}
-
-export function notFound(queue: string, cause?: unknown): QueueError {
-  const message = `There is no queue ${quote(queue)}. Check its name and the virtual host.`;
-  return new QueueError('QUEUE_NOT_FOUND', message, cause === undefined ? {} : { cause });
 }

@@ -9,7 +9,7 @@ import { decodeText } from '../../pipeline/charset.js';
 import { isInexactNumber } from '../../pipeline/json.js';
 import { BYTES_TYPE, JSON_TYPE, startsLikeJson } from '../../pipeline/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
-import { notFound } from '../../queues/resolved-queue.js';
+import { notFound } from '../../queues/counting.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 import type { Session } from '../session.js';
