@@ -33,7 +33,7 @@ export function installPeers() {
 }
 
 export function buildLibrary() {
-  npm('run --silent build:esm', ROOT);
+  npm('run --silent build', ROOT);
 }
 
 /** The machine and the versions. */

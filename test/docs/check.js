@@ -31,10 +31,20 @@ function typeErrors(examples) {
   );
 }
 
+/** Whether the installed package has the file. */
+const isShipped = (file) => /^(README\.md$|LICENSE$|package\.json$|docs\b)/.test(relative(ROOT, file));
+
 function brokenLink({ page, line, target }) {
   const [path, anchor] = target.split('#').map(decodeURIComponent);
   const file = path ? resolve(dirname(page), path) : page;
   if (!existsSync(file)) return { page, line, message: `The link to ${target} leads to no file.` };
+  if (isShipped(page) && !isShipped(file)) {
+    return {
+      page,
+      line,
+      message: `The link to ${target} is dead in the installed package. Name the path instead.`,
+    };
+  }
   if (anchor && file.endsWith('.md') && !anchors(read(file)).has(anchor)) {
     return { page, line, message: `The link to ${target} leads to no heading.` };
   }

@@ -1,6 +1,6 @@
 // npm run test:package: installs the package as users do, and runs it.
 import assert from 'node:assert/strict';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, describe, it } from 'node:test';
 import { pathToFileURL } from 'node:url';
@@ -33,6 +33,9 @@ const bare = once(() => install('bare', tarball));
 async function install(template, source, name) {
   const [project, spec] = await Promise.all([workspace.project(template, name), source()]);
   await npm(project, 'install', spec);
+  if (template.startsWith('nest')) {
+    cpSync(join(import.meta.dirname, 'mixed'), join(project, 'mixed'), { recursive: true });
+  }
   return project;
 }
 
@@ -60,6 +63,33 @@ function itRunsTheExample(title, project, file) {
     const output = await run(await project(), [node, file]);
     assert.equal(output.match(/^Sending to ada@example\.com$/gm)?.length, 1, output);
     assert.doesNotMatch(output, /(WARN|ERROR)(?!.*stores nothing on disk)/);
+  });
+}
+
+/** An ES module app with a CommonJS library, both of which use the package. */
+function itMixesFormats(project) {
+  const compiled = once(async () => {
+    await run(await project(), [process.execPath, 'node_modules/typescript/bin/tsc', '-p', 'mixed']);
+    return project();
+  });
+  const expected = 'different exports: none\nparked after 1 run\n';
+
+  itOnEachNode('has one set of types, tokens and errors for ES modules and CommonJS', async (node) => {
+    assert.equal(await run(await compiled(), [node, 'mixed/app.mjs']), expected);
+  });
+
+  itOnEachNode('loads when the library comes first, as one copy if Node can', async (node) => {
+    const seesCycle = (await run(ROOT, [node, '--version'])) === 'v20.19.0\n';
+    const output = await run(await compiled(), [node, 'mixed/library-first.mjs']);
+    assert.equal(output, seesCycle ? 'two copies\n' : 'one copy\n');
+  });
+
+  it('has one set in a bundle too', async () => {
+    const esbuild = join(await tools(), 'node_modules/.bin/esbuild');
+    const external = ['@nestjs/*', '@opentelemetry/api', 'rxjs'].map((name) => `--external:${name}`);
+    const options = ['--bundle', '--platform=node', '--outfile=bundle.cjs', ...external];
+    await run(await compiled(), [esbuild, 'mixed/app.mjs', ...options]);
+    assert.equal(await run(await compiled(), [process.execPath, 'bundle.cjs']), expected);
   });
 }
 
@@ -111,6 +141,14 @@ describe('The package', { concurrency: 2 }, () => {
       assert.match(output, /No problems found/);
     });
 
+    it('gives no warning at install', async () => {
+      const project = await workspace.project('bare', 'quiet');
+      const script = 'npm install "$0" --prefer-offline --no-audit --no-fund 2>&1';
+      const output = await run(project, ['sh', '-c', script, await tarball()]);
+      assert.match(output, /added \d+ packages/);
+      assert.doesNotMatch(output, /warn/i);
+    });
+
     it('holds the build and the manual, and nothing else', async () => {
       const tops = [...contentsOf(await bare()).keys()].map((path) => path.split('/')[0]);
       assert.deepEqual(new Set(tops), new Set(['LICENSE', 'README.md', 'dist', 'docs', 'package.json']));
@@ -120,10 +158,12 @@ describe('The package', { concurrency: 2 }, () => {
   describe('in a Nest 12 app', { concurrency: 1 }, () => {
     itRunsTheExample('as an ES module', nest12, 'dist/readme.js');
     itRunsTheExample('as CommonJS', nest12, 'dist/readme.cjs');
+    itMixesFormats(nest12);
   });
 
   describe('in a Nest 11 app with `moduleResolution: node`', { concurrency: 1 }, () => {
     itRunsTheExample('as CommonJS', nest11, 'dist/readme.js');
+    itMixesFormats(nest11);
 
     itOnEachNode('passes its tests under plain Jest', async (node) => {
       // Jest also fails when it finds no test.
