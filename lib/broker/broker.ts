@@ -58,7 +58,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
 
   /** The exchanges, queues and bindings that are listed or that routes imply, as plain data. */
   get topology(): Topology {
-    return this.#runtime.keeper.topology;
+    return this.#runtime.keeper.topology.whole;
   }
 
   /**

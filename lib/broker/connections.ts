@@ -5,7 +5,7 @@ import type { ConnectOptions } from '../client/options.js';
 import { resolveTarget } from '../client/url.js';
 import type { EventLoopWatch } from '../common/event-loop-watch.js';
 import type { Log } from '../common/log.js';
-import { reasonOf } from '../common/thrown.js';
+import { reasonOf, sentence } from '../common/thrown.js';
 import type { BrokerOptions, Settings } from '../config/broker-options.js';
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import { Dialer, type Target } from '../pool/dialer.js';
@@ -35,20 +35,14 @@ export class LazyMemory {
   }
 }
 
-export interface PoolParts {
-  settings: Settings;
-  keeper: TopologyKeeper;
-  events: Events;
-  log: Log;
-  memory: LazyMemory;
-}
-
-/** The pool of one broker: it dials what the options say, and puts the topology on each new connection. */
-export function createPool(
+/** Opens connections to what the options say. */
+export function createDialer(
   options: BrokerOptions,
-  { settings, keeper, events, log, memory }: PoolParts,
-): Pool {
-  const { incomingBody, tableDepth, unconfirmedBytes } = settings.limits;
+  settings: Settings,
+  log: Log,
+  memory: LazyMemory,
+): Dialer {
+  const { incomingBody, tableDepth } = settings.limits;
   const url = options.url ?? defaultUrl(process.env);
   const connection: ConnectOptions = {
     ...options.connection,
@@ -63,14 +57,36 @@ export function createPool(
         'memory:// is a broker in this process, for tests and development. It stores nothing on disk.',
       );
   }
-  const dialer = new Dialer(url, connection, (target) => (isMemory(target) ? memory.target() : target));
+  return new Dialer(
+    url,
+    connection,
+    (target) => (isMemory(target) ? memory.target() : target),
+    (error) =>
+      log.trouble(
+        'token',
+        `The token of a connection could not be renewed, and is about to expire. ${sentence(error)} Still trying.`,
+      ),
+  );
+}
+
+export interface PoolParts {
+  settings: Settings;
+  keeper: TopologyKeeper;
+  events: Events;
+  log: Log;
+}
+
+/** The pool of one broker, which puts the topology on each new connection. */
+export function createPool(dialer: Dialer, { settings, keeper, events, log }: PoolParts): Pool {
   const pool: Pool = new Pool({
     ...settings.pool,
-    unconfirmedBytes,
+    unconfirmedBytes: settings.limits.unconfirmedBytes,
     backoff: settings.backoff,
     dial: (label, signal) => dialer.dial(label, signal),
-    prepare: (opened, link) =>
-      keeper[link.hasConnected ? 'applyAgain' : 'applyFirst'](opened, link === pool.owner),
+    prepare: (opened, link) => {
+      const running = link.hasConnected || settings.startup === 'background';
+      return keeper[running ? 'applyAgain' : 'applyFirst'](opened, link === pool.owner);
+    },
     report: events.emit,
     watchUnconfirmed: (channel) => reportLosses(channel, events, log),
   });

@@ -26,8 +26,9 @@ import { ZeroCheck } from '../queues/zero-check.js';
 import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
 import { TopologyKeeper } from '../topology/keeper.js';
+import { restoreWhenUnroutable } from '../topology/restorer.js';
 import { TopologyError } from '../topology/topology.js';
-import { createPool, keepAlive } from './connections.js';
+import { createDialer, createPool, keepAlive } from './connections.js';
 import { logEvent } from './event-log.js';
 import { Events } from './events.js';
 import type { SharedParts } from './shared-parts.js';
@@ -55,7 +56,7 @@ export class Runtime {
   readonly subscriptions: Subscriptions;
   readonly queueAccess: QueueAccess;
   private readonly eventLoop: EventLoopWatch;
-  private stopKeepingAlive: (() => void) | undefined;
+  private readonly closed = new AbortController();
   private started = false;
   private consuming = false;
   /** The milliseconds that the start has waited so far. */
@@ -78,15 +79,23 @@ export class Runtime {
       serializers: new Serializers(options.serializers, options.largeIntegers),
       inheritedCorrelationId: () => asyncContext.current?.correlationId,
     });
+    const dialer = createDialer(options, settings, log, memory);
     const keeper = new TopologyKeeper({
+      queueType: options.topology?.queueType,
+      dial: () => dialer.dial('topology', this.closed.signal),
+      onOtherType: (queue, type) =>
+        log.warnOnce(
+          `type ${queue}`,
+          `The queue ${quote(queue)} exists as a ${type} queue, and is used as it is. topology.queueType applies only to new queues.`,
+        ),
       mode: options.topology?.mode ?? 'declare',
       naming,
       backoff,
       onFailure: (error) => events.emit({ type: 'topologyFailed', error }),
     });
-    const pool = createPool(options, { settings, keeper, events, log, memory });
+    const pool = createPool(dialer, { settings, keeper, events, log });
     const publisher = new Publisher({ pool, table, settings, pipelines, events });
-    const transactions = new Transactions({ publisher, pool, table, asyncContext });
+    const transactions = new Transactions({ publisher, pool, table, asyncContext, log });
     const subscriptions = new Subscriptions(table, {
       settings,
       keeper,
@@ -122,6 +131,7 @@ export class Runtime {
       zeroCheck: new ZeroCheck(pool.dial),
     };
     this.eventLoop = eventLoop;
+    restoreWhenUnroutable(keeper, pool, this.closed.signal);
     this.extend(options, 'forRoot');
   }
 
@@ -133,13 +143,13 @@ export class Runtime {
   /** Adds routes, pipelines and topology. `source` names them in errors. */
   extend(part: RoutingOptions, source: string): void {
     this.table.add(part, source);
-    if (part.topology) this.keeper.add(part.topology);
+    if (part.topology) this.keeper.topology.add(part.topology);
   }
 
   /** Checks the configuration, then opens the connections and applies the topology. Publishing works after it. */
   async connect(): Promise<void> {
     const { pool, settings } = this;
-    const { queues } = this.keeper.topology;
+    const { queues } = this.keeper.topology.whole;
     this.publisher.check();
     await this.pipelines.plugs.ready();
     const consumers = this.subscriptions.all.map(({ link }) => link);
@@ -147,7 +157,7 @@ export class Runtime {
     const links = new Set([...pool.publishers, ...(settings.consume ? consumers : [])]);
     this.keeper.inUse = true;
     this.eventLoop.start();
-    this.stopKeepingAlive = keepAlive(pool, this.eventLoop, this.log);
+    this.closed.signal.addEventListener('abort', keepAlive(pool, this.eventLoop, this.log));
     for (const link of links) link.start();
     const since = performance.now();
     if (settings.startup === 'wait') await Promise.all(Array.from(links, (link) => this.reach(link)));
@@ -162,7 +172,7 @@ export class Runtime {
     const { all } = this.subscriptions;
     this.consuming = true;
     for (const name of this.table.incoming.names) {
-      if (all.some(({ routes }) => routes.includes(name))) continue;
+      if (this.subscriptions.ofRoute(name)) continue;
       this.log.warn(`The incoming route ${quote(name)} has no handler yet, so nothing consumes it.`);
     }
     for (const subscription of all) subscription.start();
@@ -216,7 +226,7 @@ export class Runtime {
       // After a failed start there is no connection to wait for.
       await this.pool.close(Math.max(0, left), this.started);
       await this.queueAccess.zeroCheck.close();
-      this.stopKeepingAlive?.();
+      this.closed.abort();
       this.events.emit({ type: 'closed' });
     })());
   }

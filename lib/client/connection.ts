@@ -1,4 +1,5 @@
 import { Emitter } from '../common/emitter.js';
+import { Fifo } from '../common/fifo.js';
 import { ignore, reasonOf } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
 import { AmqpError, LimitError, ProtocolError } from '../protocol/errors.js';
@@ -15,6 +16,8 @@ import { addressOf, DEFAULT_ANSWER_TIMEOUT, DEFAULT_INCOMING_BODY, type ConnectO
 import { openStream } from './socket.js';
 import { resolveTarget } from './url.js';
 import { Wire, type WireEvents } from './wire.js';
+
+const MOST_CHANNELS_FOR_ONE_USE = 128;
 
 /** What a connection emits. */
 export interface ConnectionEvents extends WireEvents {
@@ -56,6 +59,8 @@ export class Connection extends Emitter<ConnectionEvents> {
   private endReason: AmqpError = new ClosedError('The connection was closed.');
   private blockReason: string | undefined;
   private lastChannelId = 0;
+  private lent = 0;
+  private readonly borrowers = new Fifo<() => void>();
 
   /** @internal */
   constructor(options: ConnectOptions) {
@@ -121,6 +126,38 @@ export class Connection extends Emitter<ConnectionEvents> {
     await session.call('channel.open');
     if (options.confirm) await channel.enableConfirms();
     return channel;
+  }
+
+  /** @internal */
+  get freeChannels(): number {
+    return this.tuning.channelMax - this.#sessions.size;
+  }
+
+  /** @internal How many channels one kind of use may have, so that it leaves room for the others. */
+  get channelShare(): number {
+    return Math.max(1, Math.min(MOST_CHANNELS_FOR_ONE_USE, Math.floor((this.tuning.channelMax - 3) / 4)));
+  }
+
+  /** @internal Resolves when a short-lived channel may be opened. The function that it gives ends that. */
+  async lendChannel(): Promise<() => void> {
+    while (this.lent >= this.channelShare || (this.lent > 0 && this.freeChannels === 0)) {
+      await new Promise<void>((resolve) => this.borrowers.push(resolve));
+    }
+    this.lent++;
+    return () => {
+      this.lent--;
+      this.borrowers.shift()?.();
+    };
+  }
+
+  /** @internal How often something has been read, and whether frames have been written since. */
+  get traffic(): Readonly<{ reads: number; unanswered: boolean }> {
+    return this.#wire;
+  }
+
+  /** @internal Drops the socket, as if the network had. */
+  giveUp(why: string): void {
+    this.end(new ConnectionLostError(this.address, why));
   }
 
   /** Replaces an expiring secret, such as an OAuth 2 token. A refusal closes the connection. */

@@ -36,6 +36,9 @@ export interface WireReceiver {
 export class Wire {
   readonly writer: FrameWriter;
   receiver!: WireReceiver;
+  reads = 0;
+  /** Whether frames, other than heartbeats, have been written since the last read. */
+  unanswered = false;
   private readonly parser: FrameParser;
   private beforeFlush: (() => void)[] = [];
   private flushScheduled = false;
@@ -94,6 +97,7 @@ export class Wire {
 
   /** To be called after using `writer`. */
   written(): void {
+    this.unanswered = true;
     if (this.writer.length >= EAGER_FLUSH_BYTES) this.writeOut();
     else this.scheduleFlush();
   }
@@ -193,6 +197,8 @@ export class Wire {
   private read(chunk: Buffer, lent: boolean): void {
     if (!this.readable) return;
     this.silentTicks = 0;
+    this.reads++;
+    this.unanswered = false;
     if (this.events.hasListeners('bytes')) this.events.emit('bytes', 'in', Buffer.from(chunk));
     this.recycle();
     try {

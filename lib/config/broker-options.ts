@@ -17,7 +17,7 @@ import { brokerSchema } from './schemas.js';
 /** The part of the configuration that feature modules can add to. */
 export interface RoutingOptions {
   /** What must exist on the broker. */
-  topology?: Omit<TopologyConfig, 'mode'>;
+  topology?: Omit<TopologyConfig, 'mode' | 'queueType' | 'declareFailureQueues'>;
   /** Lists of plugs, by the name that `pipeThrough` uses. */
   pipelines?: Readonly<Record<string, Pipeline>>;
   /** Incoming routes by name. These options win over a decorator's. */
@@ -76,6 +76,7 @@ export interface Settings {
   limits: Required<Limits>;
   naming: Naming;
   consume: boolean;
+  declareFailureQueues: boolean;
 }
 
 export const DEFAULT_TIMEOUT = 30_000;
@@ -102,5 +103,6 @@ export function toSettings(options: BrokerOptions): Settings {
     limits: mergeOptions<Partial<Limits>>(DEFAULT_LIMITS, options.limits) as Required<Limits>,
     naming: sparingBuiltIns(options.naming),
     consume: options.consume ?? true,
+    declareFailureQueues: options.topology?.declareFailureQueues ?? false,
   };
 }

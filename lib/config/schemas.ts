@@ -143,7 +143,12 @@ export const brokerEntries = {
   startup: v.picklist(['wait', 'background']),
   startupTimeout: positiveDuration,
   shutdownTimeout: duration,
-  topology: optionsObject({ ...topologyEntries, mode: v.picklist(['declare', 'check', 'off']) }),
+  topology: optionsObject({
+    ...topologyEntries,
+    mode: v.picklist(['declare', 'check', 'off']),
+    queueType: v.picklist(['classic', 'quorum']),
+    declareFailureQueues: v.boolean(),
+  }),
   defaults: optionsObject({ incoming: incomingSchema, outgoing: outgoingSchema }),
   plugs: optionsObject({ incoming: pipeline, outgoing: pipeline }),
   request: optionsObject({ timeout: positiveDuration }),

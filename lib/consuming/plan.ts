@@ -139,7 +139,7 @@ export function needsOf({ name, temporary, handlers, options }: QueuePlan): Need
 /** Refuses the combinations that cannot work. */
 export function checkPlan(plan: QueuePlan, declared: QueueDeclaration | undefined): void {
   const { queue, temporary, handlers, options } = plan;
-  const listedType = declared && !declared.implied ? declared.type : undefined;
+  const listedType = declared?.implied === false ? declared.arguments['x-queue-type'] : undefined;
   const stream = listedType === 'stream' || options.offset !== undefined;
   const some = (test: (handler: HandlerPlan) => unknown): boolean => handlers.some(test);
   const longestName = handlers

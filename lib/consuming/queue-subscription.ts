@@ -7,7 +7,7 @@ import type { Settings } from '../config/broker-options.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
-import { AmqpError } from '../protocol/errors.js';
+import { AmqpError, LimitError } from '../protocol/errors.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import { TopologyError } from '../topology/topology.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
@@ -109,7 +109,8 @@ export class QueueSubscription implements Subscription {
   /** Waits for its first consumer, and throws what waiting cannot mend. */
   async ready(timeout: number): Promise<void> {
     let expired = false;
-    const refused = (): boolean => this.consumer.error instanceof ChannelError;
+    const refused = (): boolean =>
+      this.consumer.error instanceof ChannelError || this.consumer.error instanceof LimitError;
     const fatal = (): boolean =>
       isRefusal(this.problem) || this.problem instanceof TopologyError || refused();
     // Another instance has the queue, and this one stands by.
@@ -215,11 +216,16 @@ export class QueueSubscription implements Subscription {
 
   private createConsumer(): Consumer {
     const { source, processor, link } = this;
-    const { events, settings } = this.parts;
+    const { events, settings, keeper } = this.parts;
     return new Consumer({
       link,
       backoff: settings.backoff,
-      prepare: (connection, mustRedeclare) => source.prepare(connection, mustRedeclare),
+      prepare: async (connection, mustRedeclare) => {
+        const target = await source.prepare(connection, mustRedeclare);
+        const ahead = settings.declareFailureQueues && keeper.mayDeclare && !this.hasConsumed;
+        if (ahead) await processor.sideQueues.declareAll(connection);
+        return target;
+      },
       hooksFor: (session) => processor.hooksFor(session),
       onLeaving: (session, forGood) => {
         const callsRunning = session.running > 0;

@@ -2,12 +2,13 @@ import { suggest } from '../common/suggest.js';
 import { quote } from '../common/text.js';
 import type { RouteTable } from '../config/route-table.js';
 import { ConfigError } from '../protocol/errors.js';
-import { checkPlan, needsOf, planQueues, type Handler } from './plan.js';
+import { checkPlan, needsOf, planQueues, type Handler, type QueuePlan } from './plan.js';
 import { QueueSubscription, type SubscriptionParts } from './queue-subscription.js';
 
 /** The subscriptions of one broker, each with what it needs from the topology. */
 export class Subscriptions {
   private readonly needs = new Map<QueueSubscription, () => void>();
+  private readonly byName = new Map<string, QueueSubscription>();
 
   constructor(
     private readonly table: RouteTable,
@@ -22,28 +23,26 @@ export class Subscriptions {
   add(handlers: readonly Handler[]): QueueSubscription[] {
     const { settings, keeper } = this.parts;
     const plans = planQueues(handlers, this.table, settings.naming);
-    const replaced = this.all.filter(({ plan, routes }) =>
-      plans.some(
-        ({ queue, temporary, handlers: added }) =>
-          (queue === plan.queue && temporary === plan.temporary) ||
-          added.some(({ handler }) => routes.includes(handler.route)),
-      ),
-    );
+    const replaced = plans.flatMap(namesOf).flatMap((name) => this.byName.get(name) ?? []);
     const taken = replaced.find(({ state }) => state !== 'stopped');
     if (taken) {
       throw new ConfigError(
         `The route ${quote(taken.routes[0]!)} already has a subscription, on queue ${quote(taken.queue)}. Stop it first.`,
       );
     }
-    const withdrawals = plans.map((plan) => keeper.need(needsOf(plan)));
+    const withdrawals: (() => void)[] = [];
     try {
+      for (const plan of plans) withdrawals.push(keeper.topology.need(needsOf(plan)));
       const added = plans.map((plan) => {
-        const declared = plan.temporary ? undefined : keeper.queue(plan.queue);
+        const declared = plan.temporary ? undefined : keeper.topology.queue(plan.queue);
         checkPlan(plan, declared);
         return new QueueSubscription(plan, this.parts, this.remove);
       });
       replaced.forEach(this.remove);
-      added.forEach((subscription, index) => this.needs.set(subscription, withdrawals[index]!));
+      for (const [index, subscription] of added.entries()) {
+        this.needs.set(subscription, withdrawals[index]!);
+        for (const name of namesOf(subscription.plan)) this.byName.set(name, subscription);
+      }
       return added;
     } catch (error) {
       for (const withdraw of withdrawals) withdraw();
@@ -57,7 +56,7 @@ export class Subscriptions {
   }
 
   ofRoute(route: string): QueueSubscription | undefined {
-    return this.all.find(({ routes }) => routes.includes(route));
+    return this.byName.get(`route ${route}`);
   }
 
   get(name: string): QueueSubscription {
@@ -68,7 +67,17 @@ export class Subscriptions {
   }
 
   private readonly remove = (subscription: QueueSubscription): void => {
-    this.needs.get(subscription)?.();
+    if (!this.needs.has(subscription)) return;
+    this.needs.get(subscription)!();
+    for (const name of namesOf(subscription.plan)) this.byName.delete(name);
     this.needs.delete(subscription);
   };
+}
+
+/** What no two subscriptions may share. */
+function namesOf({ queue, temporary, handlers }: QueuePlan): string[] {
+  return [
+    `${temporary ? 'temporary' : 'queue'} ${queue}`,
+    ...handlers.map(({ handler }) => `route ${handler.route}`),
+  ];
 }

@@ -2,7 +2,13 @@ import type { Content } from '../client/delivery.js';
 import { describeThrown } from '../common/thrown.js';
 import { copyExact, moveEntry, type FieldTable } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
-import { BROKER_HEADERS, DELAY_EXCHANGE_HEADER, DELAY_PREFIX, errorQueueName } from './stored-format.js';
+import {
+  BROKER_HEADERS,
+  DELAY_EXCHANGE_HEADER,
+  DELAY_PREFIX,
+  DELAY_QUEUE_HEADER,
+  errorQueueName,
+} from './stored-format.js';
 
 // The headers of stored format 1. Messages wait in the broker across upgrades, so none may change meaning.
 
@@ -30,7 +36,13 @@ export function originOf(
 ): Origin {
   if (!headers) return { exchange, routingKey, attemptsMade: 0 };
   if (exchange.includes(`${DELAY_PREFIX}.`)) {
-    return { exchange: textOr(headers[DELAY_EXCHANGE_HEADER], ''), routingKey, attemptsMade: 0 };
+    // A policy may have replaced its key on the way.
+    const replaced = headers[DELAY_QUEUE_HEADER] === queue && headers.CC === undefined;
+    return {
+      exchange: textOr(headers[DELAY_EXCHANGE_HEADER], ''),
+      routingKey: replaced ? queue : routingKey,
+      attemptsMade: 0,
+    };
   }
   const home = textOr(headers['original-queue'] ?? assumedHome, '');
   const inErrorQueue = errorQueueName(home) === queue;

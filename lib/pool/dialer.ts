@@ -1,15 +1,16 @@
 import { connect, type Connection } from '../client/connection.js';
 import { ConnectError, LoginRefusedError, VhostError } from '../client/errors.js';
-import type { ConnectOptions } from '../client/options.js';
+import { addressOf, type ConnectOptions } from '../client/options.js';
 import { resolveTarget } from '../client/url.js';
 import { reasonOf } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
 import { ConfigError } from '../protocol/errors.js';
+import { keepTokenFresh } from './token-renewal.js';
 
 /** One broker: an AMQP URL, or the same as an object. */
 export type Target = string | ConnectOptions;
 
-/** One broker, the nodes of a cluster, or a function that is asked for them at each connect. */
+/** One broker, the nodes of a cluster, or a function that is asked for them at each connect, and before a token expires. */
 export type UrlOption =
   Target | readonly Target[] | (() => Target | readonly Target[] | Promise<Target | readonly Target[]>);
 
@@ -30,6 +31,7 @@ export class Dialer {
     options: ConnectOptions,
     /** Lets a caller serve schemes of its own. */
     private readonly translate: (target: Target) => Target | Promise<Target>,
+    private readonly onRenewalFailed: (error: unknown) => void,
   ) {
     this.#url = url;
     this.#options = options;
@@ -46,6 +48,7 @@ export class Dialer {
         const options = resolveTarget(await this.translate(targets[index]!), this.#options);
         const connection = await connect({ ...options, name: `${options.name ?? 'amqp'} ${label}`, signal });
         this.preferred = index;
+        if (typeof this.#url === 'function') this.renewToken(connection, options.password ?? '');
         return connection;
       } catch (error) {
         errors.push(error);
@@ -56,6 +59,15 @@ export class Dialer {
       (errors.find(isRefusal) as Error | undefined) ??
       new ConnectError('any broker', errors.map(reasonOf).join('; '))
     );
+  }
+
+  private renewToken(connection: Connection, token: string): void {
+    const fetchToken = async (signal: AbortSignal): Promise<string> => {
+      const targets = (await this.targets(signal)).map((target) => resolveTarget(target, this.#options));
+      const same = targets.find((target) => addressOf(target) === connection.address);
+      return (same ?? targets[0]!).password ?? '';
+    };
+    void keepTokenFresh(connection, token, fetchToken, this.onRenewalFailed);
   }
 
   private async targets(signal: AbortSignal): Promise<readonly Target[]> {

@@ -4,15 +4,14 @@ import { ignore } from '../common/thrown.js';
 import { Watched } from '../common/watchdog.js';
 import type { Body } from '../protocol/frame-writer.js';
 import type { Properties } from '../protocol/properties.js';
+import type { Sized } from './publish-budget.js';
 
 /** A message that is ready for the wire. */
-export interface EncodedMessage {
+export interface EncodedMessage extends Sized {
   exchange: string;
   routingKey: string;
   properties: Properties;
   body: Body;
-  /** Of the body, in bytes. */
-  size: number;
   mandatory: boolean;
 }
 
@@ -29,12 +28,13 @@ export interface PublishOwner {
   abandon(publish: PendingPublish, error: PublishError): void;
 }
 
-/** One publish, from the moment a lane takes it until its caller has the answer. */
+/** One publish, from the moment a channel takes it until its caller has the answer. */
 export class PendingPublish extends Watched implements Unconfirmed {
   readonly exchange: string;
   readonly routingKey: string;
   readonly properties: Properties;
   readonly size: number;
+  readonly headerSize: number | undefined;
   readonly mandatory: boolean;
   body: Body;
   sent = false;
@@ -51,13 +51,14 @@ export class PendingPublish extends Watched implements Unconfirmed {
   constructor(
     private readonly owner: PublishOwner,
     encoded: EncodedMessage,
-    readonly patience: Deadline,
+    readonly limits: Deadline,
   ) {
     super();
     this.exchange = encoded.exchange;
     this.routingKey = encoded.routingKey;
     this.properties = encoded.properties;
     this.size = encoded.size;
+    this.headerSize = encoded.headerSize;
     this.mandatory = encoded.mandatory;
     this.body = encoded.body;
   }
@@ -69,7 +70,7 @@ export class PendingPublish extends Watched implements Unconfirmed {
   expire(): void {
     const why =
       this.owner.obstacle ?? (this.sent ? 'the broker did not answer' : 'earlier publishes are unanswered');
-    this.giveUp('PUBLISH_TIMEOUT', `no confirm within ${this.patience.timeout} ms; ${why}`);
+    this.giveUp('PUBLISH_TIMEOUT', `no confirm within ${this.limits.timeout} ms; ${why}`);
   }
 
   abort(reason: unknown): void {

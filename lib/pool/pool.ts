@@ -1,12 +1,11 @@
 import type { Channel } from '../client/channel.js';
+import { Emitter } from '../common/emitter.js';
 import { ignore } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
+import { ChannelGroup } from './channel-group.js';
 import { PublishBudget } from './publish-budget.js';
-import { PublishChannel, type PublishChannelOptions } from './publish-channel.js';
+import { PublishChannel, type ChannelHost, type PublishChannelOptions } from './publish-channel.js';
 import { ReconnectingConnection, type ReconnectOptions } from './reconnecting-connection.js';
-
-/** Beyond this many, those that are not in use give up their channels. */
-const SPARE_COPY_LANES = 32;
 
 export interface PoolOptions extends ReconnectOptions {
   publishers: number;
@@ -19,8 +18,9 @@ export interface PoolOptions extends ReconnectOptions {
 /**
  * The connections of one broker. Publishing and consuming never share one, because an alarm
  * makes RabbitMQ stop reading from a connection that publishes, acks included.
+ * It emits `unroutable` when a message has found no exchange or no queue.
  */
-export class Pool {
+export class Pool extends Emitter<{ unroutable: [target: { exchange: string; routingKey: string }] }> {
   readonly publishers: readonly ReconnectingConnection[];
   /** Each starts when it is first needed. */
   readonly consumers: readonly ReconnectingConnection[];
@@ -30,13 +30,15 @@ export class Pool {
   closed = false;
   /** Copies are bounded by prefetch, and must not be refused for lack of room. */
   private readonly copyBudget = new PublishBudget(Infinity);
-  private readonly copyChannels = new Map<string, PublishChannel>();
+  private readonly copies: ChannelGroup;
   private readonly confirmed: readonly PublishChannel[];
   private readonly unconfirmed: PublishChannelOptions;
-  private readonly lanesByKind = new Map<PublishChannelOptions, Map<string, PublishChannel>[]>();
+  /** For each kind, one group on each publishing link. */
+  private readonly groups = new Map<PublishChannelOptions, ChannelGroup[]>();
   private nextConsumer = 0;
 
   constructor(options: PoolOptions) {
+    super();
     const links = (role: string, count: number): ReconnectingConnection[] =>
       Array.from(
         { length: count },
@@ -46,8 +48,16 @@ export class Pool {
     this.publishers = links('publisher', options.publishers);
     this.consumers = links('consumer', options.consumers);
     this.budget = new PublishBudget(options.unconfirmedBytes);
-    this.confirmed = this.publishers.map((link) => new PublishChannel(link, this.budget, { confirm: true }));
+    this.confirmed = this.publishers.map((link) => {
+      const channel = new PublishChannel(this.hostOn(link), { confirm: true });
+      link.on('change', () => channel.linkChanged());
+      return channel;
+    });
+    this.copies = new ChannelGroup(this.hostOn(this.publishers[0]!, this.copyBudget), { confirm: true });
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
+    // What has cut off one link has most likely cut off all, and one that only listens would not notice.
+    const probeAll = (): void => this.links.forEach((link) => link.probe());
+    for (const link of [...this.publishers, ...this.consumers]) link.on('deaf', probeAll);
   }
 
   /** The links that have been started. */
@@ -68,41 +78,30 @@ export class Pool {
     return this.consumers[this.nextConsumer++ % this.consumers.length]!;
   }
 
-  /** A route always gets the same lane, which keeps its publishes in order. */
+  /** A route always gets the same channel, which keeps its publishes in order. */
   confirmChannel(route: string): PublishChannel {
     return this.confirmed[this.slotOf(route)]!;
   }
 
   /** For copies that go to `queue`. Each has its own, because a queue with no leader makes its whole channel wait. */
   copyChannel(queue: string): PublishChannel {
-    const known = this.copyChannels.get(queue);
-    if (known) return known;
-    for (const [name, lane] of this.copyChannels.size < SPARE_COPY_LANES ? [] : this.copyChannels) {
-      if (lane.idle && this.copyChannels.delete(name)) lane.discard();
-    }
-    const lane = new PublishChannel(this.publishers[0]!, this.copyBudget, { confirm: true });
-    if (this.closed) lane.close();
-    this.copyChannels.set(queue, lane);
-    return lane;
+    return this.copies.get(queue);
   }
 
   /** Without confirms nothing can be sent again, so each exchange has a channel that only its own faults close. */
   unconfirmedChannel(route: string, exchange: string): PublishChannel {
-    return this.lane(route, exchange, this.unconfirmed);
+    return this.channel(route, exchange, this.unconfirmed);
   }
 
-  /** The lane of this `kind` for an exchange, on the route's connection. It is made on first use. */
-  lane(route: string, exchange: string, kind: PublishChannelOptions): PublishChannel {
-    const slot = this.slotOf(route);
-    let slots = this.lanesByKind.get(kind);
-    if (!slots)
-      this.lanesByKind.set(kind, (slots = this.publishers.map(() => new Map<string, PublishChannel>())));
-    let lane = slots[slot]!.get(exchange);
-    if (!lane) {
-      slots[slot]!.set(exchange, (lane = new PublishChannel(this.publishers[slot]!, this.budget, kind)));
-      if (this.closed) lane.close();
-    }
-    return lane;
+  /** The channel of this `kind` for an exchange, on the route's connection. Use it at once, and do not keep it. */
+  channel(route: string, exchange: string, kind: PublishChannelOptions): PublishChannel {
+    const groups = this.groups.get(kind) ?? this.createGroups(kind);
+    return groups[this.slotOf(route)]!.get(exchange);
+  }
+
+  /** Fails the publishes of this kind that wait, and all later ones. */
+  closeChannels(kind: PublishChannelOptions): void {
+    for (const group of this.groups.get(kind) ?? []) group.close();
   }
 
   /** Waits for outstanding confirms if it is to `flush`, then closes everything, all within `timeout`. */
@@ -113,10 +112,21 @@ export class Pool {
     const left = Math.min(5000, deadline - performance.now());
     await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
     this.closed = true;
-    const others = [...this.lanesByKind.values()].flat().flatMap((lanes) => [...lanes.values()]);
-    for (const lane of [...this.confirmed, ...this.copyChannels.values(), ...others]) lane.close();
+    for (const channels of [...this.confirmed, this.copies, ...[...this.groups.values()].flat()])
+      channels.close();
     this.budget.watchdog.close();
     this.copyBudget.watchdog.close();
+  }
+
+  private createGroups(kind: PublishChannelOptions): ChannelGroup[] {
+    const groups = this.publishers.map((link) => new ChannelGroup(this.hostOn(link), kind));
+    if (this.closed) for (const group of groups) group.close();
+    this.groups.set(kind, groups);
+    return groups;
+  }
+
+  private hostOn(link: ReconnectingConnection, budget = this.budget): ChannelHost {
+    return { link, budget, onUnroutable: (target) => this.emit('unroutable', target) };
   }
 
   private slotOf(route: string): number {

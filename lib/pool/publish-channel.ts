@@ -1,16 +1,16 @@
 import type { Channel } from '../client/channel.js';
 import { describeTarget } from '../client/confirms.js';
+import type { Connection } from '../client/connection.js';
 import {
   ChannelError,
   ConnectionLostError,
-  hasReplyCode,
+  missingExchangeIn,
   PublishError,
   wentUnanswered,
 } from '../client/errors.js';
 import { Fifo } from '../common/fifo.js';
 import { reasonOf } from '../common/thrown.js';
 import type { AmqpError } from '../protocol/errors.js';
-import { ReplyCode } from '../protocol/frames.js';
 import {
   PendingPublish,
   publishFailure,
@@ -26,11 +26,23 @@ import { SilenceWatch } from './silence-watch.js';
 export interface PublishChannelOptions {
   confirm: boolean;
   /** Runs on each new channel before anything is published on it. */
-  setUp?: (channel: Channel, lane: PublishChannel) => unknown;
+  setUp?: (channel: Channel, owner: PublishChannel) => unknown;
+}
+
+/** What a channel needs from the pool. */
+export interface ChannelHost {
+  readonly link: ReconnectingConnection;
+  readonly budget: PublishBudget;
+  /** A message has found no exchange, or no queue. */
+  onUnroutable(target: { exchange: string; routingKey: string }): void;
+  /** Resolves when it may open an AMQP channel, with the function to call when that has closed. */
+  acquire?(connection: Connection): Promise<() => void>;
+  onIdle?(channel: PublishChannel): void;
 }
 
 /** A publishing channel that comes back. It keeps publishes in order, and sends unconfirmed ones again. */
 export class PublishChannel implements PublishOwner {
+  readonly link: ReconnectingConnection;
   private channel: Channel | undefined;
   private opening = false;
   private lastChannelReleased: Promise<void> | undefined;
@@ -44,15 +56,17 @@ export class PublishChannel implements PublishOwner {
   private probation = new Probation();
   /** Has the publishes that no deadline of their own will end: those without one, and those whose caller has given up. */
   private readonly silence: SilenceWatch;
-  private readonly stopListening: () => void;
+  private readonly budget: PublishBudget;
+  /** How many replies are awaited on it. */
+  private holds = 0;
 
   constructor(
-    readonly link: ReconnectingConnection,
-    private readonly budget: PublishBudget,
+    private readonly host: ChannelHost,
     private readonly options: PublishChannelOptions,
   ) {
-    this.stopListening = link.on('change', () => this.linkChanged());
-    this.silence = new SilenceWatch(link, (unanswered) => this.silent(unanswered));
+    this.link = host.link;
+    this.budget = host.budget;
+    this.silence = new SilenceWatch(host.link, (unanswered) => this.silent(unanswered));
   }
 
   get obstacle(): string | undefined {
@@ -60,20 +74,20 @@ export class PublishChannel implements PublishOwner {
   }
 
   get idle(): boolean {
-    return this.inFlight + this.waiting.length + this.interrupted.length === 0 && !this.opening;
+    return this.inFlight + this.waiting.length + this.interrupted.length + this.holds === 0 && !this.opening;
   }
 
   /** Returns no promise if it is finished already, as an unconfirmed publish usually is. Throws `PublishError`. */
-  publish(encoded: EncodedMessage, patience: Deadline): Promise<void> | undefined {
-    this.admit(encoded, patience);
-    const publish = new PendingPublish(this, encoded, patience);
+  publish(encoded: EncodedMessage, limits: Deadline): Promise<void> | undefined {
+    this.admit(encoded, limits);
+    const publish = new PendingPublish(this, encoded, limits);
     const direct = this.waiting.length === 0 && this.canSend(publish);
     if (direct) this.send(publish);
     if (direct && !this.options.confirm) return undefined;
-    if (patience.failFast) this.failingFast.add(publish);
-    if (patience.timeout === Infinity) this.silence.add(publish);
-    this.budget.add(publish.size);
-    this.budget.watchdog.watch(publish, patience.timeout, patience.signal);
+    if (limits.failFast) this.failingFast.add(publish);
+    if (limits.timeout === Infinity) this.silence.add(publish);
+    this.budget.add(publish);
+    this.budget.watchdog.watch(publish, limits.timeout, limits.signal);
     return new Promise((resolve, reject) => {
       publish.resolve = resolve;
       publish.reject = reject;
@@ -90,7 +104,7 @@ export class PublishChannel implements PublishOwner {
     if (error?.code === 'PUBLISH_INTERRUPTED') return void this.interrupted.push(publish);
     if (wasAlone) this.probation.accepted(publish);
     this.finish(publish, error && publish.mayHaveArrived ? inDoubt(error) : error);
-    if (this.waiting.length > 0) this.pump();
+    this.pump();
   }
 
   /** A confirm may never come, as from a quorum queue without a majority, so nothing waits for it any longer. */
@@ -100,7 +114,7 @@ export class PublishChannel implements PublishOwner {
     this.finish(publish, error);
     if (unanswered) this.silence.add(publish);
     // Not at once: those that give up together must not be sent in between.
-    if (this.waiting.length > 0) queueMicrotask(() => this.pump());
+    queueMicrotask(() => this.pump());
   }
 
   /** To be called once the link has closed, when nothing is in flight any more. */
@@ -110,11 +124,25 @@ export class PublishChannel implements PublishOwner {
     for (const publish of this.waiting.drain()) publish.giveUp('CLOSED', why);
   }
 
-  /** Ends an `idle` lane whose link lives on. */
-  discard(): void {
-    this.close();
-    this.stopListening();
+  /** Keeps it from being `idle` until `letGo` is called. */
+  hold(): void {
+    this.holds++;
+  }
+
+  letGo(): void {
+    this.holds--;
+    if (this.idle) this.host.onIdle?.(this);
+  }
+
+  /** Closes the AMQP channel of one that is `idle`, and resolves when the broker has let go of it. The next publish opens another. */
+  async giveBack(): Promise<void> {
     void this.channel?.close();
+    await this.lastChannelReleased;
+  }
+
+  /** Whether it has an AMQP channel that it could give back. */
+  get isOpen(): boolean {
+    return this.channel?.isOpen ?? false;
   }
 
   private stopAwaiting(publish: PendingPublish): void {
@@ -128,10 +156,10 @@ export class PublishChannel implements PublishOwner {
     if (publish.done) return;
     publish.done = true;
     publish.body = '';
-    if (publish.patience.failFast) this.failingFast.delete(publish);
-    if (publish.patience.timeout === Infinity) this.silence.delete(publish);
+    if (publish.limits.failFast) this.failingFast.delete(publish);
+    if (publish.limits.timeout === Infinity) this.silence.delete(publish);
     this.budget.watchdog.release(publish);
-    this.budget.remove(publish.size);
+    this.budget.remove(publish);
     if (error) publish.reject(error);
     else publish.resolve();
   }
@@ -141,13 +169,13 @@ export class PublishChannel implements PublishOwner {
     if (signal?.aborted)
       throw publishFailure(encoded, 'PUBLISH_ABORTED', 'its signal aborted', false, signal.reason);
     if (failFast && this.obstacle) throw publishFailure(encoded, 'BROKER_UNAVAILABLE', this.obstacle);
-    if (this.budget.hasRoomFor(encoded.size)) return;
-    const why = `unconfirmed messages fill the ${this.budget.limit} bytes of limits.unconfirmedBytes`;
-    throw publishFailure(
-      encoded,
-      'PUBLISH_BUFFER_FULL',
-      `${why}; ${this.obstacle ?? 'await publishes to slow down'}`,
-    );
+    const why = this.budget.refusal(encoded);
+    if (why)
+      throw publishFailure(
+        encoded,
+        'PUBLISH_BUFFER_FULL',
+        `${why}; ${this.obstacle ?? 'await publishes to slow down'}`,
+      );
   }
 
   private canSend(publish: PendingPublish): boolean {
@@ -166,7 +194,8 @@ export class PublishChannel implements PublishOwner {
     publish.sent = true;
     if (!this.options.confirm) return;
     publish.inFlight = true;
-    if (this.inFlight++ === 0 && this.probation.mustGoAlone(publish)) this.alone = publish;
+    this.inFlight++;
+    if (this.inFlight === 1 && this.probation.mustGoAlone(publish)) this.alone = publish;
   }
 
   private pump(): void {
@@ -181,9 +210,11 @@ export class PublishChannel implements PublishOwner {
         this.finish(next, error as PublishError);
       }
     }
+    if (this.host.onIdle && this.idle) this.host.onIdle(this);
   }
 
-  private linkChanged(): void {
+  /** To be called whenever the link emits `change`. */
+  linkChanged(): void {
     const { obstacle } = this;
     if (!obstacle) return this.pump();
     for (const publish of this.failingFast) publish.giveUp('BROKER_UNAVAILABLE', obstacle);
@@ -202,7 +233,8 @@ export class PublishChannel implements PublishOwner {
     try {
       // Channels that hang must not pile up on the broker, each with its own copy of the same messages.
       await this.lastChannelReleased;
-      const channel = await connection.openChannel({ confirm: this.options.confirm });
+      const channel = await this.openChannel(connection);
+      channel.on('return', (returned) => this.host.onUnroutable(returned));
       await this.options.setUp?.(channel, this);
       channel.on('close', (error) => this.channelClosed(error));
       if (channel.isOpen) this.channel = channel;
@@ -217,7 +249,21 @@ export class PublishChannel implements PublishOwner {
     this.pump();
   }
 
+  private async openChannel(connection: Connection): Promise<Channel> {
+    const release = await this.host.acquire?.(connection);
+    try {
+      const channel = await connection.openChannel({ confirm: this.options.confirm });
+      void channel.closed.then(release);
+      return channel;
+    } catch (error) {
+      release?.();
+      throw error;
+    }
+  }
+
   private channelClosed(error: AmqpError | undefined): void {
+    const exchange = missingExchangeIn(error);
+    if (exchange !== undefined) this.host.onUnroutable({ exchange, routingKey: '' });
     const lost = this.interrupted;
     this.interrupted = [];
     this.channel = undefined;
@@ -243,10 +289,7 @@ function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
 /** The broker does not say which publish it refused. A whole connection can close for other reasons, so that takes two strikes. */
 function isCulprit(publish: PendingPublish, error: AmqpError, inFlight: number): boolean {
   if (inFlight === 1) return error instanceof ChannelError || publish.suspect;
-  return (
-    hasReplyCode(error, ReplyCode.notFound) &&
-    error.replyText.includes(`no exchange '${publish.exchange}' in`)
-  );
+  return missingExchangeIn(error) === publish.exchange;
 }
 
 function refusal(publish: PendingPublish, cause: AmqpError): PublishError {

@@ -1,10 +1,11 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { Connection } from '../client/connection.js';
 import { ClosedError, LoginRefusedError, TimeoutError } from '../client/errors.js';
+import { emptyScope } from '../common/async-scope.js';
 import { Backoff } from '../common/backoff.js';
 import { Emitter } from '../common/emitter.js';
 import { reasonOf } from '../common/thrown.js';
 import { deferred, sleep, within } from '../common/waiting.js';
+import { DeafnessWatch } from './deafness-watch.js';
 
 /** What happens to the pool's connections. `connection` is a label such as `publisher-1`. */
 export type ConnectionEvent = { connection: string } & (
@@ -24,7 +25,7 @@ export interface ReconnectOptions {
 }
 
 /** A connection that comes back. It emits `change` whenever what it can be used for may have changed. */
-export class ReconnectingConnection extends Emitter<{ change: [] }> {
+export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
   /** Set while it is open and prepared. */
   connection: Connection | undefined;
   /** Why there is no connection. */
@@ -32,9 +33,8 @@ export class ReconnectingConnection extends Emitter<{ change: [] }> {
   hasConnected = false;
   started = false;
   private current: Connection | undefined;
+  private deafness: DeafnessWatch | undefined;
   private readonly closing = new AbortController();
-  // A link may first be needed inside a handler, whose async context must not stick to the socket.
-  private readonly scope = new AsyncResource('AmqpLink');
 
   constructor(
     readonly label: string,
@@ -54,7 +54,8 @@ export class ReconnectingConnection extends Emitter<{ change: [] }> {
   start(): void {
     if (this.started) return;
     this.started = true;
-    void this.scope.runInAsyncScope(() => this.run());
+    // A link may first be needed inside a handler, whose async context must not stick to the socket.
+    void emptyScope().runInAsyncScope(() => this.run());
   }
 
   /** Starts the link if need be, and waits for a connection, or for an error that `isFatal`. */
@@ -73,6 +74,11 @@ export class ReconnectingConnection extends Emitter<{ change: [] }> {
         cause: this.lastError,
       });
     }).finally(stopListening);
+  }
+
+  /** Makes sure that the connection still answers. */
+  probe(): void {
+    if (this.connection) this.deafness?.probe();
   }
 
   async close(timeout: number): Promise<void> {
@@ -106,6 +112,7 @@ export class ReconnectingConnection extends Emitter<{ change: [] }> {
     let connection: Connection | undefined;
     try {
       connection = this.current = await options.dial(label, signal);
+      this.deafness = new DeafnessWatch(connection, () => this.emit('deaf'));
       signal.throwIfAborted();
       await options.prepare(connection, this);
       signal.throwIfAborted();

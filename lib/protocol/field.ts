@@ -154,3 +154,13 @@ function replaceExact(container: object, key: string | number, plain: unknown, f
   const exact: ExactFields = new Map((container as Container)[EXACT]).set(key, { plain, field });
   Object.defineProperty(container, EXACT, { value: exact, configurable: true });
 }
+
+/** About how many bytes a value takes on the wire. */
+export function roughSize(value: FieldValue, depth = 0): number {
+  if (typeof value === 'string' || types.isUint8Array(value)) return value.length;
+  if (typeof value !== 'object' || value === null || depth > CLONE_DEPTH) return 8;
+  let size = 0;
+  for (const [key, entry] of Object.entries(value))
+    size += key.length + roughSize(entry as FieldValue, depth + 1);
+  return size;
+}

@@ -4,7 +4,8 @@ import type { Transaction } from './transaction.js';
 /** What a publish takes over from the code around it. */
 export interface Surroundings {
   correlationId?: string | undefined;
-  transaction?: Transaction;
+  /** Those that the code runs in, of any broker, innermost first. */
+  transactions?: readonly Transaction[];
 }
 
 /** Tracking async context slows every promise in the process, so it begins only when there is something to track. */

@@ -1,170 +1,155 @@
-import { withChannel, type Channel } from '../client/channel.js';
-import type { Connection } from '../client/connection.js';
-import { ClosedError, hasReplyCode } from '../client/errors.js';
+import { ClosedError, ConnectionLostError, hasReplyCode, missingExchangeIn } from '../client/errors.js';
 import { reasonOf } from '../common/thrown.js';
-import {
-  BROKER_HEADERS,
-  DELAY_EXCHANGE_HEADER,
-  DELAY_PREFIX,
-  DELAY_QUEUE_HEADER,
-} from '../pipeline/stored-format.js';
+import { BROKER_HEADERS, DELAY_PREFIX } from '../pipeline/stored-format.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
-import { copyExact, type FieldTable } from '../protocol/field.js';
+import { copyExact } from '../protocol/field.js';
 import { ReplyCode } from '../protocol/frames.js';
 import type { Naming } from '../topology/topology.js';
+import { DelayQueues, destinationHeader, UNIT, type Destination } from './delay-queues.js';
 import { PreSendWait, remaining } from './publish-context.js';
 
-/** The shortest wait that has a queue. Delays are rounded up to a multiple of it. */
-const UNIT = 16;
-/** Nothing tells a publisher that a queue or binding on the way was deleted, so each is declared again after this long. */
-const TRUSTED_FOR = 1000;
+type Send = (encoded: EncodedMessage, deadline: Deadline) => void | Promise<void>;
 
-interface Declaration {
-  done: Promise<void>;
-  trustedUntil: number;
-}
+/** Called with nothing if the way is set up, and else with the cause. */
+type Waiter = (failure?: { error: unknown }) => void;
 
-/**
- * Holds messages in the broker. There is a queue for each power of two, and a delay is their sum: a headers
- * exchange in front of each queue lets in the messages marked for it, and passes the rest on to the next
- * shorter one, where the expired ones go too. Behind the last, `nest-delay.due` routes to the destination.
- */
+/** Sends messages through the delay queues. */
 export class Delays {
-  private readonly declared = new WeakMap<Connection, Map<string, Declaration>>();
+  private readonly queues: DelayQueues;
+  /** The publishes that wait for one way to be set up. They share that work, and go on in their order. */
+  private readonly waiting = new Map<string, Set<Waiter>>();
 
   constructor(
     private readonly pool: Pool,
-    private readonly naming: Naming,
-  ) {}
+    naming: Naming,
+  ) {
+    this.queues = new DelayQueues(naming);
+  }
 
-  async carry(
-    encoded: EncodedMessage,
-    delay: number,
-    patience: Deadline,
-    send: (encoded: EncodedMessage, patience: Deadline) => void | Promise<void>,
-  ): Promise<void> {
-    if (encoded.properties.expiration !== undefined) {
+  async carry(encoded: EncodedMessage, delay: number, deadline: Deadline, send: Send): Promise<void> {
+    const { obstacle } = this.pool.publishers[0]!;
+    const full = this.pool.budget.refusal(encoded);
+    if (encoded.properties.expiration !== undefined)
       throw publishFailure(
         encoded,
         'PUBLISH_INVALID',
         'an expiration would cut its delay short; set only one',
       );
-    }
-    const { watchdog } = this.pool.budget;
-    const link = this.pool.publishers[0]!;
-    if (patience.failFast && link.obstacle)
-      throw publishFailure(encoded, 'BROKER_UNAVAILABLE', link.obstacle);
+    if (deadline.failFast && obstacle) throw publishFailure(encoded, 'BROKER_UNAVAILABLE', obstacle);
+    if (full) throw publishFailure(encoded, 'PUBLISH_BUFFER_FULL', full);
     const waits = waitsOf(delay);
+    const destinations = destinationsOf(encoded);
     const since = performance.now();
-    await new Promise<void>((resolve, reject) => {
-      const why = (): string => `the delay queues were not set up in time; ${link.obstacle ?? 'no answer'}`;
-      const wait = new PreSendWait(encoded, why, reject);
-      wait.watch(watchdog, patience);
-      const prepared = this.prepare(encoded, waits[0]!, since + patience.timeout);
-      void prepared.then(resolve, reject).then(() => watchdog.release(wait));
-    });
-    await send(this.marked(encoded, waits), remaining(patience, since));
+    this.pool.budget.add(encoded);
+    try {
+      for (const destination of destinations) await this.wayTo(destination, waits[0]!, deadline);
+    } finally {
+      this.pool.budget.remove(encoded);
+    }
+    const rest = remaining(deadline, since);
+    await Promise.all(
+      destinations.map(async (destination) => send(this.marked(encoded, waits, destination), rest)),
+    );
   }
 
-  private marked(encoded: EncodedMessage, waits: readonly number[]): EncodedMessage {
+  private marked(
+    encoded: EncodedMessage,
+    waits: readonly number[],
+    destination: Destination,
+  ): EncodedMessage {
     const headers = copyExact(encoded.properties.headers ?? {});
     for (const name of Object.keys(headers)) {
       if (name.startsWith(`${DELAY_PREFIX}-`) || BROKER_HEADERS.test(name)) delete headers[name];
     }
     for (const wait of waits) headers[`${DELAY_PREFIX}-${wait}`] = true;
-    Object.assign(headers, destinationOf(encoded));
+    Object.assign(headers, destinationHeader(destination));
     const properties = { ...encoded.properties, headers };
-    return { ...encoded, exchange: this.exchange(waits[0]!), properties, mandatory: true };
+    return { ...encoded, exchange: this.queues.exchange(waits[0]!), properties, mandatory: true };
   }
 
-  private async prepare(encoded: EncodedMessage, longest: number, deadline: number): Promise<void> {
+  private wayTo(destination: Destination, longest: number, deadline: Deadline): Promise<void> {
+    const { watchdog } = this.pool.budget;
     const link = this.pool.publishers[0]!;
-    for (;;) {
-      const connection = await link.ready(deadline - performance.now()).catch((error: unknown) => {
-        const code = error instanceof ClosedError ? 'CLOSED' : 'PUBLISH_TIMEOUT';
-        throw publishFailure(encoded, code, reasonOf(error), false, error);
+    const key = JSON.stringify([longest, destinationHeader(destination)]);
+    const waiters = this.waiting.get(key) ?? new Set<Waiter>();
+    const first = !this.waiting.has(key);
+    this.waiting.set(key, waiters);
+    return new Promise((resolve, reject) => {
+      const why = (): string => `the delay queues were not set up in time; ${link.obstacle ?? 'no answer'}`;
+      const wait = new PreSendWait(destination, why, (error) => {
+        waiters.delete(waiter);
+        reject(error);
       });
-      try {
-        const parts = [this.once(connection, 'due', (channel) => this.declareEnd(channel))];
-        for (let wait = UNIT; wait <= longest; wait *= 2) {
-          parts.push(this.once(connection, String(wait), (channel) => this.declareLevel(channel, wait)));
-        }
-        await Promise.all(parts);
-        const key = JSON.stringify(destinationOf(encoded));
-        return await this.once(connection, key, (channel) => this.bind(channel, encoded));
-      } catch (error) {
-        if (!connection.isOpen) continue;
-        const missing = encoded.exchange === '' && hasReplyCode(error, ReplyCode.notFound);
-        throw publishFailure(
-          encoded,
-          missing ? 'UNROUTABLE' : 'PUBLISH_REFUSED',
-          reasonOf(error),
-          false,
-          error,
-        );
-      }
-    }
+      const waiter: Waiter = (failure) => {
+        watchdog.release(wait);
+        if (failure) reject(refusal(destination, failure.error));
+        else resolve();
+      };
+      waiters.add(waiter);
+      wait.watch(watchdog, deadline);
+      if (first) void this.setUp(key, destination, longest, waiters);
+    });
   }
 
-  private once(
-    connection: Connection,
+  private async setUp(
     key: string,
-    declare: (channel: Channel) => Promise<void>,
+    destination: Destination,
+    longest: number,
+    waiters: Set<Waiter>,
   ): Promise<void> {
-    const known = this.declared.get(connection) ?? new Map<string, Declaration>();
-    const earlier = known.get(key);
-    if (earlier && performance.now() < earlier.trustedUntil) return earlier.done;
-    const done = withChannel(connection, declare);
-    const declaration = { done, trustedUntil: Infinity };
-    if (known.size >= 10_000) known.clear();
-    this.declared.set(connection, known.set(key, declaration));
-    done.then(
-      () => (declaration.trustedUntil = performance.now() + TRUSTED_FOR),
-      () => known.delete(key),
-    );
-    return done;
+    let failure: { error: unknown } | undefined;
+    try {
+      let declared = false;
+      while (!declared && waiters.size > 0) declared = await this.declare(destination, longest);
+    } catch (error) {
+      failure = { error };
+      if (missingExchangeIn(error) !== undefined || isMissingQueue(destination, error))
+        this.pool.emit('unroutable', destination);
+    }
+    this.waiting.delete(key);
+    for (const waiter of waiters) waiter(failure);
   }
 
-  /** A message whose queue has gone by the time it is due ends up in `nest-delay.error`. */
-  private async declareEnd(channel: Channel): Promise<void> {
-    const [exchange, queue] = [this.exchange('error'), this.queue('error')];
-    await channel.declareExchange(exchange, 'fanout');
-    await channel.declareQueue(queue, { arguments: { 'x-queue-type': 'classic' } });
-    await channel.bindQueue(queue, exchange);
-    await channel.declareExchange(this.exchange('due'), 'headers', {
-      arguments: { 'alternate-exchange': exchange },
-    });
-  }
-
-  private async declareLevel(channel: Channel, wait: number): Promise<void> {
-    const [exchange, queue] = [this.exchange(wait), this.queue(wait)];
-    const next = this.exchange(wait === UNIT ? 'due' : wait / 2);
-    await channel.declareExchange(exchange, 'headers', { arguments: { 'alternate-exchange': next } });
-    await channel.declareQueue(queue, {
-      arguments: { 'x-queue-type': 'classic', 'x-message-ttl': wait, 'x-dead-letter-exchange': next },
-    });
-    await channel.bindQueue(queue, exchange, '', { 'x-match': 'all', [`${DELAY_PREFIX}-${wait}`]: true });
-  }
-
-  private bind(channel: Channel, encoded: EncodedMessage): Promise<void> {
-    const match = { 'x-match': 'all', ...destinationOf(encoded) };
-    return encoded.exchange === ''
-      ? channel.bindQueue(encoded.routingKey, this.exchange('due'), '', match)
-      : channel.bindExchange(encoded.exchange, this.exchange('due'), '', match);
-  }
-
-  private exchange(suffix: string | number): string {
-    return this.naming(`${DELAY_PREFIX}.${suffix}`, 'exchange');
-  }
-
-  private queue(suffix: string | number): string {
-    return this.naming(`${DELAY_PREFIX}.${suffix}`, 'queue');
+  /** False if the link was lost, which is no fault of the declarations. */
+  private async declare(destination: Destination, longest: number): Promise<boolean> {
+    const link = this.pool.publishers[0]!;
+    const connection = link.connection ?? (await link.ready(Infinity));
+    try {
+      await this.queues.declare(connection, longest, destination);
+      return true;
+    } catch (error) {
+      const refused = error instanceof ConnectionLostError && (error.replyCode ?? 0) >= 500;
+      if (connection.isOpen || refused) throw error;
+      await connection.closed;
+      return false;
+    }
   }
 }
 
-function destinationOf({ exchange, routingKey }: EncodedMessage): FieldTable {
-  return exchange === '' ? { [DELAY_QUEUE_HEADER]: routingKey } : { [DELAY_EXCHANGE_HEADER]: exchange };
+/** Through the default exchange, each `CC` and `BCC` key names a queue. `nest-delay.due` leads to one at a time. */
+function destinationsOf({ exchange, routingKey, properties: { headers } }: EncodedMessage): Destination[] {
+  if (exchange !== '' || !headers) return [{ exchange, routingKey }];
+  const recipients = [headers.CC, headers.BCC].flatMap((keys) =>
+    Array.isArray(keys) ? (keys as unknown[]) : [],
+  );
+  const queues = new Set([routingKey, ...recipients.filter((key) => typeof key === 'string')]);
+  return Array.from(queues, (queue) => ({ exchange, routingKey: queue }));
+}
+
+function isMissingQueue({ exchange }: Destination, error: unknown): boolean {
+  return exchange === '' && hasReplyCode(error, ReplyCode.notFound);
+}
+
+function refusal(destination: Destination, error: unknown): Error {
+  const refused = isMissingQueue(destination, error) ? 'UNROUTABLE' : 'PUBLISH_REFUSED';
+  return publishFailure(
+    destination,
+    error instanceof ClosedError ? 'CLOSED' : refused,
+    reasonOf(error),
+    false,
+    error,
+  );
 }
 
 /** The powers of two that add up to the delay, longest first. */

@@ -1,3 +1,4 @@
+import { ignore } from '../common/thrown.js';
 import { Watched, type Watchdog } from '../common/watchdog.js';
 import type { PublishOptions } from '../config/route-options.js';
 import type { Message } from '../pipeline/message.js';
@@ -19,6 +20,8 @@ export class PublishContext {
     readonly step: Step,
     /** As the caller gave it. */
     readonly body: unknown,
+    /** The body as it entered the pipeline: bytes are a copy. */
+    readonly snapshot: unknown,
     readonly carrier: Carrier | undefined,
   ) {}
 }
@@ -73,6 +76,13 @@ export function plugDeadline(budget: PublishBudget): Layer {
     const publishing = publishContextOf(message);
     if (!result || publishing.handedOver) return result;
     publishing.heldSince = performance.now();
+    const full = budget.refusal({ size: 0 });
+    if (full) {
+      const error = publishFailure(message, 'PUBLISH_BUFFER_FULL', full);
+      message.abort(error);
+      result.catch(ignore);
+      throw error;
+    }
     const published = new Promise<void>((resolve, reject) => {
       const why = (): string => `it was still in its pipeline after ${publishing.options.timeout} ms`;
       const wait = new PreSendWait(message, why, (error) => {

@@ -21,7 +21,7 @@ import type { RouteContext } from '../pipeline/route-context.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
 import { ConfigError, LimitError } from '../protocol/errors.js';
-import { copyExact } from '../protocol/field.js';
+import { cloneTable, roughSize } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
 import { Delays } from './delays.js';
@@ -119,8 +119,10 @@ export class Publisher {
     const { naming } = this.parts.settings;
     const { to = route, headers, timestamp, expiration } = options;
     const exchange = naming(options.exchange ?? '', 'exchange');
-    const own = headers ? copyExact(headers) : {};
-    const message = new Message(context, route, exchange, '', options as Properties, own, body);
+    // The caller may change its headers and its bytes as soon as this call returns.
+    const own = headers ? cloneTable(headers) : {};
+    const snapshot = ArrayBuffer.isView(body) ? copyOf(body) : body;
+    const message = new Message(context, route, exchange, '', options as Properties, own, snapshot);
     message.deliveryMode ??= options.persistent === false ? 1 : 2;
     message.pattern = options.pattern;
     if (expiration !== undefined) message.expiration = toExpiration(expiration);
@@ -130,7 +132,7 @@ export class Publisher {
       throw new ConfigError(`The "to" function of route ${quote(route)} must return a string.`);
     }
     message.routingKey = exchange === '' ? naming(key, 'queue') : key;
-    message.setOwner(new PublishContext(options, step, body, carrier));
+    message.setOwner(new PublishContext(options, step, body, snapshot, carrier));
     return message;
   }
 
@@ -149,23 +151,28 @@ export class Publisher {
   }
 
   private handOver(message: Message): void | Promise<void> {
+    const { pool, events } = this.parts;
     const publishing = publishContextOf(message);
     message.throwIfAborted();
     const encoded = this.pack(message, publishing);
     const deadline = deadlineOf(publishing);
     const { delay } = publishing.options;
     publishing.handedOver = true;
-    if (!delay) return this.carry(encoded, deadline, message);
-    const delayed = this.delays.carry(encoded, delay, deadline, (held, rest) =>
-      this.carry(held, rest, message),
-    );
-    return this.parts.pool.budget.expect(delayed);
+    const sent = delay
+      ? this.delays.carry(encoded, delay, deadline, (marked, rest) => this.carry(marked, rest, message))
+      : this.carry(encoded, deadline, message);
+    if (delay) void pool.budget.expect(sent as Promise<void>);
+    return events.observed && !publishing.carrier ? this.announce(message, sent) : sent;
   }
 
   private pack(message: Message, publishing: PublishContext): EncodedMessage {
     const { exchange, routingKey } = message;
     const awaitsConfirm = !publishing.carrier && publishing.options.confirm !== false;
-    const body = awaitsConfirm ? compact(serialized(message.body)) : serialized(message.body);
+    const given = serialized(message.body);
+    // A serializer may use its buffer again.
+    const own =
+      typeof given === 'string' || message.body === publishing.snapshot ? given : Buffer.from(given);
+    const body = awaitsConfirm ? compact(own) : own;
     const size = bodySize(body);
     message.body = publishing.body;
     message.setRaw(body);
@@ -175,23 +182,24 @@ export class Publisher {
       throw publishFailure(message, 'PUBLISH_INVALID', why, false, new LimitError(why));
     }
     const mandatory = publishing.options.mandatory !== false && !isDirectReplyAddress(routingKey);
-    return { exchange, routingKey, properties: propertiesOf(message), body, size, mandatory };
+    const properties = propertiesOf(message);
+    const headerSize = properties.headers && roughSize(properties.headers);
+    return { exchange, routingKey, properties, body, size, headerSize, mandatory };
   }
 
   private carry(encoded: EncodedMessage, deadline: Deadline, message: Message): void | Promise<void> {
-    const { pool, events } = this.parts;
+    const { pool } = this.parts;
     const { carrier, options } = publishContextOf(message);
     if (carrier) return carrier(encoded, deadline, message);
-    const lane =
+    const channel =
       options.confirm === false
         ? pool.unconfirmedChannel(message.route, encoded.exchange)
         : pool.confirmChannel(message.route);
-    const sent = lane.publish(encoded, deadline);
-    return events.observed ? this.announce(message, sent) : sent;
+    return channel.publish(encoded, deadline);
   }
 
   /** Emits what became of a message that has been given to a connection. */
-  async announce(message: Message, sent?: Promise<void>): Promise<void> {
+  async announce(message: Message, sent?: void | Promise<void>): Promise<void> {
     const { emit } = this.parts.events;
     try {
       if (sent) await sent;
@@ -205,6 +213,12 @@ export class Publisher {
   }
 }
 
+function copyOf(view: ArrayBufferView): ArrayBufferView {
+  if (Buffer.isBuffer(view)) return Buffer.from(view);
+  const bytes = view.buffer.slice(view.byteOffset, view.byteOffset + view.byteLength);
+  return new (view.constructor as new (bytes: ArrayBufferLike) => ArrayBufferView)(bytes);
+}
+
 /** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */
 function compact(body: Body): Body {
   return typeof body === 'string' && body.length > LONG_TEXT ? Buffer.from(body) : body;
@@ -215,7 +229,7 @@ function propertiesOf(message: Message): Properties {
   return {
     contentType: message.contentType,
     contentEncoding: message.contentEncoding,
-    headers: isEmpty(message.headers) ? undefined : copyExact(message.headers),
+    headers: isEmpty(message.headers) ? undefined : cloneTable(message.headers),
     deliveryMode: message.deliveryMode,
     priority: message.priority,
     correlationId: message.correlationId,

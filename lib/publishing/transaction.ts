@@ -1,15 +1,6 @@
-import type { Channel } from '../client/channel.js';
-import { describeTarget } from '../client/confirms.js';
-import type { ReturnedMessage } from '../client/delivery.js';
-import {
-  ChannelError,
-  ClosedError,
-  hasReplyCode,
-  PublishError,
-  type PublishErrorCode,
-} from '../client/errors.js';
-import { ignore, reasonOf } from '../common/thrown.js';
-import { within } from '../common/waiting.js';
+import { PublishError } from '../client/errors.js';
+import type { Log } from '../common/log.js';
+import { ignore, sentence } from '../common/thrown.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
 import type { PublishOptions } from '../config/route-options.js';
 import type { RouteTable } from '../config/route-table.js';
@@ -17,35 +8,37 @@ import type { Message } from '../pipeline/message.js';
 import { publishFailure, type EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
 import { AmqpError } from '../protocol/errors.js';
-import { ReplyCode } from '../protocol/frames.js';
 import type { AsyncContext } from './async-context.js';
-import type { Carrier } from './publish-context.js';
+import { remaining, type Carrier } from './publish-context.js';
 import type { Publisher } from './publisher.js';
+import { rehearse } from './rehearsal.js';
 
 export interface TransactionParts {
   publisher: Publisher;
   pool: Pool;
   table: RouteTable;
   asyncContext: AsyncContext;
+  log: Log;
 }
 
-/** Collects publishes in this process, and sends them in one AMQP transaction when its work has succeeded. */
+/**
+ * Collects publishes in this process, and sends them when its work has succeeded. RabbitMQ answers a commit with ok
+ * even if a quorum queue has refused a message, so they are rehearsed in an AMQP transaction, and sent with confirms.
+ */
 export class Transaction {
   /** Whether it still takes publishes. */
-  open = true;
+  private open = true;
   private abandoned = false;
-  private readonly entries: { encoded: EncodedMessage; message: Message }[] = [];
+  private readonly collected: EncodedMessage[] = [];
+  private readonly messages = new Set<Message>();
   /** Its publishes and nested transactions. */
-  private readonly parts: Promise<unknown>[] = [];
-  private bytes = 0;
-  private committing = false;
-  private expired = false;
+  private readonly steps: Promise<unknown>[] = [];
 
-  constructor(private readonly owner: TransactionParts) {}
+  constructor(private readonly parts: TransactionParts) {}
 
   /** Whether a publish from code that its work has started is its own. What is left running by failed work must not send. */
-  governs(owner: TransactionParts): boolean {
-    return owner === this.owner && (this.open || this.abandoned);
+  governs(broker: TransactionParts): boolean {
+    return broker === this.parts && (this.open || this.abandoned);
   }
 
   /** Runs a nested transaction. */
@@ -55,122 +48,100 @@ export class Transaction {
 
   /** Resolves when the message has passed its pipeline. */
   publish(route: string, body: unknown, options?: PublishOptions): Promise<Message> {
-    if (!this.open) {
-      const why = this.abandoned
-        ? 'This publish belongs to a transaction that has failed, so it was not sent.'
-        : 'This transaction has ended. Await its publishes inside the function.';
-      return Promise.reject(new AmqpError('TRANSACTION_ENDED', why));
-    }
-    return this.include(this.owner.publisher.publish(route, body, options, this.collect));
+    if (!this.open) return Promise.reject(this.ended());
+    return this.include(this.parts.publisher.publish(route, body, options, this.collect));
   }
 
   async run<T>(work: () => T | Promise<T>): Promise<T> {
-    const { asyncContext, publisher } = this.owner;
+    const { asyncContext, pool, publisher } = this.parts;
+    const { current } = asyncContext;
     let result: T;
     try {
-      result = await asyncContext.run({ ...asyncContext.current, transaction: this }, work, undefined);
+      result = await asyncContext.run(
+        { ...current, transactions: [this, ...(current?.transactions ?? [])] },
+        work,
+        undefined,
+      );
       // One that failed undoes all, also if the work caught its error. The list can grow meanwhile.
-      for (const part of this.parts) await part;
+      for (const step of this.steps) await step;
     } catch (error) {
       this.abandoned = true;
+      this.drop(error);
       throw error;
     } finally {
       this.open = false;
     }
-    if (this.entries.length > 0) await this.commit();
-    for (const { message } of this.entries) await publisher.announce(message);
+    if (this.collected.length > 0) await pool.budget.expect(this.commit());
+    for (const message of this.messages) await publisher.announce(message);
     return result;
   }
 
-  private include<T>(part: Promise<T>): Promise<T> {
-    part.catch(ignore);
-    this.parts.push(part);
-    return part;
+  private include<T>(step: Promise<T>): Promise<T> {
+    step.catch(ignore);
+    this.steps.push(step);
+    return step;
   }
 
-  private readonly collect: Carrier = (encoded, _patience, message) => {
-    if (!this.owner.pool.budget.hasRoomFor((this.bytes += encoded.size))) {
-      throw publishFailure(
-        encoded,
-        'PUBLISH_BUFFER_FULL',
-        'its transaction outgrows limits.unconfirmedBytes',
-      );
-    }
-    this.entries.push({ encoded, message });
+  private ended(): AmqpError {
+    const why = this.abandoned
+      ? 'This publish belongs to a transaction that has failed, so it was not sent.'
+      : 'This transaction has ended. Await its publishes inside the function.';
+    return new AmqpError('TRANSACTION_ENDED', why);
+  }
+
+  private readonly collect: Carrier = (encoded, _deadline, message) => {
+    const { budget } = this.parts.pool;
+    if (!this.open) throw this.ended();
+    const why = budget.refusal(encoded);
+    if (why) throw publishFailure(encoded, 'PUBLISH_BUFFER_FULL', `its transaction is too large: ${why}`);
+    budget.add(encoded);
+    this.collected.push(encoded);
+    this.messages.add(message);
   };
 
   private async commit(): Promise<void> {
-    const { pool, table } = this.owner;
-    const timeout = table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
-    const link = pool.publishers[0]!;
-    pool.budget.add(this.bytes);
+    const { pool, table } = this.parts;
+    const deadline = { timeout: table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT };
+    const since = performance.now();
+    const [first] = this.messages;
+    // All on one channel, which keeps their order.
+    const channel = pool.confirmChannel(first!.route);
     try {
-      await within(timeout, this.send(timeout), () => {
-        this.expired = true;
-        throw this.failure(
-          'PUBLISH_TIMEOUT',
-          `no answer within ${timeout} ms; ${link.obstacle ?? 'it is connected'}`,
-        );
-      });
+      await rehearse(this.collected, channel.link, deadline.timeout, pool);
     } catch (error) {
-      throw error instanceof PublishError ? error : this.failure(codeOf(error), reasonOf(error), error);
-    } finally {
-      pool.budget.remove(this.bytes);
+      this.drop(error);
+      throw error;
     }
+    const rest = remaining(deadline, since);
+    const results = await Promise.allSettled(
+      this.release().map(async (encoded) => channel.publish(encoded, rest)),
+    );
+    const failures = results.flatMap((result) =>
+      result.status === 'rejected' ? [result.reason as PublishError] : [],
+    );
+    if (failures.length > 0) throw partlySent(failures, results.length);
   }
 
-  private async send(timeout: number): Promise<void> {
-    const connection = await this.owner.pool.publishers[0]!.ready(timeout);
-    const channel = await connection.openChannel();
-    const returned: ReturnedMessage[] = [];
-    channel.on('return', (message) => returned.push(message));
-    try {
-      await this.checkQueues(channel);
-      await channel.enableTransactions();
-      for (const { encoded } of this.entries) {
-        channel.write({ ...encoded, confirmed: ignore }, encoded.body, encoded.mandatory);
-      }
-      // Once this is answered the broker has accepted every publish, and nothing has taken effect yet.
-      await channel.qos(0);
-      if (this.expired) return;
-      this.committing = true;
-      await channel.commit();
-    } finally {
-      void channel.close();
-    }
-    if (!returned[0]) return;
-    throw new PublishError(
-      'UNROUTABLE',
-      'unknown',
-      `The transaction was committed, but ${returned.length} of its ${this.entries.length} messages reached no queue, ` +
-        `the first of them for ${describeTarget(returned[0])}. Bind a queue, or publish with mandatory: false.`,
+  /** Its publishes have resolved, so their callers may think them sent. */
+  private drop(cause: unknown): void {
+    this.release();
+    if (this.messages.size === 0) return;
+    this.parts.log.warn(
+      `A transaction failed, so its ${this.messages.size} publish(es) were not sent: ${sentence(cause)}`,
     );
   }
 
-  /** The broker reports an unroutable message only after it has committed the others. */
-  private async checkQueues(channel: Channel): Promise<void> {
-    const direct = this.entries.filter(({ encoded }) => encoded.mandatory && encoded.exchange === '');
-    for (const queue of new Set(direct.map(({ encoded }) => encoded.routingKey))) {
-      const probe = await channel.connection.openChannel();
-      const error = await probe
-        .declareQueue(queue, { passive: true })
-        .then(ignore, (thrown: unknown) => thrown);
-      await probe.close();
-      if (hasReplyCode(error, ReplyCode.notFound)) throw this.failure('UNROUTABLE', error.replyText, error);
-    }
-  }
-
-  private failure(code: PublishErrorCode, why: string, cause?: unknown): PublishError {
-    const fate = this.committing ? 'It may have been committed.' : 'None of its messages arrived.';
-    const message = `The transaction failed: ${reasonOf(why).replace(/\.$/, '')}. ${fate}`;
-    return new PublishError(code, this.committing ? 'unknown' : 'not-sent', message, { cause });
+  private release(): EncodedMessage[] {
+    const collected = this.collected.splice(0);
+    for (const encoded of collected) this.parts.pool.budget.remove(encoded);
+    return collected;
   }
 }
 
-function codeOf(error: unknown): PublishErrorCode {
-  if (error instanceof ChannelError) return 'PUBLISH_REFUSED';
-  if (error instanceof ClosedError) return 'CLOSED';
-  const { code } = error as AmqpError;
-  if (code === 'CONNECTION_TIMEOUT' || code === 'ANSWER_TIMEOUT') return 'PUBLISH_TIMEOUT';
-  return code === 'ENCODE_FAILED' ? 'PUBLISH_INVALID' : 'PUBLISH_INTERRUPTED';
+function partlySent(failures: readonly PublishError[], total: number): PublishError {
+  const cause = failures[0]!;
+  const nothingSent = failures.length === total && failures.every(({ outcome }) => outcome === 'not-sent');
+  const others = failures.length < total ? ' The others have arrived.' : '';
+  const message = `The transaction failed: ${failures.length} of its ${total} messages were not confirmed.${others} ${cause.message}`;
+  return new PublishError(cause.code, nothingSent ? 'not-sent' : 'unknown', message, { cause });
 }

@@ -20,7 +20,8 @@ export class Transactions {
   }
 
   private get current(): Transaction | undefined {
-    const transaction = this.parts.asyncContext.current?.transaction;
-    return transaction?.governs(this.parts) ? transaction : undefined;
+    return this.parts.asyncContext.current?.transactions?.find((transaction) =>
+      transaction.governs(this.parts),
+    );
   }
 }

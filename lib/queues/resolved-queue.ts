@@ -98,7 +98,7 @@ export class ResolvedQueue {
   }
 
   async typeOf(connection: Connection, queue: string): Promise<QueueType> {
-    const listed = this.access.keeper.queue(queue);
+    const listed = this.access.keeper.topology.queue(queue);
     return listed?.type === 'stream' && !listed.implied ? 'stream' : probeQueueType(connection, queue);
   }
 }

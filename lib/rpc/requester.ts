@@ -33,8 +33,9 @@ const DIRECT_REPLY_TO = 'amq.rabbitmq.reply-to';
 
 /** A request that waits for its reply. */
 class Call extends Watched {
-  /** The lane it went out on, once it has. */
-  lane: PublishChannel | undefined = undefined;
+  /** Where it goes out, and where its reply comes. */
+  channel: PublishChannel | undefined = undefined;
+  sent = false;
   value: unknown = undefined;
   /** An earlier reply that is still in its pipeline. */
   reading: void | Promise<void> = undefined;
@@ -56,7 +57,7 @@ class Call extends Watched {
   }
 
   expire(): void {
-    const why = this.lane
+    const why = this.sent
       ? 'Is its responder running, and does it use @Respond?'
       : `It was not sent: ${this.requester.obstacle}.`;
     this.fail(
@@ -86,7 +87,6 @@ export interface RequesterParts {
 export class Requester {
   private readonly calls = new Map<string, Call>();
   private readonly nextId = uuidSource();
-  private readonly lanes = new Set<PublishChannel>();
   private closed = false;
   private replies: { context: RouteContext; step: Step } | undefined;
 
@@ -126,7 +126,9 @@ export class Requester {
   /** False if the call had ended already. */
   forget(call: Call): boolean {
     this.parts.pool.budget.watchdog.release(call);
-    return this.calls.delete(call.id);
+    if (!this.calls.delete(call.id)) return false;
+    call.channel?.letGo();
+    return true;
   }
 
   close(): void {
@@ -135,7 +137,7 @@ export class Requester {
       call.fail(new ClosedError(`${call.subject} got no reply before the broker was shut down.`));
     }
     // A request that has not gone out yet must neither hold up the shutdown nor be sent after its caller gave up.
-    for (const lane of this.lanes) lane.close();
+    this.parts.pool.closeChannels(this.channelOptions);
   }
 
   // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
@@ -143,22 +145,24 @@ export class Requester {
     const { pool, events, publisher } = this.parts;
     const call = this.calls.get(request.correlationId!);
     if (!call) return;
-    const lane = pool.lane(request.route, encoded.exchange, this.laneOptions);
+    const channel = pool.channel(request.route, encoded.exchange, this.channelOptions);
+    call.channel?.letGo();
+    call.channel = channel;
+    channel.hold();
     const sent = (): void => {
-      call.lane = lane;
+      call.sent = true;
       if (events.observed) void publisher.announce(request);
     };
-    const queued = lane.publish(encoded, deadline);
+    const queued = channel.publish(encoded, deadline);
     if (!queued) return sent();
-    this.lanes.add(lane);
     return queued.then(sent);
   };
 
-  private readonly laneOptions: PublishChannelOptions = {
+  private readonly channelOptions: PublishChannelOptions = {
     confirm: false,
-    setUp: (channel, lane) => {
+    setUp: (channel, owner) => {
       channel.on('return', (message) => this.returned(message));
-      channel.on('close', (error) => this.interrupted(lane, error));
+      channel.on('close', (error) => this.interrupted(owner, error));
       return channel.consume(DIRECT_REPLY_TO, (delivery) => this.replied(delivery), { noAck: true });
     },
   };
@@ -171,11 +175,11 @@ export class Requester {
     call?.fail(new RequestError('NO_RESPONDER', `${call.subject} ${why}`));
   }
 
-  private interrupted(lane: PublishChannel, cause: AmqpError | undefined): void {
+  private interrupted(channel: PublishChannel, cause: AmqpError | undefined): void {
     const code = hasReplyCode(cause, ReplyCode.notFound) ? 'NO_RESPONDER' : 'REQUEST_INTERRUPTED';
     const why = cause ? reasonOf(cause) : 'Its channel was closed.';
     for (const call of this.calls.values()) {
-      if (call.lane === lane)
+      if (call.sent && call.channel === channel)
         call.fail(new RequestError(code, `${call.subject} can get no reply. ${why}`, { cause }));
     }
   }

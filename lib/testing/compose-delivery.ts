@@ -94,7 +94,7 @@ function isSelective({ type, routingKey, pattern }: HandlerPlan['options']): boo
 
 function choicesFor(runtime: Runtime, plan: QueuePlan, handler: HandlerPlan, given: Address): Choice[] {
   const { options } = handler;
-  const bindings = runtime.keeper.topology.bindings.filter(
+  const bindings = runtime.keeper.topology.whole.bindings.filter(
     ({ type, destination }) => type === 'queue' && destination === plan.queue,
   );
   const own = options.exchange ? runtime.settings.naming(options.exchange, 'exchange') : undefined;

@@ -4,12 +4,15 @@ import { ChannelError, hasReplyCode } from '../client/errors.js';
 import { printable, quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
+import { isUsedAsItIs } from './declarations.js';
+import { probeQueueType } from './probe.js';
 import { assertSupported } from './releases.js';
 import {
   TopologyError,
   type BindingDeclaration,
   type ExchangeDeclaration,
   type QueueDeclaration,
+  type QueueType,
   type Topology,
   type TopologyStep,
 } from './topology.js';
@@ -19,15 +22,21 @@ export interface ApplyOptions {
   steps?: readonly TopologyStep[];
   /** Takes each failure and lets the rest go on. Without it, the first failure is thrown. */
   onFailure?: (error: TopologyError) => void;
+  /** Called when the broker has refused something by closing the whole connection. */
+  onFatal?: () => void;
+  /** For the queues that name no type. */
+  queueType?: QueueType | undefined;
+  /** Called for a queue that exists with another type than `queueType`. */
+  onOtherType?: (queue: string, type: QueueType) => void;
 }
 
 /** Applies a topology in order: what is listed, the custom steps, and then what is only implied. */
 export async function applyTopology(
-  connection: Connection,
+  connect: () => Promise<Connection>,
   topology: Topology,
   options: ApplyOptions = {},
 ): Promise<void> {
-  const applier = new Applier(connection, options);
+  const applier = new Applier(connect, options);
   try {
     await applier.apply(topology);
   } finally {
@@ -36,10 +45,11 @@ export async function applyTopology(
 }
 
 class Applier {
+  private connection: Connection | undefined;
   private current: Channel | undefined;
 
   constructor(
-    private readonly connection: Connection,
+    private readonly connect: () => Promise<Connection>,
     private readonly options: ApplyOptions,
   ) {}
 
@@ -71,10 +81,31 @@ class Applier {
   }
 
   private queue(queue: QueueDeclaration): Promise<void> {
-    return this.ensure(`queue ${quote(queue.name)}`, queue.implied, (channel, passive) => {
-      if (passive) return channel.declareQueue(queue.name, { passive });
-      assertSupported(queue, this.connection.serverProperties);
-      return channel.declareQueue(queue.name, queue);
+    const { name } = queue;
+    const { queueType, onOtherType } = this.options;
+    const untyped = queue.arguments['x-queue-type'] === undefined;
+    const declareAs = async (type: QueueType | undefined): Promise<void> => {
+      const channel = await this.channel();
+      assertSupported(queue, channel.connection.serverProperties);
+      await channel.declareQueue(name, { ...queue, arguments: { 'x-queue-type': type, ...queue.arguments } });
+    };
+    const typeOnBroker = async (): Promise<QueueType> => {
+      const type = await probeQueueType(this.connection!, name);
+      if (queueType && type !== queueType) onOtherType?.(name, type);
+      return type;
+    };
+    return this.ensure(`queue ${quote(name)}`, isUsedAsItIs(queue), async (channel, passive) => {
+      if (passive) {
+        await channel.declareQueue(name, { passive });
+        if (untyped && queueType) await typeOnBroker();
+        return;
+      }
+      try {
+        await declareAs(queueType);
+      } catch (error) {
+        if (!untyped || conflictIn(error)?.argument !== 'x-queue-type') throw error;
+        await declareAs(await typeOnBroker());
+      }
     });
   }
 
@@ -102,12 +133,12 @@ class Applier {
 
   private ensure(
     what: string,
-    implied: boolean,
+    usedAsItIs: boolean,
     declare: (channel: Channel, passive: boolean) => Promise<unknown>,
   ): Promise<void> {
     const { checkOnly } = this.options;
     return this.attempt(what, async () => {
-      if (implied || checkOnly) {
+      if (usedAsItIs || checkOnly) {
         try {
           return void (await declare(await this.channel(), true));
         } catch (error) {
@@ -130,28 +161,40 @@ class Applier {
     try {
       await work();
     } catch (cause) {
+      const { connection } = this;
       // RabbitMQ refuses some declarations by closing the whole connection.
-      const replyCode = (cause as { replyCode?: number } | undefined)?.replyCode ?? 0;
-      if (!this.connection.isOpen && replyCode < 500) throw (await this.connection.closed) ?? cause;
+      const fatal = ((cause as { replyCode?: number } | undefined)?.replyCode ?? 0) >= 500;
+      if (!connection?.isOpen && !fatal) throw (await connection?.closed) ?? cause;
+      if (fatal) this.options.onFatal?.();
       const error = cause instanceof TopologyError ? cause : explain(what, cause);
       if (!this.options.onFailure) throw error;
       this.options.onFailure(error);
+      // With no new connection to go on with, every later declaration would be blamed for this one.
+      if (fatal && !(await this.connect()).isOpen) throw cause;
     }
   }
 
   private async channel(): Promise<Channel> {
-    return this.current?.isOpen ? this.current : (this.current = await this.connection.openChannel());
+    if (this.current?.isOpen) return this.current;
+    this.connection = await this.connect();
+    this.current = await this.connection.openChannel();
+    return this.current;
   }
 }
 
+function conflictIn(error: unknown): { argument: string; difference: string } | undefined {
+  const found =
+    error instanceof ChannelError && /inequivalent arg '([^']+)'.*?: (received .*)$/s.exec(error.replyText);
+  return found ? { argument: found[1]!, difference: found[2]! } : undefined;
+}
+
 function explain(what: string, cause: unknown): TopologyError {
-  const conflict =
-    cause instanceof ChannelError && /inequivalent arg '([^']+)'.*?: (received .*)$/s.exec(cause.replyText);
+  const conflict = conflictIn(cause);
   if (!conflict)
     return new TopologyError('TOPOLOGY_FAILED', `Cannot set up ${what}: ${reasonOf(cause)}`, { cause });
   return new TopologyError(
     'TOPOLOGY_CONFLICT',
-    `${what[0]!.toUpperCase()}${what.slice(1)} conflicts with what is on the broker in ${quote(conflict[1]!)}: ${printable(conflict[2]!)}. ` +
+    `${what[0]!.toUpperCase()}${what.slice(1)} conflicts with what is on the broker in ${quote(conflict.argument)}: ${printable(conflict.difference)}. ` +
       'Make topology match it, leave it out of topology to use it as it is, or delete it on the broker.',
     { cause },
   );

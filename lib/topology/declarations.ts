@@ -64,26 +64,40 @@ export function exchangeDeclaration(config: ExchangeConfig, naming = unchanged):
   };
 }
 
-export function queueDeclaration(config: QueueConfig, naming = unchanged): QueueDeclaration {
-  const type = config.type ?? (config.arguments?.['x-queue-type'] as QueueType | undefined) ?? 'classic';
-  // The type is always sent: left out, it would be whatever the virtual host defaults to.
+export function queueDeclaration(
+  config: QueueConfig,
+  naming = unchanged,
+  defaultType: QueueType = 'classic',
+): QueueDeclaration {
+  const { exclusive = false, autoDelete = false, durable = !exclusive } = config;
   const args = mergeOptions<FieldTable>(config.arguments, {
-    'x-queue-type': type,
+    'x-queue-type': config.type,
     ...typedArguments(config),
   });
+  if (!durable || exclusive || autoDelete || needsClassic(args)) args['x-queue-type'] ??= 'classic';
   const requires = requirementOf(config);
   if (args['x-dead-letter-exchange'] === '') rename(args, 'x-dead-letter-routing-key', 'queue', naming);
   rename(args, 'x-dead-letter-exchange', 'exchange', naming);
   return {
     name: naming(config.name, 'queue'),
-    type,
-    durable: config.durable ?? !config.exclusive,
-    exclusive: config.exclusive ?? false,
-    autoDelete: config.autoDelete ?? false,
+    type: (args['x-queue-type'] as QueueType | undefined) ?? defaultType,
+    durable,
+    exclusive,
+    autoDelete,
     arguments: args,
     implied: false,
     ...(requires && { requires }),
   };
+}
+
+function needsClassic(args: FieldTable): boolean {
+  const classicOnly = ['x-max-priority', 'x-queue-mode', 'x-queue-version', 'x-queue-master-locator'];
+  return classicOnly.some((name) => name in args) || args['x-overflow'] === 'reject-publish-dlx';
+}
+
+/** Whether the app has said nothing about the queue but its name, so that any queue of that name will do. */
+export function isUsedAsItIs({ implied, arguments: args }: QueueDeclaration): boolean {
+  return implied || Object.keys(args).length === 0;
 }
 
 /** The arguments that the typed options stand for; `undefined` where an option is not set. */

@@ -1,99 +1,68 @@
 import type { Connection } from '../client/connection.js';
 import { Backoff } from '../common/backoff.js';
+import { Emitter } from '../common/emitter.js';
 import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
-import { applyTopology } from './apply.js';
-import { resolveTopology, type Needs } from './resolve.js';
-import type {
-  BindingDeclaration,
-  ExchangeDeclaration,
-  Naming,
-  QueueDeclaration,
-  Topology,
-  TopologyConfig,
-  TopologyError,
-  TopologyMode,
-} from './topology.js';
+import { AppTopology } from './app-topology.js';
+import { applyTopology, type ApplyOptions } from './apply.js';
+import type { ResolveOptions } from './resolve.js';
+import type { Topology, TopologyError, TopologyMode } from './topology.js';
 
-export interface KeeperOptions {
+export interface KeeperOptions extends ResolveOptions {
   mode: TopologyMode;
-  naming: Naming;
   backoff: readonly number[];
+  /** Opens a connection that nothing else uses. */
+  dial: () => Promise<Connection>;
   onFailure: (error: TopologyError) => void;
+  onOtherType: ApplyOptions['onOtherType'];
 }
 
-/** Holds an app's topology, and puts it on the broker whenever it may be missing. */
-export class TopologyKeeper {
+/** Puts an app's topology on the broker whenever it may be missing. It emits `restored` for an exchange. */
+export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
+  readonly topology: AppTopology;
   /** Whether the topology may have been applied already. */
   inUse = false;
-  private readonly parts: TopologyConfig[] = [];
-  private readonly needs = new Set<Needs>();
-  private resolved: Topology | undefined;
   private firstApply: Promise<void> | undefined;
   private readonly repairing = new WeakSet<Connection>();
+  /** The broker has closed a connection over a declaration, so none is made on a connection that carries messages. */
+  private dangerous = false;
+  /** Exclusive queues that it has done that over. They can be declared nowhere else, so they are left out. */
+  private readonly refusedExclusive = new Set<string>();
 
-  constructor(private readonly options: KeeperOptions) {}
-
-  /** Throws `ConfigError` if the parts do not fit together. */
-  get topology(): Topology {
-    return (this.resolved ??= resolveTopology(this.parts, [...this.needs], this.options.naming));
+  constructor(private readonly options: KeeperOptions) {
+    super();
+    this.topology = new AppTopology(options);
   }
 
   get mayDeclare(): boolean {
     return this.options.mode === 'declare';
   }
 
-  queue(name: string): QueueDeclaration | undefined {
-    return this.topology.queues.find((queue) => queue.name === name);
-  }
-
-  exchange(name: string): ExchangeDeclaration | undefined {
-    return this.topology.exchanges.find((exchange) => exchange.name === name);
-  }
-
-  exchangeType(name: string): string | undefined {
-    return this.exchange(name)?.type;
-  }
-
-  bindingsOf(queue: string): BindingDeclaration[] {
-    return this.topology.bindings.filter(
-      ({ type, destination }) => type === 'queue' && destination === queue,
-    );
-  }
-
-  add(part: TopologyConfig): void {
-    this.parts.push(part);
-    this.resolved = undefined;
-  }
-
-  /** Returns the function that withdraws the needs again. */
-  need(needs: Needs): () => void {
-    this.needs.add(needs);
-    this.resolved = undefined;
-    return () => {
-      this.needs.delete(needs);
-      this.resolved = undefined;
-    };
-  }
-
   /** The first connections share one run, and any failure in it is theirs. */
   async applyFirst(connection: Connection, ownsExclusive: boolean): Promise<void> {
-    this.firstApply ??= this.run(connection, this.select({ shared: true }), true).catch((error: unknown) => {
-      this.firstApply = undefined;
-      throw error;
-    });
+    const { shared, exclusive } = split(this.topology.whole);
+    this.firstApply ??= this.applyShared(connection, shared, { steps: this.topology.steps }).catch(
+      (error: unknown) => {
+        this.firstApply = undefined;
+        throw error;
+      },
+    );
     await this.firstApply;
-    if (ownsExclusive) await this.run(connection, this.select({ exclusive: true }), false);
+    if (ownsExclusive) await this.applyExclusive(connection, exclusive, {});
   }
 
   /** One broken declaration must not keep a running app off the broker, so it is reported and tried again behind its back. */
   async applyAgain(connection: Connection, ownsExclusive: boolean): Promise<void> {
     const complete = async (): Promise<boolean> => {
+      const { shared, exclusive } = split(this.topology.whole);
       let failed = false;
-      await this.run(connection, this.select({ shared: true, exclusive: ownsExclusive }), true, (error) => {
+      const onFailure = (error: TopologyError): void => {
         failed = true;
         this.options.onFailure(error);
-      });
+      };
+      await this.applyShared(connection, shared, { steps: this.topology.steps, onFailure });
+      if (!failed) this.dangerous = false;
+      if (ownsExclusive) await this.applyExclusive(connection, exclusive, { onFailure });
       return !failed;
     };
     if (!(await complete()) && !this.repairing.has(connection))
@@ -106,15 +75,25 @@ export class TopologyKeeper {
     queue: string | undefined,
     exchanges: readonly string[],
   ): Promise<void> {
-    const { topology } = this;
-    const part = {
-      exchanges: topology.exchanges.filter(({ name }) => exchanges.includes(name)),
-      queues: topology.queues.filter(({ name }) => name === queue),
-      bindings: topology.bindings.filter(
-        ({ type, destination }) => type === 'queue' && destination === queue,
-      ),
-    };
-    await this.run(connection, part, false);
+    const { shared, exclusive } = split(this.topology.around(queue, exchanges));
+    await this.applyShared(connection, shared, {});
+    await this.applyExclusive(connection, exclusive, {});
+  }
+
+  /** Declares again what a message for this exchange and key should have found. `owner` has the exclusive queues. */
+  async restore(
+    connection: Connection,
+    owner: Connection | undefined,
+    target: { exchange: string; routingKey: string },
+  ): Promise<void> {
+    const { exchange, routingKey } = target;
+    const part =
+      exchange === '' ? this.topology.around(routingKey, []) : this.topology.downstreamOf(exchange);
+    const { shared, exclusive } = split(part);
+    const { onFailure } = this.options;
+    await this.applyShared(connection, shared, { onFailure });
+    if (owner) await this.applyExclusive(owner, exclusive, { onFailure });
+    this.emit('restored', exchange);
   }
 
   private async repair(connection: Connection, complete: () => Promise<boolean>): Promise<void> {
@@ -123,9 +102,9 @@ export class TopologyKeeper {
     const backoff = new Backoff(this.options.backoff);
     this.repairing.add(connection);
     try {
-      while (connection.isOpen) {
+      for (;;) {
         await sleep(backoff.next(), closed.signal);
-        if (await complete()) return;
+        if (!connection.isOpen || (await complete())) return;
       }
     } finally {
       this.repairing.delete(connection);
@@ -133,30 +112,71 @@ export class TopologyKeeper {
     }
   }
 
-  /** An exclusive queue can be declared and bound only by the connection that consumes it. */
-  private select({ shared = false, exclusive = false }): Topology {
-    const { exchanges, queues, bindings } = this.topology;
-    const exclusiveNames = new Set(queues.filter((queue) => queue.exclusive).map(({ name }) => name));
-    const wanted = (queue: string | undefined): boolean =>
-      queue && exclusiveNames.has(queue) ? exclusive : shared;
-    return {
-      exchanges: shared ? exchanges : [],
-      queues: queues.filter(({ name }) => wanted(name)),
-      bindings: bindings.filter(({ type, destination }) =>
-        wanted(type === 'queue' ? destination : undefined),
-      ),
-    };
-  }
-
-  private async run(
+  private async applyShared(
     connection: Connection,
     topology: Topology,
-    withSteps: boolean,
-    onFailure?: (error: TopologyError) => void,
+    options: ApplyOptions,
   ): Promise<void> {
-    const { mode } = this.options;
-    if (mode === 'off') return;
-    const steps = withSteps ? this.parts.flatMap((part) => part.steps ?? []) : [];
-    await applyTopology(connection, topology, { checkOnly: mode === 'check', steps, onFailure });
+    if (!this.dangerous) {
+      const onFatal = (): void => {
+        this.dangerous = true;
+      };
+      return this.apply(() => Promise.resolve(connection), topology, { ...options, onFatal });
+    }
+    let spare: Connection | undefined;
+    const connect = async (): Promise<Connection> => {
+      if (!spare?.isOpen) spare = await this.options.dial();
+      return spare;
+    };
+    try {
+      await this.apply(connect, topology, options);
+    } finally {
+      await spare?.close();
+    }
   }
+
+  private async applyExclusive(
+    connection: Connection,
+    topology: Topology,
+    options: ApplyOptions,
+  ): Promise<void> {
+    for (const queue of topology.queues) {
+      if (this.refusedExclusive.has(queue.name)) continue;
+      const bindings = topology.bindings.filter(({ destination }) => destination === queue.name);
+      const onFatal = (): void => void this.refusedExclusive.add(queue.name);
+      await this.apply(
+        () => Promise.resolve(connection),
+        { exchanges: [], queues: [queue], bindings },
+        { ...options, onFatal },
+      );
+    }
+  }
+
+  private async apply(
+    connect: () => Promise<Connection>,
+    topology: Topology,
+    options: ApplyOptions,
+  ): Promise<void> {
+    const { mode, queueType, onOtherType } = this.options;
+    if (mode === 'off') return;
+    await applyTopology(connect, topology, {
+      ...options,
+      checkOnly: mode === 'check',
+      queueType,
+      onOtherType,
+    });
+  }
+}
+
+/** An exclusive queue can be declared and bound only by the connection that consumes it. */
+function split({ exchanges, queues, bindings }: Topology): { shared: Topology; exclusive: Topology } {
+  const names = new Set(queues.filter(({ exclusive }) => exclusive).map(({ name }) => name));
+  const part = (exclusive: boolean): Topology => ({
+    exchanges: exclusive ? [] : exchanges,
+    queues: queues.filter(({ name }) => names.has(name) === exclusive),
+    bindings: bindings.filter(
+      ({ type, destination }) => (type === 'queue' && names.has(destination)) === exclusive,
+    ),
+  });
+  return { shared: part(false), exclusive: part(true) };
 }

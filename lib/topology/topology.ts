@@ -27,7 +27,7 @@ export type QueueType = 'classic' | 'quorum' | 'stream';
 /** A queue to declare. */
 export interface QueueConfig {
   name: string;
-  /** @default 'classic' */
+  /** With none, a queue that exists keeps its type. @default `topology.queueType`, else the virtual host's */
   type?: QueueType;
   /** @default true, unless it is exclusive */
   durable?: boolean;
@@ -107,6 +107,10 @@ export type TopologyMode = 'declare' | 'check' | 'off';
 export interface TopologyConfig {
   /** @default 'declare' */
   mode?: TopologyMode;
+  /** The type of each new queue that names none and can have it. @default the virtual host's */
+  queueType?: 'classic' | 'quorum';
+  /** Declare each subscription's retry and error queues as it starts, and not at its first failure. @default false */
+  declareFailureQueues?: boolean;
   exchanges?: readonly ExchangeConfig[];
   queues?: readonly QueueConfig[];
   bindings?: readonly BindingConfig[];
@@ -131,6 +135,7 @@ export interface ExchangeDeclaration {
 /** A queue as it is declared, under its name on the broker. */
 export interface QueueDeclaration {
   name: string;
+  /** If `arguments` has no `x-queue-type`, the queue on the broker may have another. */
   type: QueueType;
   durable: boolean;
   exclusive: boolean;

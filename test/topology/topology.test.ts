@@ -179,7 +179,6 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
     await witness.channel.assertExchange(exchange, 'fanout');
     for (const [topology, subject, argument] of [
       [{ queues: [{ name, maxLength: 10 }] }, name, 'x-max-length'],
-      [{ queues: [{ name }] }, name, 'x-max-length'],
       [{ queues: [{ name, maxLength: 9, type: 'quorum' }] }, name, 'x-queue-type'],
       [{ queues: [{ name, maxLength: 9, autoDelete: true }] }, name, 'auto_delete'],
       [{ exchanges: [{ name: exchange }] }, exchange, 'type'],
@@ -276,7 +275,13 @@ describeBrokers('Topology', ({ boot, peer, url }) => {
     const [clashing, deleted, exchange] = [witness.queueName(), witness.queueName(), witness.exchangeName()];
     const proxy = await startProxy(await url());
     let runs = 0;
-    const topology = { queues: [{ name: clashing }, { name: deleted, exchange }], steps: [() => runs++] };
+    const topology = {
+      queues: [
+        { name: clashing, maxLength: 2 },
+        { name: deleted, exchange },
+      ],
+      steps: [() => runs++],
+    };
     const { app, broker, logs, events } = await boot({ url: proxy.url, topology, backoff: [20] });
     try {
       for (const queue of [clashing, deleted]) await witness.channel.deleteQueue(queue);

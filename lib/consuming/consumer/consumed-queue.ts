@@ -8,6 +8,7 @@ import { quote } from '../../common/text.js';
 import { ignore } from '../../common/thrown.js';
 import type { FieldTable } from '../../protocol/field.js';
 import { applyTopology } from '../../topology/apply.js';
+import { isUsedAsItIs } from '../../topology/declarations.js';
 import type { TopologyKeeper } from '../../topology/keeper.js';
 import { probeAutoDelete, probeQueueType } from '../../topology/probe.js';
 import { bindingDeclarations } from '../../topology/resolve.js';
@@ -32,6 +33,7 @@ export class ConsumedQueue implements QueueTraits {
   private readonly givenType: QueueType | undefined;
   private probed: Promise<QueueType> | undefined;
   private temporary: { queue: string; connection: Connection } | undefined;
+  private stopRebinding: (() => void) | undefined;
   /** It came after the topology was applied. */
   private missing: boolean;
 
@@ -42,8 +44,8 @@ export class ConsumedQueue implements QueueTraits {
     private readonly log: Log,
   ) {
     const { temporary, options } = plan;
-    this.declared = temporary ? undefined : keeper.queue(plan.queue);
-    const listed = this.declared?.implied === false ? this.declared : undefined;
+    this.declared = temporary ? undefined : keeper.topology.queue(plan.queue);
+    const listed = this.declared && !isUsedAsItIs(this.declared) ? this.declared : undefined;
     this.listed = temporary || listed !== undefined;
     this.listedArguments = listed?.arguments ?? {};
     this.autoDelete = temporary ? false : listed?.autoDelete;
@@ -113,6 +115,7 @@ export class ConsumedQueue implements QueueTraits {
   /** Left alone, a temporary queue would fill for as long as its connection lives. */
   async release(): Promise<void> {
     const { temporary } = this;
+    this.stopRebinding?.();
     if (!temporary?.connection.isOpen) return;
     await withChannel(temporary.connection, (channel) => channel.deleteQueue(temporary.queue)).catch(ignore);
   }
@@ -127,7 +130,6 @@ export class ConsumedQueue implements QueueTraits {
   }
 
   private async declareTemporary(connection: Connection): Promise<void> {
-    const { keeper, naming } = this;
     if (!(await this.temporaryExists(connection))) {
       const { queue } = await withChannel(connection, (channel) =>
         channel.declareQueue('', { exclusive: true, arguments: { 'x-queue-type': 'classic' } }),
@@ -135,16 +137,23 @@ export class ConsumedQueue implements QueueTraits {
       this.temporary = { queue, connection };
       this.retryBase = `${this.plan.queue}.${randomUUID().slice(0, 13)}`;
     }
+    this.stopRebinding?.();
+    this.stopRebinding = this.keeper.on('restored', () => this.bindTemporary(connection).catch(ignore));
+    await this.bindTemporary(connection);
+  }
+
+  private async bindTemporary(connection: Connection): Promise<void> {
+    const { keeper, naming } = this;
     const bindings = this.plan.handlers.flatMap(({ options: { exchange, routingKey } }) => {
       if (!exchange) return [];
-      const type = keeper.exchangeType(naming(exchange, 'exchange'));
+      const type = keeper.topology.exchangeType(naming(exchange, 'exchange'));
       const config = { source: exchange, destination: this.plan.name, routingKey };
       return bindingDeclarations(config, type, naming).map((one) => ({
         ...one,
         destination: this.name,
       }));
     });
-    await applyTopology(connection, { exchanges: [], queues: [], bindings });
+    await applyTopology(() => Promise.resolve(connection), { exchanges: [], queues: [], bindings });
   }
 
   private async temporaryExists(connection: Connection): Promise<boolean> {

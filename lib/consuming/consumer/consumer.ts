@@ -3,6 +3,7 @@ import type { Connection } from '../../client/connection.js';
 import { Backoff } from '../../common/backoff.js';
 import { deferred, sleep } from '../../common/waiting.js';
 import type { ReconnectingConnection } from '../../pool/reconnecting-connection.js';
+import { LimitError } from '../../protocol/errors.js';
 import type { Departure } from './return-policy.js';
 import { Session, type SessionHooks } from './session.js';
 
@@ -123,6 +124,10 @@ export class Consumer {
   ): Promise<Error | undefined> {
     const { options } = this;
     const target = await options.prepare(connection, mustRedeclare);
+    if (connection.freeChannels <= 1) {
+      const why = `Its connection has no channel left, but for one that retries and parking need. Raise pool.consumers.`;
+      throw new LimitError(why);
+    }
     const channel = await connection.openChannel();
     if (this.wanted === 0) return void channel.close();
     const session = new Session(channel, target.queue, this.wanted);

@@ -26,7 +26,7 @@ export class QueueBindings {
     const { exchange, routingKey, properties } = received;
     if (exchange === '' || !properties.headers || !isRetry(properties.headers, queue)) return received;
     const addressedToQueue = routingKey === queue || routingKey.startsWith(`${queue}.retry.`);
-    const bound = this.keeper.bindingsOf(this.plan.queue).some(({ source }) => source === exchange);
+    const bound = this.keeper.topology.bindingsOf(this.plan.queue).some(({ source }) => source === exchange);
     const open = bound || this.handlerExchanges.has(exchange);
     return addressedToQueue && !open ? { ...received, exchange: '' } : received;
   }
@@ -41,14 +41,14 @@ export class QueueBindings {
     if (exchange === this.naming(handlerExchange, 'exchange') || !this.handlerExchanges.has(exchange))
       return false;
     if (this.ignoresKeys(exchange) || this.sourcesFor(routingKey).includes(exchange)) return false;
-    const { bindings } = this.keeper.topology;
+    const { bindings } = this.keeper.topology.whole;
     const forwards = bindings.some(({ type, source }) => type === 'exchange' && source === exchange);
-    return !forwards && !this.keeper.exchange(exchange)?.arguments['alternate-exchange'];
+    return !forwards && !this.keeper.topology.exchange(exchange)?.arguments['alternate-exchange'];
   }
 
   private sourcesFor(routingKey: string): string[] {
     const words = topicWords(routingKey);
-    return this.keeper
+    return this.keeper.topology
       .bindingsOf(this.plan.queue)
       .filter(
         (binding) => this.ignoresKeys(binding.source) || topicMatches(topicWords(binding.routingKey), words),
@@ -57,7 +57,7 @@ export class QueueBindings {
   }
 
   private ignoresKeys(exchange: string): boolean {
-    const type = this.keeper.exchangeType(exchange);
+    const type = this.keeper.topology.exchangeType(exchange);
     return type !== undefined && type !== 'topic' && type !== 'direct';
   }
 }

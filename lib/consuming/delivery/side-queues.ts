@@ -1,5 +1,7 @@
 import { withChannel } from '../../client/channel.js';
 import type { Connection } from '../../client/connection.js';
+import { hasReplyCode } from '../../client/errors.js';
+import { delayAfter, type RetryPolicy } from '../../pipeline/retry-policy.js';
 import {
   errorQueueArguments,
   errorQueueName,
@@ -7,7 +9,11 @@ import {
   retryQueueName,
 } from '../../pipeline/stored-format.js';
 import type { FieldTable } from '../../protocol/field.js';
+import { ReplyCode } from '../../protocol/frames.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
+
+/** Later waits of a longer schedule get their queues on first need. */
+const MOST_DECLARED_AHEAD = 32;
 
 /** A retry or error queue. */
 export interface SideQueue {
@@ -34,6 +40,21 @@ export class SideQueues {
     );
   }
 
+  /** Declares those that the routes' own waits need. One that exists is used as it is. */
+  async declareAll(connection: Connection): Promise<void> {
+    const { plan } = this.queue;
+    const retries = !plan.temporary && (await this.queue.type(connection)) !== 'stream';
+    const delays = new Set(retries ? plan.handlers.flatMap(({ retry }) => delaysOf(retry)) : []);
+    for (const sideQueue of [this.error, ...Array.from(delays, (delay) => this.retry(delay))]) {
+      try {
+        await withChannel(connection, (channel) => channel.declareQueue(sideQueue.name, { passive: true }));
+      } catch (error) {
+        if (hasReplyCode(error, ReplyCode.notFound)) await sideQueue.declare(connection);
+        else if (!hasReplyCode(error, ReplyCode.accessRefused)) throw error;
+      }
+    }
+  }
+
   private sideQueue(
     name: string,
     exclusive: boolean,
@@ -51,4 +72,9 @@ export class SideQueues {
     };
     return { name, declare };
   }
+}
+
+function delaysOf(policy: RetryPolicy): number[] {
+  const length = Math.min(policy.attempts - 1, MOST_DECLARED_AHEAD);
+  return Array.from({ length }, (_, index) => delayAfter(index + 1, policy));
 }

@@ -1,0 +1,73 @@
+import type { Connection } from '../client/connection.js';
+import { Fifo } from '../common/fifo.js';
+import { PublishChannel, type ChannelHost, type PublishChannelOptions } from './publish-channel.js';
+
+/** Beyond this many, those that are not in use give their channels back. */
+const SPARE_CHANNELS = 32;
+
+/**
+ * Publishing channels of one kind on one link, each for its own exchange or queue. There may be any number, but only a
+ * share of the connection's channels is open at a time: the others wait until one is given back.
+ */
+export class ChannelGroup {
+  private readonly channels = new Map<string, PublishChannel>();
+  private readonly waiting = new Fifo<() => void>();
+  private open = 0;
+  private closed = false;
+
+  constructor(
+    private readonly host: Pick<ChannelHost, 'link' | 'budget' | 'onUnroutable'>,
+    private readonly options: PublishChannelOptions,
+  ) {
+    host.link.on('change', () => {
+      for (const channel of this.channels.values()) channel.linkChanged();
+    });
+  }
+
+  get(key: string): PublishChannel {
+    return this.channels.get(key) ?? this.create(key);
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const channel of this.channels.values()) channel.close();
+  }
+
+  private create(key: string): PublishChannel {
+    const acquire = (connection: Connection): Promise<() => void> => this.acquire(connection);
+    const onIdle = (): void => {
+      if (this.waiting.length > 0 || this.channels.size > SPARE_CHANNELS) void this.evict(key, channel);
+    };
+    const channel = new PublishChannel({ ...this.host, acquire, onIdle }, this.options);
+    if (this.closed) channel.close();
+    this.channels.set(key, channel);
+    return channel;
+  }
+
+  private async acquire(connection: Connection): Promise<() => void> {
+    if (this.open < connection.channelShare) {
+      this.open++;
+    } else {
+      const [key, spare] = this.findSpare() ?? [];
+      if (spare) void this.evict(key!, spare);
+      await new Promise<void>((resolve) => this.waiting.push(resolve));
+    }
+    return () => {
+      const next = this.waiting.shift();
+      if (next) next();
+      else this.open--;
+    };
+  }
+
+  /** With that many waiting, all that were idle have been asked, and the others give way as they turn idle. */
+  private findSpare(): [string, PublishChannel] | undefined {
+    if (this.waiting.length > SPARE_CHANNELS) return undefined;
+    return [...this.channels].find(([, channel]) => channel.idle && channel.isOpen);
+  }
+
+  /** It stays until its channel has closed, so that a new publish for its key cannot overtake. */
+  private async evict(key: string, channel: PublishChannel): Promise<void> {
+    await channel.giveBack();
+    if (channel.idle && !channel.isOpen && this.channels.get(key) === channel) this.channels.delete(key);
+  }
+}

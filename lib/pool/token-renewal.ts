@@ -1,0 +1,48 @@
+import type { Connection } from '../client/connection.js';
+import { LONGEST_TIMER, sleep } from '../common/waiting.js';
+
+const SHORTEST_WAIT = 250;
+/** Before RabbitMQ 4.2.6 a connection outlives its token, and a new one still mends it. */
+const WAIT_WHEN_EXPIRED = 5000;
+
+/** How long a JSON Web Token is still good for. Undefined for any other password. */
+function lifetimeOf(password: string): number | undefined {
+  try {
+    const claims = Buffer.from(password.split('.')[1]!, 'base64url').toString();
+    const { exp, iat = 0 } = JSON.parse(claims) as { exp?: unknown; iat?: unknown };
+    if (typeof exp !== 'number') return undefined;
+    // If this machine's clock is behind, the token's own length is the lower bound.
+    return Math.min(exp * 1000 - Date.now(), (exp - Number(iat)) * 1000);
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * Gives a connection a new token whenever half the life of its last has passed, until it closes. If `fetchToken` fails,
+ * or gives the same token again, it is asked again after half of what is left.
+ */
+export async function keepTokenFresh(
+  connection: Connection,
+  first: string,
+  fetchToken: (signal: AbortSignal) => Promise<string>,
+  onTrouble: (error: unknown) => void,
+): Promise<void> {
+  const closed = new AbortController();
+  connection.on('close', () => closed.abort());
+  let token = first;
+  for (let left = lifetimeOf(token); left !== undefined && connection.isOpen; left = lifetimeOf(token)) {
+    const wait = left > 0 ? Math.max(SHORTEST_WAIT, left / 2) : WAIT_WHEN_EXPIRED;
+    await sleep(Math.min(wait, LONGEST_TIMER), closed.signal);
+    if (!connection.isOpen) return;
+    try {
+      const next = await fetchToken(closed.signal);
+      if (next === token && lifetimeOf(token)! <= 0)
+        throw new Error('the url function still returns the expired one');
+      if (next !== token) await connection.updateSecret(next);
+      token = next;
+    } catch (error) {
+      if (connection.isOpen) onTrouble(error);
+    }
+  }
+}

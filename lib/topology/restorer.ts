@@ -1,0 +1,40 @@
+import { ignore } from '../common/thrown.js';
+import { sleep } from '../common/waiting.js';
+import type { Pool } from '../pool/pool.js';
+import type { TopologyKeeper } from './keeper.js';
+
+/** Publishes can fail by the thousand, and for reasons that no declaration mends. */
+const PAUSE_BETWEEN_RUNS = 1000;
+
+interface Target {
+  exchange: string;
+  routingKey: string;
+}
+
+/** Nothing tells a client that an exchange or a binding was deleted, except a publish that finds no way. */
+export function restoreWhenUnroutable(keeper: TopologyKeeper, pool: Pool, closed: AbortSignal): void {
+  const due = new Map<string, Target>();
+  let running = false;
+
+  const run = async (): Promise<void> => {
+    running = true;
+    while (due.size > 0 && !closed.aborted) {
+      const targets = [...due.values()];
+      due.clear();
+      for (const target of targets) {
+        // Without a connection there is nothing to do: the next one gets the whole topology.
+        const { connection } = pool.publishers[0]!;
+        if (connection) await keeper.restore(connection, pool.owner.connection, target).catch(ignore);
+      }
+      await sleep(PAUSE_BETWEEN_RUNS, closed);
+    }
+    running = false;
+  };
+
+  pool.on('unroutable', ({ exchange, routingKey }) => {
+    const ours = exchange === '' ? keeper.topology.queue(routingKey) : keeper.topology.exchangeType(exchange);
+    if (!ours || !keeper.mayDeclare) return;
+    due.set(exchange === '' ? `queue ${routingKey}` : `exchange ${exchange}`, { exchange, routingKey });
+    if (!running) void run();
+  });
+}
