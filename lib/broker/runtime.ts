@@ -22,6 +22,7 @@ import type { ReconnectingConnection } from '../pool/reconnecting-connection.js'
 import { Publisher } from '../publishing/publisher.js';
 import { Transactions } from '../publishing/transactions.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
+import { Turns } from '../queues/turns.js';
 import { ZeroCheck } from '../queues/zero-check.js';
 import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
@@ -128,6 +129,7 @@ export class Runtime {
       subscriptions,
       publisher,
       transactions,
+      turns: new Turns(log),
       zeroCheck: new ZeroCheck(pool.dial),
     };
     this.eventLoop = eventLoop;

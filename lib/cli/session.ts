@@ -3,9 +3,12 @@ import { Runtime } from '../broker/runtime.js';
 import { SharedParts } from '../broker/shared-parts.js';
 import type { Connection } from '../client/connection.js';
 import { parseUrl } from '../client/url.js';
+import { Log } from '../common/log.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
 import { QueueHandle } from '../queues/queue-handle.js';
+import type { QueueAccess } from '../queues/resolved-queue.js';
+import { Turns } from '../queues/turns.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
 import { toJson } from './present.js';
@@ -16,6 +19,9 @@ export const PROGRAM = 'nestjs-amqp-broker';
 /** What one command works with: a broker with no routes, which connects on first need, and the terminal. */
 export class Session {
   readonly runtime: Runtime;
+  /** For what the user should know. The broker's own log is off, since a command reports its failures itself. */
+  readonly log: Log;
+  readonly queueAccess: QueueAccess;
   private readonly url: string;
   private readonly timeout: number;
 
@@ -42,6 +48,9 @@ export class Session {
     } catch (error) {
       throw error instanceof ConfigError ? new UsageError(error.message) : error;
     }
+    const note = (line: string): void => terminal.note(line);
+    this.log = new Log({ log: note, warn: note, error: note });
+    this.queueAccess = { ...this.runtime.queueAccess, turns: new Turns(this.log) };
   }
 
   /** The connection that reads. */
@@ -57,7 +66,7 @@ export class Session {
     if (name === '' || Buffer.byteLength(name) > 255)
       throw new UsageError('A queue name has 1 to 255 bytes.');
     await this.consuming();
-    return new QueueHandle(this.runtime.queueAccess, name, {
+    return new QueueHandle(this.queueAccess, name, {
       spendDeliveries: this.values['spend-deliveries'],
     });
   }

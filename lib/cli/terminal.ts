@@ -80,9 +80,10 @@ export class Terminal {
     this.streams.stderr.write(lines.map((line) => `${printable(line)}\n`).join(''));
   }
 
-  progress(done: number, total: number): void {
+  /** `outcome` says what has become of them so far. */
+  progress(done: number, total: number, outcome = ''): void {
     const { stderr } = this.streams;
-    const line = `Read ${done} of ${Math.max(done, total)} messages`;
+    const line = `Read ${done} of ${Math.max(done, total)} messages${outcome}`;
     if (!stderr.isTTY) return done % MESSAGES_PER_LINE === 0 ? this.note(line) : undefined;
     if (performance.now() - this.drawnAt < REDRAW_AFTER) return;
     this.drawnAt = performance.now();

@@ -6,7 +6,8 @@ export type QueueErrorCode =
   | 'QUEUE_IS_STREAM'
   | 'LOOK_SPENDS_DELIVERIES'
   | 'QUEUE_INTERRUPTED'
-  | 'QUEUE_UNAVAILABLE';
+  | 'QUEUE_UNAVAILABLE'
+  | 'QUEUE_BUSY';
 
 /** An operation of a queue handle did not finish. Whatever it has not removed is still in the queue. */
 export class QueueError extends AmqpError {

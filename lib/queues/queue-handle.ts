@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import { withChannel } from '../client/channel.js';
-import { checkOptions, optionsObject, refuse, wholeNumber } from '../client/check-options.js';
+import { callback, checkOptions, optionsObject, refuse, wholeNumber } from '../client/check-options.js';
 import type { Delivery } from '../client/delivery.js';
 import { quote } from '../common/text.js';
 import { overlay, type PublishOptions } from '../config/route-options.js';
@@ -28,11 +28,15 @@ export interface QueueHandleOptions {
 type Predicate<T> = (message: Message<T>) => unknown;
 
 const handleSchema = optionsObject({ spendDeliveries: v.boolean() });
-const removalSchema = optionsObject({ limit: wholeNumber(0), signal: v.instance(AbortSignal) });
+const removalSchema = optionsObject({
+  limit: wholeNumber(0),
+  signal: v.instance(AbortSignal),
+  onProgress: callback,
+});
 
 /**
  * Looks into a queue and changes what it holds. Each call sees the messages that are ready when it starts, and
- * hides those it has read from everyone else until it ends.
+ * hides those it has read from everyone else until it ends. So calls on one queue take turns, also across processes.
  *
  * A message that cannot be decoded has its bytes as `body`, and the reason as `error`.
  */
@@ -81,7 +85,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   /** Removes the first message and resolves with it, or with `undefined`. From then on only the caller has it. */
   async pop(): Promise<Message<T> | undefined> {
     const place = this.place();
-    const scan = await Scan.open(place, true);
+    const scan = await Scan.open(place, { mayCount: true, outOfTurn: true });
     try {
       const delivery = await scan.next();
       if (!delivery) return undefined;
@@ -143,10 +147,15 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   async clear(): Promise<number> {
     const place = this.place();
     const connection = await place.connect();
-    const { messageCount } = await place.count(connection);
-    if (place.parked && messageCount === 0) return 0;
-    await place.readableType(connection);
-    return withChannel(connection, (channel) => channel.purgeQueue(place.queue));
+    const endTurn = await place.takeTurn(connection);
+    try {
+      const { messageCount } = await place.count(connection);
+      if (place.parked && messageCount === 0) return 0;
+      await place.readableType(connection);
+      return await withChannel(connection, (channel) => channel.purgeQueue(place.queue));
+    } finally {
+      await endTurn();
+    }
   }
 
   /**
@@ -186,11 +195,9 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
       refuse(where, ['the predicate must be a function.']);
     checkOptions(removalSchema, options, where);
     const read = readerFor<T>(place);
-    const scan = await Scan.open(place, !predicate || this.#options.spendDeliveries === true);
-    return new Removal(place, scan, verb).run(
-      async (delivery) =>
-        !predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep',
-      options,
+    const mayCount = !predicate || this.#options.spendDeliveries === true;
+    return new Removal(place, verb, options).run(mayCount, async (delivery, scan) =>
+      !predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep',
     );
   }
 
@@ -203,7 +210,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   async *#look(range: (total: number) => [number, number]): AsyncGenerator<Message<T>> {
     const place = this.place();
     const read = readerFor<T>(place);
-    const scan = await Scan.open(place, this.#options.spendDeliveries === true);
+    const scan = await Scan.open(place, { mayCount: this.#options.spendDeliveries === true });
     try {
       const [start, end] = range(scan.total);
       if (start >= Math.min(end, scan.total)) return;

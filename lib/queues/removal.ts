@@ -1,31 +1,37 @@
 import type { Delivery } from '../client/delivery.js';
 import { PublishError } from '../client/errors.js';
+import { Fifo } from '../common/fifo.js';
+import { callSafely } from '../common/emitter.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import type { Copy } from './copies.js';
 import { QueueError } from './queue-error.js';
 import type { ResolvedQueue } from './resolved-queue.js';
-import type { Scan } from './scan.js';
+import { Scan } from './scan.js';
 
 /** How many bytes of copies may wait for their confirms. */
 const MOST_BYTES = 8 * 1024 * 1024;
 
-/** Stops a `delete`, `moveTo` or `replay` early. */
+/** Follows a `delete`, `moveTo` or `replay`, or stops it early. */
 export interface RemovalOptions {
   /** Stop after this many messages have been chosen. @default all */
   limit?: number;
   /** Stops at the next message. The call rejects with a `QueueError` that has the `count` so far. */
   signal?: AbortSignal;
+  /** Called after each message that is removed, with their number so far. */
+  onProgress?: (count: number) => void;
 }
 
 /** What becomes of a message: it stays, is deleted, or is removed once a copy is safe elsewhere. */
 export type Verdict = 'keep' | 'delete' | Copy;
 
-/** Removes messages in one scan, and closes it. */
+type Judge = (delivery: Delivery, scan: Scan) => Promise<Verdict>;
+
+/** Removes messages in one scan. */
 export class Removal {
   private count = 0;
   /** Oldest first. None of them rejects. */
-  private readonly copying: { size: number; done: Promise<void> }[] = [];
+  private readonly copying = new Fifo<{ size: number; done: Promise<void> }>();
   private bytes = 0;
   private failure: { cause: unknown } | undefined;
   /** Whether a message that is still here may also have a copy. */
@@ -33,66 +39,78 @@ export class Removal {
 
   constructor(
     private readonly place: ResolvedQueue,
-    private readonly scan: Scan,
     private readonly verb: 'deleted' | 'moved' | 'replayed',
+    private readonly options: RemovalOptions,
   ) {}
 
   /** Resolves with the number of messages that were removed. */
-  async run(
-    judge: (delivery: Delivery) => Promise<Verdict>,
-    { limit = Infinity, signal }: RemovalOptions,
-  ): Promise<number> {
+  async run(mayCount: boolean, judge: Judge): Promise<number> {
+    const { signal } = this.options;
+    const scan = await Scan.open(this.place, { mayCount, signal }).catch((error: unknown) => {
+      throw signal?.aborted && error === signal.reason ? this.interruption(error) : error;
+    });
     try {
-      for (let chosen = 0; chosen < limit && !this.failure;) {
-        signal?.throwIfAborted();
-        const delivery = await this.scan.next();
-        if (!delivery) break;
-        const verdict = await judge(delivery);
-        if (verdict === 'keep') continue;
-        chosen++;
-        if (verdict === 'delete') this.remove(delivery.deliveryTag);
-        else await this.startCopy(delivery, verdict);
-      }
+      await this.goThrough(scan, judge);
     } catch (cause) {
       this.failure ??= { cause };
     }
-    await Promise.all(this.copying.map(({ done }) => done));
-    const lost = await this.scan.close();
+    await Promise.all(this.copying.drain().map(({ done }) => done));
+    const lost = await scan.close();
     if (lost) this.failure ??= { cause: lost };
     this.inDoubt ||= lost !== undefined && this.count > 0;
     if (this.failure) throw this.interruption(this.failure.cause);
     return this.count;
   }
 
-  private async startCopy(delivery: Delivery, copy: Copy): Promise<void> {
+  private async goThrough(scan: Scan, judge: Judge): Promise<void> {
+    const { limit = Infinity, signal } = this.options;
+    for (let chosen = 0; chosen < limit && !this.failure;) {
+      signal?.throwIfAborted();
+      const delivery = await scan.next();
+      if (!delivery) break;
+      const verdict = await judge(delivery, scan);
+      if (verdict === 'keep') continue;
+      chosen++;
+      if (verdict === 'delete') this.remove(scan, delivery.deliveryTag);
+      else await this.startCopy(scan, delivery, verdict);
+    }
+  }
+
+  private async startCopy(scan: Scan, delivery: Delivery, copy: Copy): Promise<void> {
     if (delivery.bodySkipped) throw delivery.error!;
     const { copying } = this;
     const size = delivery.body.length;
-    copying.push({ size, done: this.copy(delivery, copy) });
+    copying.push({ size, done: this.copy(scan, delivery, copy) });
     this.bytes += size;
     // The first goes alone, so that a target that takes nothing costs one message a delivery, not many.
-    while (copying.length >= (this.count > 0 ? this.scan.burst : 1) || this.bytes > MOST_BYTES) {
+    while (copying.length >= (this.count > 0 ? scan.burst : 1) || this.bytes > MOST_BYTES) {
       const oldest = copying.shift()!;
       await oldest.done;
       this.bytes -= oldest.size;
     }
   }
 
-  private async copy({ body, deliveryTag }: Delivery, { queue, properties }: Copy): Promise<void> {
+  private async copy(
+    scan: Scan,
+    { body, deliveryTag }: Delivery,
+    { queue, properties }: Copy,
+  ): Promise<void> {
     const { access, timeout } = this.place;
     const encoded = { exchange: '', routingKey: queue, properties, body, size: body.length, mandatory: true };
     try {
       await access.pool.copyChannel(queue).publish(encoded, { timeout });
-      this.remove(deliveryTag);
+      this.remove(scan, deliveryTag);
     } catch (cause) {
       this.inDoubt ||= cause instanceof PublishError && cause.outcome === 'unknown';
       this.failure ??= { cause };
     }
   }
 
-  private remove(deliveryTag: number): void {
-    this.scan.remove(deliveryTag);
+  private remove(scan: Scan, deliveryTag: number): void {
+    const { onProgress } = this.options;
+    scan.remove(deliveryTag);
     this.count++;
+    if (onProgress) callSafely(onProgress, this.count);
   }
 
   private interruption(cause: unknown): QueueError {

@@ -17,6 +17,7 @@ import { probeQueueType } from '../topology/probe.js';
 import type { Naming, QueueType } from '../topology/topology.js';
 import { countQueue, notFound, type Counts } from './counting.js';
 import { QueueError } from './queue-error.js';
+import type { EndTurn, Turns } from './turns.js';
 import type { ZeroCheck } from './zero-check.js';
 
 /** What queue handles use of their broker. */
@@ -29,6 +30,7 @@ export interface QueueAccess {
   subscriptions: Subscriptions;
   publisher: Publisher;
   transactions: Transactions;
+  turns: Turns;
   zeroCheck: ZeroCheck;
 }
 
@@ -66,7 +68,7 @@ export class ResolvedQueue {
     this.link = subscription?.link ?? pool.owner;
   }
 
-  /** How long to wait for a connection, and for the confirm of a copy. */
+  /** How long to wait for a connection, for a turn, and for the confirm of a copy. */
   get timeout(): number {
     return this.access.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
   }
@@ -78,6 +80,10 @@ export class ResolvedQueue {
       throw new AmqpError('NOT_STARTED', message);
     }
     return this.link.ready(this.timeout, isRefusal);
+  }
+
+  takeTurn(connection: Connection, signal?: AbortSignal): Promise<EndTurn> {
+    return this.access.turns.take(connection, this.queue, { timeout: this.timeout, signal });
   }
 
   /** An error queue is declared on first need, so until then it counts as empty. */

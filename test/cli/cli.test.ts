@@ -313,7 +313,8 @@ describeRabbit.anyRelease('The command line', () => {
     const interrupted = await replay('SIGINT');
     const first = contentsOf(await witness.drain(queue));
     expect(interrupted).toMatchObject({ code: 130, stdout: '' });
-    expect(interrupted.stderr).toMatch(`Read 1000 of 2300 messages\nStopped with ${first.length} replayed`);
+    expect(interrupted.stderr).toMatch(/^Read 1000 of 2300 messages, replayed \d+\n/);
+    expect(interrupted.stderr).toMatch(`Stopped with ${first.length} replayed`);
     expect(await witness.depth(errorQueue)).toBe(2300 - first.length);
 
     expect(await replay('SIGKILL')).toMatchObject({ signal: 'SIGKILL' });

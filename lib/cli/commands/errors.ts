@@ -3,6 +3,7 @@ import type { Message } from '../../pipeline/message.js';
 import { errorQueueName } from '../../pipeline/stored-format.js';
 import { QueueError } from '../../queues/queue-error.js';
 import type { ErrorQueueHandle } from '../../queues/queue-handle.js';
+import type { RemovalOptions } from '../../queues/removal.js';
 import { positiveNumber, UsageError, type Values } from '../arguments.js';
 import { Causes, failureOf } from '../causes.js';
 import type { Command } from '../command.js';
@@ -17,6 +18,8 @@ interface Selection {
   limit: number | undefined;
   /** To be called once for each message, since it also shows the progress. */
   chooses(this: void, message: Message): boolean;
+  /** The options of a removal, whose count then shows in the progress. */
+  removal(verb: 'replayed' | 'deleted'): RemovalOptions;
 }
 
 async function select(name: string, values: Values, session: Session): Promise<Selection> {
@@ -35,11 +38,17 @@ async function select(name: string, values: Values, session: Session): Promise<S
     return 0;
   });
   let read = 0;
+  let outcome = '';
   const chooses = (message: Message): boolean => {
-    terminal.progress(++read, total);
+    terminal.progress(++read, total, outcome);
     return filter(message);
   };
-  return { errors, total, limit, chooses };
+  const removal = (verb: string): RemovalOptions => ({
+    limit,
+    signal: terminal.signal,
+    onProgress: (count) => (outcome = `, ${verb} ${count}`),
+  });
+  return { errors, total, limit, chooses, removal };
 }
 
 async function* chosen(
@@ -119,9 +128,9 @@ export const errorsReplay: Command = {
   async run([name], values, session) {
     const selection = await select(name, values, session);
     if (values['dry-run']) return summarize(selection, session, 'replay');
-    const { errors, chooses, limit } = selection;
+    const { errors, chooses } = selection;
     await session.publishing();
-    const replayed = await errors.replay(chooses, { limit, signal: session.terminal.signal });
+    const replayed = await errors.replay(chooses, selection.removal('replayed'));
     await session.report({ queue: errors.name, replayed }, [
       `Replayed ${messages(replayed)} from ${quote(errors.name)}.`,
     ]);
@@ -142,7 +151,7 @@ export const errorsDelete: Command = {
     const filtered = FILTER_OPTIONS.some((option) => option in values);
     const which = `${limit ? `up to ${limit}` : filtered ? 'those' : 'all'} of the ${messages(total)} in ${quote(errors.name)}`;
     await session.confirm(`delete for good ${which}${filtered ? ' that fit the filters' : ''}`);
-    const deleted = await errors.delete(chooses, { limit, signal: session.terminal.signal });
+    const deleted = await errors.delete(chooses, selection.removal('deleted'));
     await session.report({ queue: errors.name, deleted }, [
       `Deleted ${messages(deleted)} from ${quote(errors.name)}.`,
     ]);

@@ -3,7 +3,7 @@ import { useApps } from '../support/app.js';
 import { describePrivateRabbit, startRabbit, uniqueName, until } from '../support/index.js';
 import { bodiesOf, fill, range, withErrorQueue } from './setup.js';
 
-describePrivateRabbit('A queue handle and a queue that is unavailable', () => {
+describePrivateRabbit('A queue handle on a node in trouble', () => {
   let node;
   beforeAll(async () => void (node = await startRabbit()));
   afterAll(() => node?.close());
@@ -77,5 +77,18 @@ describePrivateRabbit('A queue handle and a queue that is unavailable', () => {
     await node.ctl('eval', `${handles.map(stop).join(', ')}.`);
 
     for (const errors of handles) await expect(errors.size()).rejects.toMatchObject(unavailable);
+  });
+
+  it('looks without a turn if its login may not configure the lock, and says so', async () => {
+    const witness = await peer();
+    const queue = await withErrorQueue(witness);
+    await fill(witness, `${queue}.error`, range(20));
+    await node.ctl('add_user', 'reader', 'secret');
+    await node.ctl('set_permissions', 'reader', '\\.error$', '.*', '.*');
+    const { broker, logs } = await boot({ url: node.url.replace(/\/\/(.*@)?/, '//reader:secret@') });
+
+    expect(bodiesOf(await broker.queue(queue).errors.all())).toEqual(range(20));
+
+    expect(logs).toContainEqual(expect.stringContaining(`may not configure "${queue}.error.look"`));
   });
 });

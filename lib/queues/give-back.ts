@@ -1,0 +1,52 @@
+import type { Channel } from '../client/channel.js';
+import { PATIENCE, QUORUM_BURST } from './traits.js';
+
+/** A quorum queue keeps the order within one nack only for this many messages of one consumer. */
+const LONGEST_RUN = 32;
+
+/** The unsettled deliveries of a channel, oldest first: the tag of each, and the page that it came in, if any. */
+export type Held = Map<number, number | undefined>;
+
+interface Run {
+  lastTag: number;
+  length: number;
+}
+
+/** Returns messages to a quorum queue, which serves them in the order in which they come back. */
+export async function giveBackInOrder(
+  channel: Channel,
+  queue: string,
+  held: Held,
+  paced: boolean,
+): Promise<void> {
+  const ready = async (): Promise<number> =>
+    (await channel.declareQueue(queue, { passive: true })).messageCount;
+  const runs = runsOf(held);
+  let count = await ready();
+  for (let start = 0; start < runs.length; start += QUORUM_BURST) {
+    let expected = count;
+    for (const { lastTag, length } of runs.slice(start, start + QUORUM_BURST)) {
+      // Unlike a reject or a closed channel, a nack does not count as a failed delivery on RabbitMQ 4.3.
+      channel.nack(lastTag, { multiple: length > 1 });
+      expected += length;
+    }
+    const deadline = performance.now() + PATIENCE;
+    while ((count = await ready()) < expected && paced) paced = performance.now() < deadline;
+  }
+}
+
+function runsOf(held: Held): Run[] {
+  const runs: Run[] = [];
+  let lastPage: number | undefined;
+  for (const [tag, page] of held) {
+    const run = runs.at(-1);
+    if (run && page !== undefined && page === lastPage && run.length < LONGEST_RUN) {
+      run.lastTag = tag;
+      run.length++;
+    } else {
+      runs.push({ lastTag: tag, length: 1 });
+    }
+    lastPage = page;
+  }
+  return runs;
+}
