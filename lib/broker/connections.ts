@@ -51,11 +51,8 @@ export function createDialer(
   };
   // A malformed URL stops the start, also one that does not wait for the broker.
   for (const target of typeof url === 'function' ? [] : [url].flat()) {
-    if (!isMemory(target)) resolveTarget(target, connection);
-    else
-      log.warn(
-        'memory:// is a broker in this process, for tests and development. It stores nothing on disk.',
-      );
+    if (isMemory(target)) mentionMemory(log);
+    else resolveTarget(target, connection);
   }
   return new Dialer(
     url,
@@ -91,6 +88,14 @@ export function createPool(dialer: Dialer, { settings, keeper, events, log }: Po
     watchUnconfirmed: (channel) => reportLosses(channel, events, log),
   });
   return pool;
+}
+
+function mentionMemory(log: Log): void {
+  const what = 'memory:// is a broker in this process, for tests and development. It stores nothing on disk.';
+  if (process.env.NODE_ENV !== 'production') return log.warn(what);
+  log.error(
+    `${what} NODE_ENV is production: no other process gets these messages, and a restart loses them. Set url or AMQP_URL to a RabbitMQ broker.`,
+  );
 }
 
 function reportLosses(channel: Channel, events: Events, log: Log): void {

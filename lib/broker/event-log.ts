@@ -1,12 +1,15 @@
 import { ChannelError, wentUnanswered } from '../client/errors.js';
 import type { Log } from '../common/log.js';
-import { printable, quote } from '../common/text.js';
-import { describeThrown, reasonOf, sentence } from '../common/thrown.js';
-import { describeMessage } from '../pipeline/describe-message.js';
+import { quote } from '../common/text.js';
+import { describeThrown, sentence } from '../common/thrown.js';
+import { deliveryOf } from '../consuming/delivery/delivery.js';
+import type { FailureLog } from '../pipeline/failure-log.js';
+import { loggableReason } from '../pipeline/loggable-error.js';
+import type { FailedEvent } from '../pipeline/message-events.js';
 import type { BrokerEvent } from './events.js';
 
 /** Logs the events that someone should hear of. */
-export function logEvent(log: Log, event: BrokerEvent): void {
+export function logEvent(log: Log, failures: FailureLog, event: BrokerEvent): void {
   switch (event.type) {
     case 'connected':
       log.resolved(`connectFailed ${event.connection}`);
@@ -39,24 +42,26 @@ export function logEvent(log: Log, event: BrokerEvent): void {
         `Cannot consume from ${quote(event.queue)}. ${sentence(event.error)} Still trying.`,
       );
     case 'circuitOpened':
-      return log.warn(`The circuit breaker has paused ${quote(event.queue)}: ${sentence(event.error)}`);
+      return log.warn(
+        `The circuit breaker has paused ${quote(event.queue)}: ${sentence(loggableReason(event.error))}`,
+      );
     case 'circuitClosed':
       return log.log(`The circuit breaker has resumed ${quote(event.queue)}.`);
     case 'quit':
       return log.log(`Stopped consuming from ${quote(event.queue)}, as a message on its quit queue asked.`);
-    case 'retried': {
-      const { message, delay, error } = event;
-      const what = `${describeMessage(message)} runs again in ${delay} ms`;
-      return log.warn(
-        error === undefined ? `${what}.` : `${what}. Attempt ${message.attempt}: ${cause(error)}`,
+    case 'failed':
+      return failures.failed(event.message, event.error, handlerOf(event));
+    case 'retried':
+      return failures.settled(event.message, event.error, 'retried', `runs again in ${event.delay} ms`);
+    case 'parked':
+      return failures.settled(
+        event.message,
+        event.error,
+        'parked',
+        `is parked in ${quote(event.errorQueue)}`,
       );
-    }
-    case 'parked': {
-      const { message, errorQueue, error } = event;
-      return log.error(
-        `${describeMessage(message)} is parked in ${quote(errorQueue)}. Attempt ${message.attempt}: ${cause(error)}`,
-      );
-    }
+    case 'closed':
+      return failures.flush();
     default:
   }
 }
@@ -65,6 +70,6 @@ function endsOnlyItsChannel(error: unknown): boolean {
   return error instanceof ChannelError || wentUnanswered(error) || describeThrown(error).code === 'CANCELLED';
 }
 
-function cause(error: unknown): string {
-  return `${printable(describeThrown(error).name.slice(0, 200))}: ${reasonOf(error)}`;
+function handlerOf({ message, error }: FailedEvent): string | undefined {
+  return describeThrown(error).code === 'NO_HANDLER' ? undefined : deliveryOf(message).pipeline.label;
 }

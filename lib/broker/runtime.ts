@@ -15,6 +15,7 @@ import { RouteTable } from '../config/route-table.js';
 import type { Handler } from '../consuming/plan.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { Subscriptions } from '../consuming/subscriptions.js';
+import { FailureLog } from '../pipeline/failure-log.js';
 import { Serializers } from '../pipeline/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
@@ -71,12 +72,14 @@ export class Runtime {
     const settings = toSettings(options);
     const { appName, limits, naming, backoff } = settings;
     const log = new Log(options.logger ?? host.logger);
-    const events = new Events((event) => logEvent(log, event));
+    const failures = new FailureLog(log);
+    const events = new Events((event) => logEvent(log, failures, event));
     const table = new RouteTable(options);
     const pipelines = new PipelineFactory(new PlugResolver(table, host.createPlug), {
       appName,
       limits,
       logger: log,
+      failures,
       serializers: new Serializers(options.serializers, options.largeIntegers),
       inheritedCorrelationId: () => asyncContext.current?.correlationId,
     });

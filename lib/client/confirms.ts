@@ -31,12 +31,22 @@ export function describeTarget({ exchange, routingKey }: { exchange: string; rou
     : `exchange ${quote(exchange)} with key ${quote(routingKey)}`;
 }
 
+const MAY_BE_EVENT = 'If this is an event that may have no subscriber,';
+
+export const NO_QUEUE_ADVICE =
+  "Check the queue's name, and declare it: list it in topology, or start an app that has its handler among its providers. " +
+  `${MAY_BE_EVENT} set mandatory: false on its route.`;
+
+export const NO_EXCHANGE_ADVICE =
+  "Check the exchange's name, and declare it: list it in topology. " +
+  `${MAY_BE_EVENT} also set mandatory: false on its route.`;
+
 export function unroutable(target: { exchange: string; routingKey: string }): PublishError {
   const why =
     target.exchange === ''
-      ? 'there is no such queue. Check its name, and that its handler is among the providers of an app that has started, or list it in topology. For an exchange, pass { exchange, to }'
-      : 'no queue is bound for it. Bind one, or set mandatory: false to let such messages drop';
-  return new PublishError('UNROUTABLE', 'refused', `Cannot deliver to ${describeTarget(target)}: ${why}.`);
+      ? `there is no such queue. ${NO_QUEUE_ADVICE} For an exchange, pass { exchange, to }.`
+      : `no queue is bound for it. Declare one and bind it, in topology or with a handler. ${MAY_BE_EVENT} set mandatory: false on its route.`;
+  return new PublishError('UNROUTABLE', 'refused', `Cannot deliver to ${describeTarget(target)}: ${why}`);
 }
 
 /** Matches the broker's acks, nacks and returns to publishes, in whatever order they come. */

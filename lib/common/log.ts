@@ -4,6 +4,7 @@ import { ignore, isPromiseLike } from './thrown.js';
 export interface AmqpLogger {
   log(message: string): unknown;
   warn(message: string): unknown;
+  /** For a handler's failure it gets a second argument, as Nest's loggers expect: the stack, with those of its causes. */
   error(message: string): unknown;
 }
 
@@ -26,8 +27,9 @@ export class Log implements AmqpLogger {
     this.write('warn', line);
   }
 
-  error(line: string): void {
-    this.write('error', line);
+  error(line: string, stack?: string): void {
+    if (stack === undefined) this.write('error', line);
+    else this.write('error', line, stack);
   }
 
   /** For a mistake in the app, which would be the same every time. */
@@ -51,9 +53,10 @@ export class Log implements AmqpLogger {
     this.mentioned.delete(subject);
   }
 
-  private write(level: keyof AmqpLogger, line: string): void {
+  private write(level: keyof AmqpLogger, ...args: [line: string, stack?: string]): void {
     try {
-      const result = this.logger && this.logger[level](line);
+      const logger: Record<typeof level, (...given: typeof args) => unknown> | false = this.logger;
+      const result = logger && logger[level](...args);
       if (isPromiseLike(result)) result.then(undefined, ignore);
     } catch {
       // There is nowhere left to say so.

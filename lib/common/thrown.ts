@@ -8,11 +8,17 @@ export interface Thrown {
   code?: string | number;
 }
 
+const LONGEST_CHAIN = 8;
+
+export function isError(thrown: unknown): thrown is Error {
+  return types.isNativeError(thrown) || thrown instanceof Error;
+}
+
 /** Describes anything that can be thrown, and never throws itself. */
 export function describeThrown(thrown: unknown): Thrown {
   try {
     if (typeof thrown === 'string') return { name: 'Error', message: thrown };
-    if (!types.isNativeError(thrown) && !(thrown instanceof Error)) {
+    if (!isError(thrown)) {
       return { name: 'Error', message: inspect(thrown, { breakLength: Infinity }) };
     }
     const { name, message, stack, code, errors } = thrown as Error & { code?: unknown; errors?: unknown };
@@ -26,6 +32,54 @@ export function describeThrown(thrown: unknown): Thrown {
   } catch {
     return { name: 'Error', message: 'The thrown value cannot be read.' };
   }
+}
+
+/** What was thrown, and then its causes, among which are the members of an `AggregateError`. */
+export function chainOf(thrown: unknown): unknown[] {
+  // A set's iteration includes what is added on the way, and ends a cycle.
+  const chain = new Set([thrown]);
+  for (const link of chain) {
+    for (const cause of causesOf(link)) if (chain.size < LONGEST_CHAIN) chain.add(cause);
+  }
+  return [...chain];
+}
+
+function causesOf(thrown: unknown): unknown[] {
+  try {
+    if (!isError(thrown)) return [];
+    const { cause, errors } = thrown as Error & { errors?: unknown };
+    const members = Array.isArray(errors) ? errors.slice(0, LONGEST_CHAIN).filter(isError) : [];
+    return cause === undefined || cause === null ? members : [cause, ...members];
+  } catch {
+    return [];
+  }
+}
+
+const CAUSED_BY = '\nCaused by: ';
+
+/** Joins the stacks of a chain. Where they exceed `room`, the long ones are cut, so that the last cause still shows. */
+export function joinStacks(stacks: readonly string[], room: number): string {
+  let left = room - CAUSED_BY.length * (stacks.length - 1);
+  let share = left;
+  const lengths = stacks.map(({ length }) => length).sort((a, b) => a - b);
+  for (const [index, length] of lengths.entries()) {
+    share = Math.max(0, Math.floor(left / (lengths.length - index)));
+    if (length > share) break;
+    left -= length;
+  }
+  return stacks
+    .map((stack) => stack.slice(0, share))
+    .join(CAUSED_BY)
+    .slice(0, room);
+}
+
+/** The stack of what was thrown with those of its causes, in at most `room` characters. */
+export function stackWithCauses(thrown: unknown, room: number): string {
+  const [first, ...causes] = chainOf(thrown).map(describeThrown);
+  const stacks = causes.map(({ name, message, stack }) =>
+    stack?.includes(message) ? stack : `${name}: ${message}`,
+  );
+  return joinStacks([first!.stack ?? '', ...stacks], room);
 }
 
 /** The message of anything thrown, safe for one line of a log. */

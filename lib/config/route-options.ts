@@ -81,7 +81,10 @@ export interface IncomingOptions<T = unknown> extends PipelineOptions {
 }
 
 /** Where and how a message is published. Every AMQP property can be set. */
-export interface OutgoingOptions<T = unknown> extends PipelineOptions, PropertyOptions {
+export interface OutgoingOptions<T = unknown>
+  extends PipelineOptions, Omit<PropertyOptions, 'correlationId'> {
+  /** A function is asked at each publish. @default that of the message being handled, also if the function has none */
+  correlationId?: string | (() => string | undefined) | undefined;
   /** @default '', which routes to the queue named by `to` */
   exchange?: string;
   /** The routing key. @default the route's name */

@@ -97,7 +97,7 @@ const outgoingEntries = {
   contentEncoding: shortText,
   deliveryMode: v.picklist([1, 2], '1 or 2'),
   priority: wholeNumber(0, 255),
-  correlationId: shortText,
+  correlationId: v.union([shortText, callback], 'a string or a function'),
   replyTo: shortText,
   expiration: v.custom((ms) => /^\d+$/.test(String(ms)), 'a whole number of milliseconds'),
   messageId: shortText,

@@ -4,6 +4,7 @@ import type { RouteTable } from '../config/route-table.js';
 import { ConfigError } from '../protocol/errors.js';
 import { checkPlan, needsOf, planQueues, type Handler, type QueuePlan } from './plan.js';
 import { QueueSubscription, type SubscriptionParts } from './queue-subscription.js';
+import { warnOfWiring } from './wiring-warnings.js';
 
 /** The subscriptions of one broker, each with what it needs from the topology. */
 export class Subscriptions {
@@ -21,7 +22,7 @@ export class Subscriptions {
 
   /** Adds all of them, or none. It does not start them. */
   add(handlers: readonly Handler[]): QueueSubscription[] {
-    const { settings, keeper } = this.parts;
+    const { settings, keeper, log } = this.parts;
     const plans = planQueues(handlers, this.table, settings.naming);
     const replaced = plans.flatMap(namesOf).flatMap((name) => this.byName.get(name) ?? []);
     const taken = replaced.find(({ state }) => state !== 'stopped');
@@ -36,6 +37,7 @@ export class Subscriptions {
       const added = plans.map((plan) => {
         const declared = plan.temporary ? undefined : keeper.topology.queue(plan.queue);
         checkPlan(plan, declared);
+        warnOfWiring(plan, keeper, log);
         return new QueueSubscription(plan, this.parts, this.remove);
       });
       replaced.forEach(this.remove);

@@ -63,9 +63,16 @@ function outlineOf(
 }
 
 function orchestratorOf(app: Pick<INestApplicationContext, 'get'>, user: string): AmqpOrchestrator {
+  let orchestrator: AmqpOrchestrator | undefined;
   try {
-    return app.get(AmqpOrchestrator);
+    orchestrator = app.get(AmqpOrchestrator);
   } catch (cause) {
     throw new ConfigError(`${user} takes a Nest app that imports AmqpModule.forRoot().`, { cause });
   }
+  // In preview mode Nest runs no constructor, and leaves empty objects in the place of providers.
+  if (orchestrator && Object.keys(orchestrator).length > 0) return orchestrator;
+  throw new ConfigError(
+    `${user} needs the app's providers, which preview mode does not create. ` +
+      'Call NestFactory.create(AppModule) without preview: nothing connects until init() or listen().',
+  );
 }

@@ -7,9 +7,10 @@ import { ignore, reasonOf } from '../common/thrown.js';
 import { outgoingSchema } from '../config/schemas.js';
 import type { Handler } from '../consuming/plan.js';
 import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
+import { giveBrokers } from './app.link.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
-import { BROKERS, PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
+import { PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
 import { onStartFailure } from './start.failure.js';
 import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorator.js';
 
@@ -37,14 +38,13 @@ export class AmqpOrchestrator {
     const publishers = explorer.find<PublishMetadata>(PUBLISH_METADATA);
     for (const publisher of publishers) this.defineRoute(publisher);
     // Nest injects nothing into what a factory or a value provides.
-    for (const instance of explorer.instances(PUBLISH_METADATA)) {
-      Reflect.defineProperty(instance, BROKERS, { value: registry, enumerable: false, writable: true });
-    }
+    for (const instance of explorer.instances(PUBLISH_METADATA)) giveBrokers(instance, registry);
 
     const handlers = explorer.find<SubscribeMetadata>(SUBSCRIBE_METADATA).flatMap((found) => {
       const { route, label, responds, type, method } = found;
       const { broker: name, ...options } = found.options;
       const broker = registry.find(name, label);
+      if (broker) warnIfNoMethod(found, broker.runtime);
       const publishes = publishers
         .filter((one) => one.type === type && one.method === method && one.options.broker === name)
         .map((one) => one.route);
@@ -120,6 +120,16 @@ export class AmqpOrchestrator {
       throw error;
     }
   }
+}
+
+function warnIfNoMethod({ versions, method, label }: FoundMethod, { log }: Runtime): void {
+  if (versions.some((on) => typeof Reflect.getOwnPropertyDescriptor(on, method)?.value === 'function'))
+    return;
+  log.warnOnce(
+    `no method ${label}`,
+    `${label} has @Subscribe or @Respond, but is no method, so decorators for its parameters and enhancers cannot be relied on. ` +
+      `Write it as ${String(method)}() { … }.`,
+  );
 }
 
 function takesBatches({ subscriptions }: Runtime, handler: Handler): boolean {

@@ -16,7 +16,7 @@ import {
   type GlobalEnhancer,
 } from './amqp.options.js';
 import { BROKER_HOOKS, getBrokerToken, type BrokerHooks } from './amqp.tokens.js';
-import type { BrokerLookup } from './publish.decorator.js';
+import type { BrokerLookup } from './app.link.js';
 
 export interface Registered {
   runtime: Runtime;

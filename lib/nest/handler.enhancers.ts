@@ -21,8 +21,9 @@ import {
   type Observable,
 } from 'rxjs';
 import { isSeries } from '../common/results.js';
-import { describeThrown } from '../common/thrown.js';
+import { chainOf, describeThrown, sentence } from '../common/thrown.js';
 import { PermanentError, ValidationError } from '../pipeline/errors.js';
+import { loggableReason } from '../pipeline/loggable-error.js';
 import type { Message } from '../pipeline/message.js';
 import { rpcErrorOf } from '../rpc/replies.js';
 import type { Parameter } from './handler.parameters.js';
@@ -113,7 +114,7 @@ export class EnhancedCall {
     }
   }
 
-  /** The failure stands, unless a filter throws another or sets the message's status itself. */
+  /** The failure stands, unless a filter means to throw another or sets the message's status itself. */
   private async rescue(error: unknown): Promise<undefined> {
     const filter = this.enhancers.filters.find((one) => catches(one, error));
     const messages = [this.context.getArgByIndex<Message | Message[]>(1)].flat();
@@ -121,7 +122,8 @@ export class EnhancedCall {
     try {
       await lastOf(filter?.catch(error, this.context));
     } catch (replacement) {
-      if (replacement !== error) throw this.failure(replacement);
+      if (isSlip(replacement, error)) warnOfSlip(filter!, replacement, messages[0]!);
+      else if (replacement !== error) throw this.failure(replacement);
     }
     if (!messages.every(({ decisions }, index) => decisions > before[index]!)) throw this.failure(error);
     for (const message of messages) message.error ??= error;
@@ -145,6 +147,22 @@ function lastOf(result: unknown): unknown {
 function catches(filter: ExceptionFilter, error: unknown): boolean {
   const types = (Reflect.getMetadata(FILTER_CATCH_EXCEPTIONS, filter.constructor) ?? []) as Type[];
   return types.length === 0 || types.some((type) => error instanceof type);
+}
+
+const LANGUAGE_ERRORS = ['TypeError', 'ReferenceError', 'RangeError', 'SyntaxError'];
+
+/** Whether a filter has tripped over its own code, as one does that takes the message for an HTTP response. */
+function isSlip(thrown: unknown, caught: unknown): boolean {
+  return LANGUAGE_ERRORS.includes(describeThrown(thrown).name) && !chainOf(thrown).includes(caught);
+}
+
+function warnOfSlip(filter: ExceptionFilter, thrown: unknown, { context }: Message): void {
+  const { name } = filter.constructor;
+  context.logger.warnOnce(
+    `filter ${name}`,
+    `The exception filter ${name} broke on a message, so the handler's own error stands: ${sentence(loggableReason(thrown))} ` +
+      "If it is written for HTTP, have it return when host.getType() is 'amqp', or leave it out of globalEnhancers.",
+  );
 }
 
 function isDeliberate(thrown: unknown): boolean {

@@ -76,7 +76,13 @@ export class HandlerInvoker {
       const method = methodOf(instance, name);
       return (publishingOf(method)?.method ?? method).apply(instance, args);
     };
-    const handler = methodOf(type.prototype as object, name);
+    // A function in a property is only on the instance.
+    const handler = methodOf(name in type.prototype ? (type.prototype as object) : instance, name);
+    if (typeof handler !== 'function') {
+      throw new ConfigError(
+        `${found.label} is no function, so it cannot handle messages. Move its decorator to a method.`,
+      );
+    }
 
     let invoke: Invoke = (body, message) =>
       call(parameters.map((parameter) => parameter.read(body, message)));

@@ -11,9 +11,9 @@ import { AmqpExplorer } from './amqp.explorer.js';
 import { AmqpHealthIndicator } from './amqp.health.js';
 import { AmqpOrchestrator } from './amqp.orchestrator.js';
 import { BROKER_HOOKS } from './amqp.tokens.js';
+import { BROKERS } from './app.link.js';
 import { BrokerRegistry } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
-import { BROKERS } from './publish.decorator.js';
 
 /** Nest runs start hooks from the greatest distance down, and shutdown hooks the other way. */
 function setDistance(modules: ModulesContainer, instance: object, distance: number): void {

@@ -1,9 +1,8 @@
-import { Inject } from '@nestjs/common';
-import type { Broker } from '../broker/broker.js';
 import { tapResult } from '../common/results.js';
 import type { OutgoingOptions } from '../config/route-options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
+import { BROKERS, giveBrokers, onCreated, type BrokerLookup, type HostApp } from './app.link.js';
 import { appendMetadata } from './subscribe.decorator.js';
 
 /** What `@Publish` takes. Any option but `broker` defines the route. */
@@ -17,14 +16,8 @@ export interface PublishMetadata {
 
 export type Method = (this: unknown, ...args: unknown[]) => unknown;
 
-/** Finds a broker by its name. */
-export interface BrokerLookup {
-  get(name: string | undefined): Broker;
-}
-
 export const PUBLISH_METADATA = 'amqp:publish';
-/** The token, and the property through which an instance reaches its own app's brokers. */
-export const BROKERS = Symbol('AmqpBrokers');
+const PUBLISHERS = Symbol('AmqpPublishers');
 const WRAPPED = Symbol('wrapped');
 
 interface Publishing {
@@ -42,7 +35,7 @@ export function publishingOf(method: Method): Publishing | undefined {
   return publishing?.wrapper === method ? publishing : undefined;
 }
 
-/** One function for each route that `value` is to go to. */
+/** One function for each route that `value` is to go to. Only a unit test can be without the broker. */
 export function publishesOf(
   brokers: BrokerLookup,
   targets: readonly PublishMetadata[],
@@ -52,7 +45,7 @@ export function publishesOf(
   return targets.map(
     ({ route, options }) =>
       () =>
-        brokers.get(options.broker).publish(route, value),
+        brokers.get(options.broker)?.publish(route, value) ?? Promise.resolve(),
   );
 }
 
@@ -65,13 +58,17 @@ export function Publish<T = unknown>(route: string, options: PublishRouteOptions
   return (prototype, name, descriptor) => {
     const entry: PublishMetadata = { method: name, route, options };
     appendMetadata(PUBLISH_METADATA, prototype, entry);
-    Inject(BROKERS)(prototype, BROKERS);
-    const decorated = descriptor.value as Method;
+    const label = `${prototype.constructor.name}.${String(name)}`;
+    const decorated = (descriptor as PropertyDescriptor | undefined)?.value as Method | undefined;
+    if (typeof decorated !== 'function') {
+      throw new ConfigError(`${label} has @Publish, but is no method. Write it as ${String(name)}() { … }.`);
+    }
+    onCreated(prototype, PUBLISHERS, link);
     const { method = decorated, targets: below = [] } = publishingOf(decorated) ?? {};
     const targets = [entry, ...below];
     const wrapper: Wrapper = function (...args) {
       const brokers = (this as { [BROKERS]?: BrokerLookup } | undefined)?.[BROKERS];
-      if (!brokers) throw outsideNest(`${prototype.constructor.name}.${String(name)}`);
+      if (!brokers) throw outsideNest(label);
       return tapResult(method.apply(this, args), (value) =>
         Promise.all(publishesOf(brokers, targets, value).map((publish) => publish())),
       );
@@ -86,9 +83,19 @@ export function Publish<T = unknown>(route: string, options: PublishRouteOptions
   };
 }
 
+/** An app that would have nowhere to publish must not start. */
+function link(app: HostApp, instance: object): void {
+  giveBrokers(instance, app);
+  const { problem } = app;
+  if (!problem) return;
+  const entries = Reflect.getMetadata(PUBLISH_METADATA, instance) as PublishMetadata[];
+  if (entries.every(({ options }) => app.has(options.broker))) return;
+  throw new ConfigError(`${instance.constructor.name} has @Publish, but ${problem}`);
+}
+
 function outsideNest(label: string): ConfigError {
   return new ConfigError(
     `${label} has @Publish, but this instance is not a provider of an app with AmqpModule, so it has no broker. ` +
-      'Get it from Nest; in a test, use nestjs-amqp-broker/testing.',
+      'Get it from Nest; in a test, from Test.createTestingModule.',
   );
 }

@@ -1,6 +1,7 @@
 import type { IncomingOptions } from '../config/route-options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
+import { warnIfUnserved } from './app.link.js';
 
 /** What `@Subscribe` and `@Respond` take. The route's entry in `incoming` wins over it. */
 export interface SubscribeOptions<T = unknown> extends IncomingOptions<T>, BrokerChoice {}
@@ -16,6 +17,11 @@ export const SUBSCRIBE_METADATA = 'amqp:subscribe';
 
 /** Adds to the list that a class keeps for the decorators of one kind on its methods. */
 export function appendMetadata(key: string, prototype: object, entry: { method: string | symbol }): void {
+  if (typeof prototype === 'function' && entry.method === undefined) {
+    throw new ConfigError(
+      `An AMQP decorator is on the class ${prototype.name}. Put it on one of its methods.`,
+    );
+  }
   if (typeof prototype === 'function') {
     const where = `${prototype.name}.${String(entry.method)}`;
     throw new ConfigError(`${where} is static, and AMQP decorators work only on instance methods.`);
@@ -34,6 +40,7 @@ function handling(route: string, options: SubscribeOptions, responds: boolean): 
   return (prototype, method) => {
     const entry: SubscribeMetadata = { method, route, options, responds };
     appendMetadata(SUBSCRIBE_METADATA, prototype, entry);
+    warnIfUnserved(prototype);
   };
 }
 

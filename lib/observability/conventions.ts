@@ -39,7 +39,7 @@ export function operationOn(message: Message, name: 'send' | 'process', fixedKey
       'messaging.operation.name': name,
       'messaging.operation.type': name,
       [template === destination ? 'messaging.destination.name' : 'messaging.destination.template']: template,
-      ...(queue && { 'messaging.destination.subscription.name': anonymous ? message.route : queue }),
+      ...(queue && queueAttributes(queue, message.route)),
     },
     details: {
       'messaging.destination.name': destination,
@@ -47,6 +47,14 @@ export function operationOn(message: Message, name: 'send' | 'process', fixedKey
       'messaging.rabbitmq.destination.routing_key': routingKey || undefined,
       'amqp.route': message.route,
     },
+  };
+}
+
+/** All that the counters of retried and parked messages have, so that each series is known before its first message. */
+export function queueAttributes(queue: string, route: string): Attributes {
+  return {
+    'messaging.system': 'rabbitmq',
+    'messaging.destination.subscription.name': isGenerated(queue) ? route : queue,
   };
 }
 

@@ -10,6 +10,7 @@ import { publishContextOf } from '../publishing/publish-context.js';
 import {
   messageAttributes,
   operationOn,
+  queueAttributes,
   requestOn,
   serverAttributes,
   type Operation,
@@ -110,15 +111,22 @@ class Telemetry {
   count(event: BrokerEvent): void {
     // Not in the layer, which a message also passes when its transaction is then undone.
     if (event.type === 'published') this.instruments().sent.add(1, this.sending(event.message).attributes);
+    if (event.type === 'subscribed') this.startCounters(event.queue);
     if (event.type !== 'retried' && event.type !== 'parked') return;
-    const { message, error } = event;
-    let processing = this.deliveries.get(message);
-    if (!processing) {
-      // It was refused before its pipeline, for example because no handler takes it.
-      processing = this.startProcessing(message);
-      this.endProcessing(processing, message);
+    const { message } = event;
+    // It was refused before its pipeline, for example because no handler takes it.
+    if (!this.deliveries.has(message)) this.endProcessing(this.startProcessing(message), message);
+    this.instruments()[event.type].add(1, queueAttributes(message.queue, message.route));
+  }
+
+  /** A series that is born at 1 has not increased, so an alert would miss the first message. */
+  private startCounters(queue: string): void {
+    const { retried, parked } = this.instruments();
+    const routes = this.runtime.subscriptions.all.find((one) => one.queue === queue)?.routes ?? [];
+    for (const route of routes) {
+      retried.add(0, queueAttributes(queue, route));
+      parked.add(0, queueAttributes(queue, route));
     }
-    this.instruments()[event.type].add(1, withFailure(processing.operation.attributes, { error }));
   }
 
   private startProcessing(message: Message): Processing {

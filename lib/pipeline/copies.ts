@@ -1,5 +1,5 @@
 import type { Content } from '../client/delivery.js';
-import { describeThrown } from '../common/thrown.js';
+import { describeThrown, stackWithCauses } from '../common/thrown.js';
 import { copyExact, moveEntry, type FieldTable } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
 import {
@@ -133,11 +133,11 @@ export function parkedProperties(
 }
 
 function errorHeaders(error: unknown, room: number): FieldTable {
-  const { name, message, stack = '' } = describeThrown(error);
+  const { name, message } = describeThrown(error);
   return {
     'error-name': name.slice(0, Math.min(room, 200)),
     'error-message': message.slice(0, room),
-    'error-stack': stack.slice(0, room),
+    'error-stack': stackWithCauses(error, room),
     'error-time': new Date().toISOString(),
   };
 }

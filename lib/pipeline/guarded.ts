@@ -1,6 +1,7 @@
-import { isPromiseLike, reasonOf } from '../common/thrown.js';
+import { isPromiseLike } from '../common/thrown.js';
 import { ConfigError } from '../protocol/errors.js';
 import { describeMessage } from './describe-message.js';
+import { loggableReason } from './loggable-error.js';
 import { Message } from './message.js';
 import type { Plug, Step } from './plug.js';
 
@@ -72,6 +73,6 @@ function reportLate({ name }: Plug, message: Message, rest: Rest): Promise<void>
       'Have the plug return a promise that waits for next().',
   );
   return rest.catch((error: unknown) => {
-    logger.error(`${describeMessage(message)} failed after it counted as done: ${reasonOf(error)}`);
+    logger.error(`${describeMessage(message)} failed after it counted as done: ${loggableReason(error)}`);
   });
 }

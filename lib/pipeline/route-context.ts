@@ -1,6 +1,7 @@
 import type { KeyedMutex } from '../common/keyed-mutex.js';
-import type { AmqpLogger } from '../common/log.js';
+import type { Log } from '../common/log.js';
 import type { Envelope } from './envelopes.js';
+import type { FailureLog } from './failure-log.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Serializers } from './serializers.js';
 import type { StandardSchema } from './standard-schema.js';
@@ -23,7 +24,8 @@ export interface Limits {
 export interface RouteContext {
   readonly appName: string | undefined;
   readonly limits: Required<Limits>;
-  readonly logger: AmqpLogger;
+  readonly logger: Log;
+  readonly failures: FailureLog;
   readonly serializers: Serializers;
   readonly retry: RetryPolicy;
   readonly outgoing?: boolean;

@@ -1,5 +1,5 @@
 import type { Channel } from '../client/channel.js';
-import { describeTarget } from '../client/confirms.js';
+import { describeTarget, NO_EXCHANGE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
 import {
   ChannelError,
@@ -293,7 +293,8 @@ function isCulprit(publish: PendingPublish, error: AmqpError, inFlight: number):
 }
 
 function refusal(publish: PendingPublish, cause: AmqpError): PublishError {
-  const message = `The broker refused the message for ${describeTarget(publish)}. ${cause.message}.`;
+  const advice = missingExchangeIn(cause) === undefined ? '' : ` ${NO_EXCHANGE_ADVICE}`;
+  const message = `The broker refused the message for ${describeTarget(publish)}. ${cause.message}.${advice}`;
   const error = new PublishError('PUBLISH_REFUSED', 'refused', message, { cause });
   return publish.mayHaveArrived ? inDoubt(error) : error;
 }

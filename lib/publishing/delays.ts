@@ -1,5 +1,6 @@
+import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
 import { ClosedError, ConnectionLostError, hasReplyCode, missingExchangeIn } from '../client/errors.js';
-import { reasonOf } from '../common/thrown.js';
+import { reasonOf, sentence } from '../common/thrown.js';
 import { BROKER_HEADERS, DELAY_PREFIX } from '../pipeline/stored-format.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
@@ -143,10 +144,11 @@ function isMissingQueue({ exchange }: Destination, error: unknown): boolean {
 
 function refusal(destination: Destination, error: unknown): Error {
   const refused = isMissingQueue(destination, error) ? 'UNROUTABLE' : 'PUBLISH_REFUSED';
+  const advice = destination.exchange === '' ? NO_QUEUE_ADVICE : NO_EXCHANGE_ADVICE;
   return publishFailure(
     destination,
     error instanceof ClosedError ? 'CLOSED' : refused,
-    reasonOf(error),
+    hasReplyCode(error, ReplyCode.notFound) ? `${sentence(error)} ${advice}` : reasonOf(error),
     false,
     error,
   );

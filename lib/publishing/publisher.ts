@@ -40,6 +40,8 @@ export interface OutgoingPipeline {
   options: PublishOptions & Deadline;
   context: RouteContext;
   step: Step;
+  /** Whether any plug runs but the standard ones. */
+  hasOwnPlugs: boolean;
 }
 
 /** A broker returns what is sent `mandatory` to such an address even when it has delivered it. */
@@ -88,7 +90,7 @@ export class Publisher {
     checkCallOptions(call, route);
     const options = overlay(pipeline.options, call as OutgoingPipeline['options']);
     const ownPipeline = call.pipeThrough ?? call.basePipeline ?? call.schema ?? call.envelope;
-    if (ownPipeline === undefined) return { options, context: pipeline.context, step: pipeline.step };
+    if (ownPipeline === undefined) return { ...pipeline, options };
     return this.compile(options, `a message on route ${quote(route)}`);
   }
 
@@ -103,10 +105,13 @@ export class Publisher {
     });
     const base = options.basePipeline ?? this.standardPlugs;
     const own = plugs.layers(options.pipeThrough, where);
-    const layers = [...plugs.global('outgoing'), ...plugs.around(base, own, 'first', where)];
+    const global = plugs.global('outgoing');
+    const layers = [...global, ...plugs.around(base, own, 'first', where)];
     const { entrance, exit } = this.order;
     const all = [...outermost.outgoing, entrance, plugDeadline(pool.budget), ...layers, exit];
-    return { options, context, step: compose(all, (message) => this.handOver(message), context) };
+    const step = compose(all, (message) => this.handOver(message), context);
+    const hasOwnPlugs = Boolean(options.pipeThrough ?? options.basePipeline) || global.length > 0;
+    return { options, context, step, hasOwnPlugs };
   }
 
   /** The message as it enters the pipeline. */
@@ -117,7 +122,7 @@ export class Publisher {
     carrier?: Carrier,
   ): Message {
     const { naming } = this.parts.settings;
-    const { to = route, headers, timestamp, expiration } = options;
+    const { to = route, headers, timestamp, expiration, correlationId } = options;
     const exchange = naming(options.exchange ?? '', 'exchange');
     // The caller may change its headers and its bytes as soon as this call returns.
     const own = headers ? cloneTable(headers) : {};
@@ -125,6 +130,7 @@ export class Publisher {
     const message = new Message(context, route, exchange, '', options as Properties, own, snapshot);
     message.deliveryMode ??= options.persistent === false ? 1 : 2;
     message.pattern = options.pattern;
+    if (typeof correlationId === 'function') message.correlationId = askForId(correlationId, route);
     if (expiration !== undefined) message.expiration = toExpiration(expiration);
     if (timestamp && types.isDate(timestamp)) message.timestamp = Math.floor(timestamp.getTime() / 1000);
     const key = typeof to === 'function' ? to(message) : to;
@@ -217,6 +223,14 @@ function copyOf(view: ArrayBufferView): ArrayBufferView {
   if (Buffer.isBuffer(view)) return Buffer.from(view);
   const bytes = view.buffer.slice(view.byteOffset, view.byteOffset + view.byteLength);
   return new (view.constructor as new (bytes: ArrayBufferLike) => ArrayBufferView)(bytes);
+}
+
+function askForId(correlationId: () => unknown, route: string): string | undefined {
+  const id = correlationId() ?? undefined;
+  if (id === undefined || typeof id === 'string') return id;
+  throw new ConfigError(
+    `The correlationId function of route ${quote(route)} must return a string or undefined.`,
+  );
 }
 
 /** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */

@@ -1,4 +1,5 @@
 import { withChannel, type Channel } from '../client/channel.js';
+import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
 import {
   ChannelError,
@@ -41,7 +42,8 @@ export async function rehearse(
   } catch (error) {
     const exchange = missingExchangeIn(error);
     if (exchange !== undefined) pool.emit('unroutable', { exchange, routingKey: '' });
-    throw error instanceof PublishError ? error : failure(codeOf(error), error, error);
+    const why = exchange === undefined ? error : `${sentence(error)} ${NO_EXCHANGE_ADVICE}`;
+    throw error instanceof PublishError ? error : failure(codeOf(error), why, error);
   }
 }
 
@@ -58,7 +60,7 @@ async function checkQueues(
       // A queue that this user may not look at can still be published to.
       if (!hasReplyCode(error, ReplyCode.notFound)) continue;
       pool.emit('unroutable', { exchange: '', routingKey: queue });
-      throw failure('UNROUTABLE', error.replyText, error);
+      throw failure('UNROUTABLE', `${sentence(error.replyText)} ${NO_QUEUE_ADVICE}`, error);
     }
   }
 }

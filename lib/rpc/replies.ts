@@ -45,9 +45,9 @@ function toError({ name, message, code }: { name?: unknown; message?: unknown; c
 }
 
 /** Sets the id that joins a request and its reply. A plug that gives every message its own must not undo that. */
-export function correlate(message: Message, id: string | undefined, { options }: OutgoingPipeline): void {
+export function correlate(message: Message, id: string | undefined, { hasOwnPlugs }: OutgoingPipeline): void {
   message.correlationId = id;
-  if (options.pipeThrough ?? options.basePipeline) {
+  if (hasOwnPlugs) {
     Object.defineProperty(message, 'correlationId', { get: () => id, set: ignore });
   }
 }

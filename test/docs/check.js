@@ -7,7 +7,7 @@ import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
 const read = (path) => readFileSync(path, 'utf8');
 
 function manualPages() {
-  const folders = ['.', 'docs', 'sample', 'test', 'test/bench', 'test/package'].map((name) =>
+  const folders = ['.', 'docs', 'docs/recipes', 'sample', 'test', 'test/bench', 'test/package'].map((name) =>
     join(ROOT, name),
   );
   return folders.flatMap((folder) =>

@@ -124,7 +124,7 @@ describeBrokers('Telemetry', ({ boot, peer, url }) => {
     ]);
     expect(runs[0].status).toEqual({ code: SpanStatusCode.ERROR, message: 'Out of stock' });
     expect(runs[0].events[0].attributes['exception.stacktrace']).toContain('RangeError: Out of stock');
-    const series = { 'messaging.destination.subscription.name': queue, 'error.type': 'RangeError' };
+    const series = { 'messaging.destination.subscription.name': queue };
     expect(await counts('amqp.retried.messages')).toMatchObject([{ ...series, count: 2 }]);
     expect(await counts('amqp.parked.messages')).toMatchObject([{ ...series, count: 1 }]);
     expect(await total('messaging.client.consumed.messages')).toBe(4);
@@ -159,9 +159,7 @@ describeBrokers('Telemetry', ({ boot, peer, url }) => {
     const [process] = await spans(`process ${queue}`);
     expect(parentOf(process)).toBe(idOf((await spans(`send ${queue}`))[0]));
     expect(process.attributes).toMatchObject({ 'amqp.status': 'park', 'error.type': 'LIMIT_EXCEEDED' });
-    expect(await counts('amqp.parked.messages')).toMatchObject([
-      { 'error.type': 'LIMIT_EXCEEDED', count: 1 },
-    ]);
+    expect(await counts('amqp.parked.messages')).toMatchObject([{ count: 1 }]);
   });
 
   it.each([

@@ -173,7 +173,7 @@ describeBrokers('Request and reply', ({ boot, peer, url }) => {
 
     await settled(events, thrown.length);
     expect(broker.subscription(queue).counts).toMatchObject({ received: 6, acked: 6, retried: 0, parked: 0 });
-    expect(logs.join('\n')).toMatch(/warn: .*its caller has been told: Too big/);
+    expect(logs.join('\n')).toMatch(/warn: .*its caller has been told.*Too big/);
   });
 
   it('does not take a result that looks like an error for one', async () => {

@@ -83,7 +83,7 @@ function clash(a: Rule, b: Rule): boolean {
 }
 
 /** Whether some key matches both patterns. */
-function overlap(a: readonly string[], b: readonly string[]): boolean {
+export function overlap(a: readonly string[], b: readonly string[]): boolean {
   const failed = new Set<number>();
   const from = (i: number, j: number): boolean => {
     if (i > a.length || j > b.length || failed.has(i * 256 + j)) return false;

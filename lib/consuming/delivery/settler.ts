@@ -6,6 +6,7 @@ import { reasonOf } from '../../common/thrown.js';
 import { sleep } from '../../common/waiting.js';
 import { describeMessage } from '../../pipeline/describe-message.js';
 import { PermanentError } from '../../pipeline/errors.js';
+import { loggableReason } from '../../pipeline/loggable-error.js';
 import type { FailedEvent, MessageEvent } from '../../pipeline/message-events.js';
 import type { Outcome } from '../../pipeline/outcome.js';
 import { AmqpError } from '../../protocol/errors.js';
@@ -166,7 +167,7 @@ export class Settler {
         log.trouble(
           `park ${errorQueue}`,
           `${describeMessage(message)} cannot be parked in ${quote(errorQueue)}, and is held until it can be: ` +
-            `${reasonOf(cause)} It failed with: ${reasonOf(error)}`,
+            `${reasonOf(cause)} It failed with: ${loggableReason(error)}`,
         );
       }
       await sleep(backoff.next(), session.retired);
@@ -182,9 +183,7 @@ export class Settler {
     delivery.replied = true;
     facts.callerHasError = told && delivery.handlerThrew && !kept;
     if (facts.status === 'park' && delivery.outcome === 'ack')
-      this.parts.log.warn(
-        `${describeMessage(message)} failed, and its caller has been told: ${reasonOf(error)}`,
-      );
+      message.context.failures.settled(message, error, 'answered', 'failed, and its caller has been told');
   }
 
   private async copyToOwnQueue(delivery: Delivery): Promise<boolean> {

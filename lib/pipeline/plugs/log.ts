@@ -1,6 +1,6 @@
 import { describeTarget } from '../../client/confirms.js';
-import { reasonOf } from '../../common/thrown.js';
 import { describeMessage } from '../describe-message.js';
+import { loggableReason } from '../loggable-error.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';
 
@@ -11,7 +11,7 @@ function logging(success: (message: Message) => string): Plug {
     try {
       await next(message);
     } catch (error) {
-      logger.warn(`${describeMessage(message)} failed after ${elapsed()}: ${reasonOf(error)}`);
+      logger.warn(`${describeMessage(message)} failed after ${elapsed()}: ${loggableReason(error)}`);
       throw error;
     }
     logger.log(`${describeMessage(message)} ${success(message)} in ${elapsed()}`);

@@ -1,7 +1,5 @@
 import * as v from 'valibot';
 import { checkOptions, optionsObject } from '../../client/check-options.js';
-import { reasonOf } from '../../common/thrown.js';
-import { describeMessage } from '../describe-message.js';
 import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 
 /**
@@ -11,11 +9,10 @@ import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 export function nackOnError(options: { requeue?: boolean } = {}): Plug {
   checkOptions(optionsObject({ requeue: v.boolean() }), options, 'Invalid nackOnError()');
   const { requeue = true } = options;
-  return incomingPlugFrom('nackOnError', (next, { logger }) =>
+  const fate = requeue ? 'requeued' : 'rejected';
+  return incomingPlugFrom('nackOnError', (next, { failures }) =>
     catching(next, (message, error) => {
-      logger.warn(
-        `${describeMessage(message)} failed and is ${requeue ? 'requeued' : 'rejected'}: ${reasonOf(error)}`,
-      );
+      failures.settled(message, error, fate, `failed and is ${fate}`);
       message.error = error;
       if (requeue) message.requeue();
       else message.reject();
