@@ -1,8 +1,8 @@
 import type { Message } from '../pipeline/message.js';
 import { topicMatches, topicWords } from '../protocol/topic.js';
+import { failureOf } from '../queues/causes.js';
+import { bodyText } from '../queues/message-text.js';
 import { UsageError, type OptionName, type Values } from './arguments.js';
-import { failureOf } from './causes.js';
-import { bodyText } from './present.js';
 
 export const FILTER_OPTIONS: readonly OptionName[] = [
   'error',

@@ -1,34 +1,8 @@
-import { isUtf8 } from 'node:buffer';
-import { printable } from '../common/text.js';
+import { cut, printable } from '../common/text.js';
 import { describeThrown } from '../common/thrown.js';
-import { stringifyJson } from '../pipeline/json.js';
 import type { Message } from '../pipeline/message.js';
-
-const PROPERTIES = [
-  'messageId',
-  'exchange',
-  'routingKey',
-  'type',
-  'timestamp',
-  'contentType',
-  'contentEncoding',
-  'correlationId',
-  'replyTo',
-  'appId',
-  'userId',
-  'deliveryMode',
-  'priority',
-  'expiration',
-] as const;
-
-/** JSON for anything that a body or headers can hold. Bytes become `{ base64 }`. */
-export function toJson(value: unknown, bigints: 'number' | 'text' = 'number'): string {
-  return stringifyJson(value, function (key, converted) {
-    const original = this[key];
-    if (Buffer.isBuffer(original)) return { base64: original.toString('base64') };
-    return typeof converted === 'bigint' && bigints === 'text' ? String(converted) : converted;
-  });
-}
+import type { Causes } from '../queues/causes.js';
+import { bodyText, PROPERTIES, toJson } from '../queues/message-text.js';
 
 /** A message for `--json`. An integer past 2^53 is a number in the body, as it was sent, and text in a header. */
 export function messageJson(message: Message): string {
@@ -43,21 +17,6 @@ export function messageJson(message: Message): string {
   } catch {
     return toJson({ ...record, decodeError: 'The body is nested too deep to print.' });
   }
-}
-
-/** The body as it was written, if it is text, and else as near to that as can be. */
-export function bodyText({ body, raw }: Message): string {
-  if (typeof body === 'string') return body;
-  const bytes = Buffer.isBuffer(body) ? body : raw;
-  if (isUtf8(bytes) && !bytes.includes(0)) return bytes.toString();
-  if (body !== bytes) {
-    try {
-      return toJson(body) ?? '';
-    } catch {
-      // Nested too deep: the bytes will have to do.
-    }
-  }
-  return `(${bytes.length} bytes, base64) ${bytes.toString('base64')}`;
 }
 
 function timeOf({ timestamp }: Message): string {
@@ -91,6 +50,20 @@ export function messageDetails(message: Message, position: number): string[] {
   return [`Message ${position}`, ...table(rows, Infinity), ''];
 }
 
+export function causeLines(causes: Causes, width: number): string[] {
+  if (causes.count === 0) return [];
+  const short = (time: string | null): string => time?.replace(/\.\d+Z$/, 'Z') ?? '-';
+  const rows = causes
+    .list()
+    .map(({ count, name, message, first, last }) => [
+      String(count),
+      short(first),
+      short(last),
+      message ? `${name}: ${message}` : name,
+    ]);
+  return table([['COUNT', 'FIRST', 'LAST', 'CAUSE'], ...rows], width);
+}
+
 const WIDEST_COLUMN = 40;
 const NARROWEST_LAST_COLUMN = 40;
 
@@ -111,10 +84,6 @@ export function table(rows: readonly string[][], width: number, least: readonly 
       .join('  ')
       .trimEnd(),
   );
-}
-
-export function cut(text: string, length: number): string {
-  return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, '')}…` : text;
 }
 
 export function messages(count: number): string {

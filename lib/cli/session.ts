@@ -9,9 +9,9 @@ import { ConfigError } from '../protocol/errors.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
 import { Turns } from '../queues/turns.js';
+import { toJson } from '../queues/message-text.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
-import { toJson } from './present.js';
 import type { Terminal } from './terminal.js';
 
 export const PROGRAM = 'nestjs-amqp-broker';

@@ -9,3 +9,8 @@ export function printable(text: string): string {
 export function quote(text: string): string {
   return `"${printable(text.length > 260 ? `${text.slice(0, 260)}…` : text)}"`;
 }
+
+/** At most `length` characters, the last of which shows that there were more. */
+export function cut(text: string, length: number): string {
+  return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, '')}…` : text;
+}

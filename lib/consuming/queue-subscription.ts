@@ -80,6 +80,10 @@ export class QueueSubscription implements Subscription {
     return { ...this.processor.settler.counts, pending: countUnsettled(open) };
   }
 
+  get retryQueues(): string[] {
+    return this.processor.sideQueues.retryQueues;
+  }
+
   /** How many of the pending deliveries stay as they are until the subscription goes on. */
   get held(): number {
     const { current } = this.consumer;

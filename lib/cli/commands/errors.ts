@@ -1,14 +1,14 @@
 import { quote } from '../../common/text.js';
 import type { Message } from '../../pipeline/message.js';
 import { errorQueueName } from '../../pipeline/stored-format.js';
+import { Causes, failureOf } from '../../queues/causes.js';
 import { QueueError } from '../../queues/queue-error.js';
 import type { ErrorQueueHandle } from '../../queues/queue-handle.js';
 import type { RemovalOptions } from '../../queues/removal.js';
 import { positiveNumber, UsageError, type Values } from '../arguments.js';
-import { Causes, failureOf } from '../causes.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';
-import { messageDetails, messageJson, messages } from '../present.js';
+import { causeLines, messageDetails, messageJson, messages } from '../present.js';
 import type { Session } from '../session.js';
 
 /** The parked messages that a command line chooses. */
@@ -74,9 +74,10 @@ async function summarize(
   for await (const message of chosen(selection, session)) causes.add(failureOf(message));
   const { count } = causes;
   const share = `${count < total ? `${count} of ` : ''}${messages(Math.max(count, total))}`;
+  const listed = causes.list().map(({ id: _, ...cause }) => cause);
   const where = `parked in ${quote(errors.name)}`;
-  await session.report({ queue: errors.name, dryRun: intent && true, total, count, causes: causes.list() }, [
-    ...causes.lines(session.terminal.width),
+  await session.report({ queue: errors.name, dryRun: intent && true, total, count, causes: listed }, [
+    ...causeLines(causes, session.terminal.width),
     intent ? `Would ${intent} ${share} ${where}. Nothing was changed.` : `${share} ${where}.`,
   ]);
 }

@@ -1,7 +1,8 @@
 import { quote } from '../../common/text.js';
+import { toJson } from '../../queues/message-text.js';
 import type { Command } from '../command.js';
 import { listQueues, roleOf, type ListedQueue } from '../management/queues.js';
-import { table, toJson } from '../present.js';
+import { table } from '../present.js';
 
 /** `null` is a count that the broker does not know. */
 type Count = number | null;

@@ -26,12 +26,21 @@ export interface SideQueue {
 export class SideQueues {
   readonly error: SideQueue;
   private readonly declaring = new Map<string, Promise<void>>();
+  private readonly delaysMet = new Set<number>();
 
   constructor(private readonly queue: ConsumedQueue) {
     this.error = this.sideQueue(errorQueueName(queue.plan.queue), false, errorQueueArguments);
   }
 
+  /** The retry queues of the routes' own waits, and of those that this instance has met besides. */
+  get retryQueues(): string[] {
+    const { plan, retryBase } = this.queue;
+    const delays = new Set([...plan.handlers.flatMap(({ retry }) => delaysOf(retry)), ...this.delaysMet]);
+    return Array.from(delays, (delay) => retryQueueName(retryBase, delay));
+  }
+
   retry(delay: number): SideQueue {
+    this.delaysMet.add(delay);
     const { name, retryBase, plan, declared, listedArguments } = this.queue;
     // Only a quorum queue keeps a message that is refused when its wait ends.
     const mayRefuse = listedArguments['x-overflow'] === 'reject-publish' && !declared?.exclusive;

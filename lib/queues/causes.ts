@@ -1,6 +1,6 @@
+import { cut } from '../common/text.js';
 import type { Message } from '../pipeline/message.js';
 import { isTable } from '../protocol/field.js';
-import { cut, table } from './present.js';
 
 export interface Failure {
   name: string;
@@ -10,7 +10,7 @@ export interface Failure {
 }
 
 /** Why a message is in an error queue: by our headers, or else by the broker's own. */
-export function failureOf({ headers }: Message): Failure {
+export function failureOf({ headers }: Pick<Message, 'headers'>): Failure {
   const text = (value: unknown): string => (typeof value === 'string' ? value : '');
   const deaths = headers['x-death'];
   const death: unknown = Array.isArray(deaths) ? deaths[0] : undefined;
@@ -24,6 +24,8 @@ export function failureOf({ headers }: Message): Failure {
 }
 
 interface Cause {
+  /** Its place among the causes, in the order in which they were met. */
+  id: number;
   count: number;
   name: string;
   message: string;
@@ -41,19 +43,28 @@ export class Causes {
   count = 0;
   private readonly causes = new Map<string, Cause>();
 
-  add(failure: Failure): void {
+  /** Returns the id of its cause, and how many have that cause now. */
+  add(failure: Failure): Pick<Cause, 'id' | 'count'> {
     let name = cut(failure.name, 200);
     let message = cut(failure.message, 500);
     let key = JSON.stringify([name, withoutNumbers(message)]);
     if (!this.causes.has(key) && this.causes.size >= MOST_CAUSES)
       [key, name, message] = ['', '(other causes)', ''];
-    const cause = this.causes.get(key) ?? { count: 0, name, message, first: Infinity, last: -Infinity };
+    const cause = this.causes.get(key) ?? {
+      id: this.causes.size,
+      count: 0,
+      name,
+      message,
+      first: Infinity,
+      last: -Infinity,
+    };
     this.causes.set(key, cause);
     if (cause.message !== message) cause.message = withoutNumbers(message);
     if (failure.time < cause.first) cause.first = failure.time;
     if (failure.time > cause.last) cause.last = failure.time;
     cause.count++;
     this.count++;
+    return cause;
   }
 
   /** The most frequent first. */
@@ -62,17 +73,5 @@ export class Causes {
     return [...this.causes.values()]
       .sort((a, b) => b.count - a.count)
       .map((cause) => ({ ...cause, first: iso(cause.first), last: iso(cause.last) }));
-  }
-
-  lines(width: number): string[] {
-    if (this.count === 0) return [];
-    const short = (time: string | null): string => time?.replace(/\.\d+Z$/, 'Z') ?? '-';
-    const rows = this.list().map(({ count, name, message, first, last }) => [
-      String(count),
-      short(first),
-      short(last),
-      message ? `${name}: ${message}` : name,
-    ]);
-    return table([['COUNT', 'FIRST', 'LAST', 'CAUSE'], ...rows], width);
   }
 }
