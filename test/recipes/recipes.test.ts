@@ -2,7 +2,15 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { afterEach, beforeEach, expect, it } from '@jest/globals';
 import { typeScriptBlocks } from '../docs/markdown.js';
-import { connectPeer, describeRabbit, freePort, rabbitUrl, spawnFixture, until } from '../support/index.js';
+import {
+  connectPeer,
+  describeRabbit,
+  freePort,
+  isListening,
+  rabbitUrl,
+  spawnFixture,
+  until,
+} from '../support/index.js';
 
 const QUEUES = ['welcome-mails', 'mail-receipts', 'default-plans', 'card-charges', 'parcel-labels'];
 const SUFFIXES = ['', '.error', '.retry.100', '.retry.1000', '.retry.5000', '.retry.25000'];
@@ -46,6 +54,7 @@ describeRabbit.anyRelease('The recipe', () => {
     const web = start('request-ids', { HOST: '127.0.0.1', PORT: String(port) });
     const worker = start('json-logs');
     await web.waitForLine(/successfully started/);
+    await until(() => isListening(port));
     await worker.waitForLine(/Consuming from .*welcome-mails/);
     await worker.waitForLine(/Consuming from .*default-plans/);
     const signUp = (id) =>
@@ -117,6 +126,7 @@ describeRabbit.anyRelease('The recipe', () => {
       OTEL_EXPORTER_PROMETHEUS_PORT: String(port),
     });
     await app.waitForLine(/Consuming from "parcel-labels"/);
+    await until(() => isListening(port));
     const scrape = async () => (await fetch(`http://127.0.0.1:${port}/metrics`)).text();
     const counters = async () => (await scrape()).match(/^amqp_(retried|parked)_messages_total.*/gm)!.sort();
 
