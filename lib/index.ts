@@ -1,8 +1,9 @@
 export { Broker, type RouteType } from './broker/broker.js';
-export type { RoutingOptions } from './config/broker-options.js';
+export type { Database, RoutingOptions } from './config/broker-options.js';
 export type {
   CircuitBreakerOptions,
   IncomingOptions,
+  MessageKey,
   OutgoingOptions,
   Pipeline,
   PublishOptions,
@@ -10,6 +11,8 @@ export type {
 } from './config/route-options.js';
 export type { SubscriptionCounts } from './consuming/delivery/settler.js';
 export type { Subscription, SubscriptionState } from './consuming/subscription.js';
+export type { OutboxCount } from './database/outbox/outbox-table.js';
+export type { Outbox, OutboxHealth, OutboxListOptions, OutboxRow } from './database/outbox/outbox.js';
 export type { BrokerEvent } from './broker/events.js';
 export type { ConnectionHealth, Health, SubscriptionHealth } from './broker/health.js';
 export { QueueError, type QueueErrorCode } from './queues/queue-error.js';
@@ -38,7 +41,7 @@ export { AmqpHealthIndicator } from './nest/amqp.health.js';
 export { AmqpModule, type AmqpModuleAsyncOptions } from './nest/amqp.module.js';
 export type { AmqpFeatureOptions, AmqpModuleOptions } from './nest/amqp.options.js';
 export { getBrokerToken, InjectBroker } from './nest/amqp.tokens.js';
-export { CurrentMessage, MessageHeader, Payload } from './nest/parameter.decorators.js';
+export { CurrentMessage, MessageHeader, Payload, Tx } from './nest/parameter.decorators.js';
 export { Publish, type PublishRouteOptions } from './nest/publish.decorator.js';
 export { Respond, Subscribe, type SubscribeOptions } from './nest/subscribe.decorator.js';
 export type { AsyncApiDocument } from './observability/asyncapi.js';

@@ -3,6 +3,7 @@ import { quote } from '../common/text.js';
 import type { IncomingOptions, PublishOptions, RequestOptions } from '../config/route-options.js';
 import type { Handler } from '../consuming/plan.js';
 import type { Subscription } from '../consuming/subscription.js';
+import type { Outbox } from '../database/outbox/outbox.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
 import { QueueHandle, type QueueHandleOptions } from '../queues/queue-handle.js';
@@ -59,6 +60,11 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
   /** The exchanges, queues and bindings that are listed or that routes imply, as plain data. */
   get topology(): Topology {
     return this.#runtime.keeper.topology.whole;
+  }
+
+  /** Counts, lists, retries and deletes the messages in the outbox. Undefined without the option `database`. */
+  get outbox(): Outbox | undefined {
+    return this.#runtime.database?.outbox;
   }
 
   /**
@@ -145,7 +151,7 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
 
   /** The state of every connection and subscription. It asks the broker nothing. */
   health(): Health {
-    const { pool, subscriptions, settings } = this.#runtime;
-    return healthOf(pool, settings.consume ? subscriptions.all : []);
+    const { pool, subscriptions, settings, database } = this.#runtime;
+    return healthOf(pool, settings.consume ? subscriptions.all : [], database?.health);
   }
 }

@@ -1,6 +1,7 @@
 import { reasonOf } from '../common/thrown.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { SubscriptionState } from '../consuming/subscription.js';
+import type { OutboxHealth } from '../database/outbox/outbox.js';
 import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 
@@ -25,17 +26,24 @@ export interface Health {
   status: 'up' | 'down';
   connections: ConnectionHealth[];
   subscriptions: SubscriptionHealth[];
+  /** Only with the option `database`. While it is down, so is `status`. */
+  outbox?: OutboxHealth;
 }
 
-export function healthOf(pool: Pool, all: readonly QueueSubscription[]): Health {
+export function healthOf(
+  pool: Pool,
+  all: readonly QueueSubscription[],
+  outbox: OutboxHealth | undefined,
+): Health {
   const connections = [...new Set([...pool.publishers, ...pool.links])].map((link) =>
     linkHealth(link, pool.closed),
   );
   const subscriptions = all.map(subscriptionHealth);
   const up =
+    outbox?.state !== 'down' &&
     connections.every(({ state }) => state === 'connected') &&
     subscriptions.every(({ state, reason }) => state === 'consuming' && reason === undefined);
-  return { status: up ? 'up' : 'down', connections, subscriptions };
+  return { status: up ? 'up' : 'down', connections, subscriptions, ...(outbox && { outbox }) };
 }
 
 function subscriptionHealth({ queue, routes, state, problem, stall }: QueueSubscription): SubscriptionHealth {

@@ -16,6 +16,8 @@ import type { Handler } from '../consuming/plan.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { Subscriptions } from '../consuming/subscriptions.js';
 import { FailureLog } from '../pipeline/failure-log.js';
+import type { DatabaseRuntime } from '../database/database-runtime.js';
+import type { SqlDatabase } from '../database/sql-database.js';
 import { Serializers } from '../pipeline/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
@@ -57,6 +59,7 @@ export class Runtime {
   readonly requester: Requester;
   readonly subscriptions: Subscriptions;
   readonly queueAccess: QueueAccess;
+  readonly database: DatabaseRuntime | undefined;
   private readonly eventLoop: EventLoopWatch;
   private readonly closed = new AbortController();
   private started = false;
@@ -98,7 +101,17 @@ export class Runtime {
       onFailure: (error) => events.emit({ type: 'topologyFailed', error }),
     });
     const pool = createPool(dialer, { settings, keeper, events, log });
-    const publisher = new Publisher({ pool, table, settings, pipelines, events });
+    const publisher = new Publisher({
+      pool,
+      table,
+      settings,
+      pipelines,
+      events,
+      outbox: () => this.database?.writer,
+    });
+    const database = options.database as SqlDatabase | undefined;
+    if (database) host.shared.claimOutbox(database);
+    this.database = database?.open({ publisher, pool, settings, log, asyncContext });
     const transactions = new Transactions({ publisher, pool, table, asyncContext, log });
     const subscriptions = new Subscriptions(table, {
       settings,
@@ -110,6 +123,7 @@ export class Runtime {
       asyncContext,
       eventLoop,
       suspects,
+      inbox: this.database?.inbox,
       createReplier: (envelope) => new Responder(envelope, publisher, table.defaults.outgoing),
     });
     this.settings = settings;
@@ -165,7 +179,9 @@ export class Runtime {
     this.closed.signal.addEventListener('abort', keepAlive(pool, this.eventLoop, this.log));
     for (const link of links) link.start();
     const since = performance.now();
-    if (settings.startup === 'wait') await Promise.all(Array.from(links, (link) => this.reach(link)));
+    if (settings.startup === 'wait')
+      await Promise.all([...Array.from(links, (link) => this.reach(link)), this.database?.reach()]);
+    this.database?.start();
     this.waited = performance.now() - since;
     this.started = true;
   }
@@ -209,7 +225,7 @@ export class Runtime {
     return subscription;
   }
 
-  /** Stops the subscriptions and waits for their handlers. Publishing still works after it. */
+  /** Stops the subscriptions, waits for their handlers, and stops the relay. Publishing still works after it. */
   drain(): Promise<number> {
     return (this.draining ??= (async () => {
       const { shutdownTimeout } = this.settings;
@@ -220,6 +236,8 @@ export class Runtime {
       if (pending > 0)
         this.log.log(`Waiting up to ${shutdownTimeout} ms for ${pending} unfinished message(s).`);
       await Promise.all(this.subscriptions.all.map((subscription) => subscription.drain(forHandlers)));
+      // Now, because the app's own modules close their pool before the broker closes.
+      await this.database?.stop(shutdownTimeout - (performance.now() - since));
       return shutdownTimeout - (performance.now() - since);
     })());
   }

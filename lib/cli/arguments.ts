@@ -79,6 +79,8 @@ export const OPTIONS = {
   type: { type: 'string', value: 'TYPE', help: 'The message type' },
   'message-id': { type: 'string', value: 'ID', help: 'Default: a new one' },
   'correlation-id': { type: 'string', value: 'ID', help: 'The correlation id' },
+  'outbox-table': { type: 'string', value: 'NAME', help: 'Default: amqp_outbox' },
+  'inbox-table': { type: 'string', value: 'NAME', help: 'Default: amqp_inbox' },
 } as const satisfies Record<string, Option>;
 
 export type OptionName = keyof typeof OPTIONS;

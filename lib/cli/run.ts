@@ -10,6 +10,7 @@ import { peek } from './commands/peek.js';
 import { publish } from './commands/publish.js';
 import { purge } from './commands/purge.js';
 import { queues } from './commands/queues.js';
+import { sql } from './commands/sql.js';
 import { tail } from './commands/tail.js';
 import { helpOf, overview, usageOf, version } from './help.js';
 import { PROGRAM, Session } from './session.js';
@@ -26,6 +27,7 @@ const COMMANDS = [
   errorsReplay,
   errorsDelete,
   doctor,
+  sql,
 ];
 
 /** Runs one command line, and resolves with its exit code. */

@@ -26,6 +26,11 @@ export interface RoutingOptions {
   outgoing?: Readonly<Record<string, OutgoingOptions>>;
 }
 
+/** What an adapter from `nestjs-amqp-broker/database` returns. */
+export interface Database {
+  readonly dialect: 'postgres' | 'mysql';
+}
+
 /** Everything about one broker. Every duration is in milliseconds. */
 export interface BrokerOptions extends RoutingOptions {
   /** `memory://` is a broker in this process. @default `AMQP_URL`, else `RABBITMQ_URL`, else 'amqp://localhost' */
@@ -58,6 +63,8 @@ export interface BrokerOptions extends RoutingOptions {
   largeIntegers?: LargeIntegers;
   /** Maps every queue and exchange name, for example to add the environment. */
   naming?: Naming;
+  /** Where the outbox and the inbox are, such as `pgDatabase(pool)`. @default none */
+  database?: Database;
   /** `false` starts no subscription. @default true */
   consume?: boolean;
   /** `false` logs nothing. @default Nest's logger */

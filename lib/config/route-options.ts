@@ -9,6 +9,9 @@ import { copyExact, setEntry, type FieldTable } from '../protocol/field.js';
 /** Plugs, plug classes and the names of other pipelines. The first is outermost. */
 export type Pipeline = readonly (string | Plug | PlugClass)[];
 
+/** Names a message, or a line of messages. 7, 7n and '7' are the same key. */
+export type MessageKey = string | number | bigint | readonly (string | number | bigint)[];
+
 /** What routes of both directions take. */
 export interface PipelineOptions {
   /** Your own plugs, inside the standard ones. */
@@ -70,6 +73,11 @@ export interface IncomingOptions<T = unknown> extends PipelineOptions {
   rateLimit?: { limit: number; interval?: number };
   /** Pause while a dependency is down. `true` takes the defaults. */
   circuitBreaker?: CircuitBreakerOptions | boolean;
+  /**
+   * Run the handler in a database transaction that also records the message's id, and skip an id that is known.
+   * `key` replaces `messageId`. @default false
+   */
+  inbox?: boolean | { key(this: void, message: Message<T>): MessageKey | undefined };
   /** A message on `<queue>.quit` drains and stops the subscription. @default false */
   quitQueue?: boolean;
   /** Where to start in a stream. @default 'next' */
@@ -101,6 +109,13 @@ export interface OutgoingOptions<T = unknown>
   failFast?: boolean;
   /** Have the broker hold the message for this long. @default 0 */
   delay?: number;
+  /**
+   * Store it in the outbox, to be sent if the database transaction commits. `true` means the current transaction,
+   * and `publish` also takes a transaction itself. @default false
+   */
+  outbox?: boolean | object;
+  /** In the outbox, messages with the same key are sent in the order of their commits. @default none */
+  outboxKey?: MessageKey | { key(message: Message<T>): MessageKey | undefined }['key'];
 }
 
 /** Options of one publish, laid over those of its route. */
@@ -112,7 +127,7 @@ export interface PublishOptions<T = unknown> extends OutgoingOptions<T> {
 /** Options of one request, laid over those of its route. */
 export type RequestOptions<T = unknown> = Omit<
   PublishOptions<T>,
-  'replyTo' | 'correlationId' | 'confirm' | 'delay'
+  'replyTo' | 'correlationId' | 'confirm' | 'delay' | 'outbox' | 'outboxKey'
 >;
 
 /** Lays `over` on `base`. A key that is `undefined` counts as left out; `headers` and `retry` merge by key. */

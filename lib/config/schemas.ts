@@ -71,6 +71,9 @@ const incomingEntries = {
   batch: optionsObject({}, { size: wholeNumber(1, 65_535), wait: duration }),
   rateLimit: optionsObject({ interval: positiveDuration }, { limit: wholeNumber(1) }),
   circuitBreaker: v.lazy((breaker) => (typeof breaker === 'boolean' ? v.boolean() : breakerSchema)),
+  inbox: v.lazy((inbox) =>
+    isRecord(inbox) ? optionsObject({}, { key: callback }) : v.boolean('true, false or { key }'),
+  ),
   quitQueue: v.boolean(),
   offset: v.union(
     [v.picklist(['first', 'last', 'next']), wholeNumber(0), v.date()],
@@ -92,6 +95,11 @@ const outgoingEntries = {
   timeout: positiveDuration,
   failFast: v.boolean(),
   delay: duration,
+  outbox: v.boolean('true or false; a transaction is passed to publish()'),
+  outboxKey: v.custom(
+    (key) => Array.isArray(key) || ['string', 'number', 'bigint', 'function'].includes(typeof key),
+    'a string, a number, a bigint, a list of those or a function',
+  ),
   headers: fieldTable,
   contentType: shortText,
   contentEncoding: shortText,
@@ -164,6 +172,10 @@ export const brokerEntries = {
   ),
   largeIntegers: v.picklist(['bigint', 'string', 'number']),
   naming: callback,
+  database: v.custom(
+    (database) => hasMethods(database, 'open', 'sharesOutboxWith'),
+    "what an adapter from 'nestjs-amqp-broker/database' returns, such as pgDatabase(pool)",
+  ),
   consume: v.boolean(),
   logger: v.custom(
     (logger) => logger === false || hasMethods(logger, 'log', 'warn', 'error'),
@@ -177,6 +189,10 @@ export const brokerSchema = optionsObject(brokerEntries);
 const callEntries: Readonly<Record<string, v.GenericSchema>> = {
   ...outgoingEntries,
   headers: v.custom(isRecord, 'an object'),
+  outbox: v.custom(
+    (outbox) => typeof outbox === 'boolean' || (typeof outbox === 'object' && outbox !== null),
+    'an open database transaction, true or false',
+  ),
   signal: v.custom((signal) => hasMethods(signal, 'addEventListener'), 'an AbortSignal'),
 };
 const callSchema = optionsObject(callEntries);

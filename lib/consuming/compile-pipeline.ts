@@ -12,8 +12,9 @@ import { errorQueue } from '../pipeline/plugs/error-queue.js';
 import { parse } from '../pipeline/plugs/parse.js';
 import { retry } from '../pipeline/plugs/retry.js';
 import { validate } from '../pipeline/plugs/validate.js';
+import { ConfigError } from '../protocol/errors.js';
 import { deliveriesOf, deliveryOf } from './delivery/delivery.js';
-import type { IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
+import type { InboxLayers, IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
 import type { FlowControl } from './flow/flow-control.js';
 import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
 
@@ -21,17 +22,22 @@ export interface PipelineParts {
   pipelines: PipelineFactory;
   flow: FlowControl;
   createReplier: (envelope: IncomingOptions['envelope']) => Replier;
+  inbox: InboxLayers | undefined;
 }
 
 /** Builds the pipeline of one handler, around the flow control that the handlers of its queue share. */
 export function compilePipeline(
   { handler, own, options, retry: policy }: HandlerPlan,
   { options: { envelope } }: QueuePlan,
-  { pipelines, flow, createReplier }: PipelineParts,
+  { pipelines, flow, createReplier, inbox }: PipelineParts,
 ): IncomingPipeline {
   const { plugs, outermost } = pipelines;
   const { schema, contentType, orderBy, batch, timeout } = options;
   const where = `the incoming route ${quote(handler.route)} (${handler.label})`;
+  if (options.inbox && !inbox)
+    throw new ConfigError(
+      `There is an inbox on ${where}, but the broker has no database. Set the option database in forRoot.`,
+    );
   const replier = handler.responds ? createReplier(envelope) : undefined;
   const context = pipelines.context({
     retry: policy,
@@ -42,8 +48,9 @@ export function compilePipeline(
   });
 
   const ownPlugs = plugs.layers(options.pipeThrough, where);
-  const call = flow.callLayers(handler.label, timeout);
-  const inner = [...flow.waitLayers(orderBy), ...(batch ? [] : call), ...withScope(ownPlugs)];
+  const call = flow.callLayers(handler.label, timeout, options.inbox ? inbox : undefined);
+  const identify = options.inbox ? [inbox!.identify(options.inbox)] : [];
+  const inner = [...identify, ...flow.waitLayers(orderBy), ...(batch ? [] : call), ...withScope(ownPlugs)];
   const base = options.basePipeline ?? [errorQueue(), retry(), decode(), parse(), validate()];
   const layers = [
     ...withScope(outermost.incoming),

@@ -90,7 +90,8 @@ function planHandler(handler: Handler, { incoming, defaults }: RouteTable): Hand
   const own = overlay(handler.options, incoming.get(handler.route));
   const options = overlay(defaults.incoming, own);
   // A caller is waiting, so only the route itself can ask for retries or for a pause.
-  if (handler.responds) Object.assign(options, { circuitBreaker: own.circuitBreaker, batch: own.batch });
+  if (handler.responds)
+    Object.assign(options, { circuitBreaker: own.circuitBreaker, batch: own.batch, inbox: own.inbox });
   const retry = handler.responds && !own.retry ? retryPolicy(false) : retryPolicy(options.retry);
   return { handler, own, options, retry };
 }
@@ -154,6 +155,8 @@ export function checkPlan(plan: QueuePlan, declared: QueueDeclaration | undefine
       'batch.size is above prefetch, so no batch can fill. Raise prefetch',
     some(({ handler, options: { batch } }) => handler.responds && batch) &&
       'each request needs its own reply, so @Respond cannot take a batch',
+    some(({ handler, options: { inbox } }) => handler.responds && inbox) &&
+      'a request that comes again needs its reply again, so @Respond cannot have an inbox',
     options.circuitBreaker &&
       some(({ handler }) => handler.responds) &&
       'a circuitBreaker would leave callers waiting, so @Respond cannot have one',

@@ -57,6 +57,7 @@ export class QueueProcessor {
       suspects,
       pipelines,
       createReplier,
+      inbox,
     }: ProcessorParts,
   ) {
     const { plan } = queue;
@@ -67,7 +68,7 @@ export class QueueProcessor {
     const copier = new Copier(queue, sideQueues, new CopySender(pool, log), log, backoff);
     const settler = new Settler({ queue, copier, policy, history, events, log, backoff });
     const compiled = plan.handlers.map((one) =>
-      compilePipeline(one, plan, { pipelines, flow, createReplier }),
+      compilePipeline(one, plan, { pipelines, flow, createReplier, inbox }),
     );
     const dispatcher = new Dispatcher(
       new HandlerRouter(plan, compiled, queue.bindings, log),

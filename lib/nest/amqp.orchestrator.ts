@@ -4,8 +4,10 @@ import type { Runtime } from '../broker/runtime.js';
 import { checkOptions } from '../client/check-options.js';
 import { ClosedError } from '../client/errors.js';
 import { ignore, reasonOf } from '../common/thrown.js';
+import type { IncomingOptions } from '../config/route-options.js';
 import { outgoingSchema } from '../config/schemas.js';
 import type { Handler } from '../consuming/plan.js';
+import { ConfigError } from '../protocol/errors.js';
 import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
 import { giveBrokers } from './app.link.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
@@ -60,6 +62,8 @@ export class AmqpOrchestrator {
         handlers.filter((one) => one.broker === broker).map(({ handler }) => handler),
       );
     }
+    for (const { broker, handler, found } of handlers)
+      if (optionsOf(broker.runtime, handler).inbox) refuseResultForOtherBroker(found, publishers);
     this.handlers = handlers;
   }
 
@@ -70,7 +74,7 @@ export class AmqpOrchestrator {
         handler.invoke = await this.invoker.create(
           found,
           broker.globalEnhancers,
-          takesBatches(broker.runtime, handler),
+          optionsOf(broker.runtime, handler),
         );
       }
       await this.registry.each((runtime) => runtime.connect());
@@ -132,8 +136,19 @@ function warnIfNoMethod({ versions, method, label }: FoundMethod, { log }: Runti
   );
 }
 
-function takesBatches({ subscriptions }: Runtime, handler: Handler): boolean {
-  return subscriptions.all.some(({ plan }) =>
-    plan.handlers.some((one) => one.handler === handler && one.options.batch),
+function optionsOf({ subscriptions }: Runtime, handler: Handler): IncomingOptions {
+  const plans = subscriptions.all.flatMap(({ plan }) => plan.handlers);
+  return plans.find((one) => one.handler === handler)?.options ?? {};
+}
+
+/** The row would be in this broker's outbox, whose relay cannot send it to the other. */
+function refuseResultForOtherBroker(
+  { label, type, method, options }: FoundMethod & SubscribeMetadata,
+  publishers: readonly (FoundMethod & PublishMetadata)[],
+): void {
+  const own = publishers.filter((one) => one.type === type && one.method === method);
+  if (own.every((one) => one.options.broker === options.broker)) return;
+  throw new ConfigError(
+    `${label} has an inbox, so its @Publish goes to the outbox of its own broker, and cannot name another.`,
   );
 }

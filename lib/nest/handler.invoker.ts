@@ -8,6 +8,7 @@ import {
 import { ApplicationConfig, ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { tapResult } from '../common/results.js';
+import type { IncomingOptions } from '../config/route-options.js';
 import { publishResult } from '../consuming/delivery/publish-result.js';
 import type { Handler } from '../consuming/plan.js';
 import type { Message } from '../pipeline/message.js';
@@ -40,8 +41,12 @@ export class HandlerInvoker {
     private readonly moduleRef: ModuleRef,
   ) {}
 
-  async create(found: FoundMethod, globals: readonly GlobalEnhancer[], batched: boolean): Promise<Invoke> {
-    const parameters = parametersOf(found);
+  async create(
+    found: FoundMethod,
+    globals: readonly GlobalEnhancer[],
+    { batch, inbox }: IncomingOptions,
+  ): Promise<Invoke> {
+    const parameters = parametersOf(found, Boolean(inbox));
     const parts = await this.partsOf(found, parameters, globals);
     const assemble = async (contextId: ContextId): Promise<Invoke> => {
       const all = <T>(list: Part[]): Promise<T[]> =>
@@ -55,7 +60,7 @@ export class HandlerInvoker {
     };
     const scoped = [found.wrapper, ...Object.values(parts).flat(2)].filter(isScoped);
     if (scoped.length === 0) return assemble(ContextIdFactory.create());
-    if (batched) {
+    if (batch) {
       throw new ConfigError(
         `${found.label} takes batches, so it cannot be request-scoped: there is no one message to be its REQUEST.`,
       );
@@ -103,8 +108,10 @@ export class HandlerInvoker {
   private publishing(invoke: Invoke, instance: object, name: string | symbol): Invoke {
     return (body, message) => {
       const targets = publishingOf(methodOf(instance, name))?.targets ?? [];
+      const messages = [message].flat();
+      const { tx } = messages[0]!;
       return tapResult(invoke(body, message), (value) =>
-        publishResult([message].flat(), publishesOf(this.brokers, targets, value)),
+        publishResult(messages, publishesOf(this.brokers, targets, value, tx && { outbox: tx })),
       );
     };
   }

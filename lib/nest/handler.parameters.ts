@@ -11,14 +11,14 @@ export interface Parameter {
   /** It was made by `createParamDecorator`, so it needs the context and may be asynchronous. */
   custom: boolean;
   pipes: readonly object[];
-  /** What pipes are told. The message itself passes none. */
+  /** What pipes are told. The message itself and its transaction pass none. */
   metadata: ArgumentMetadata | undefined;
 }
 
 type Stored = Record<string, ParameterMetadata>;
 
 /** With no decorator on it, the first parameter is the body and the second the message. */
-export function parametersOf({ versions, method, label }: FoundMethod): Parameter[] {
+export function parametersOf({ versions, method, label }: FoundMethod, hasInbox: boolean): Parameter[] {
   // An override keeps what it does not declare again.
   const nearest = <T>(key: string, owners: object[]): T | undefined =>
     owners.map((owner) => Reflect.getOwnMetadata(key, owner, method) as T | undefined).find(Boolean);
@@ -37,6 +37,8 @@ export function parametersOf({ versions, method, label }: FoundMethod): Paramete
   return Array.from(marks, (mark, index): Parameter => {
     if (!mark) return { read: () => undefined, custom: false, pipes: [], metadata: undefined };
     const [kind, { data, pipes = [], factory, schema }] = mark;
+    if (kind === ParameterKind.tx && !hasInbox)
+      throw new ConfigError(`${label} has @Tx, but runs in no transaction. Give its route inbox: true.`);
     const read: Parameter['read'] | undefined = factory
       ? (_body, _message, context) => factory(data, context!)
       : readerOf(kind, data);
@@ -51,13 +53,14 @@ export function parametersOf({ versions, method, label }: FoundMethod): Paramete
       read,
       custom: Boolean(factory),
       pipes,
-      metadata: kind === ParameterKind.message ? undefined : metadata,
+      metadata: kind === ParameterKind.message || kind === ParameterKind.tx ? undefined : metadata,
     };
   });
 }
 
 /** For a batch, each reads an array with one entry for each message. */
 function readerOf(kind: string, key: unknown): Parameter['read'] | undefined {
+  if (kind === ParameterKind.tx) return (_body, message) => [message].flat()[0]!.tx;
   // HTTP's @Headers(name) has the same number as @Ctx().
   if (kind === ParameterKind.message && key === undefined) return (_body, message) => message;
   if (kind === ParameterKind.body && key === undefined) return (body) => body;

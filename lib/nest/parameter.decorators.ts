@@ -14,7 +14,7 @@ export interface ParameterMetadata {
 }
 
 /** The numbers are those of `@Payload` and `@Ctx` in @nestjs/microservices, which therefore work too. */
-export const ParameterKind = { body: '3', message: '6', header: 'amqp-header' } as const;
+export const ParameterKind = { body: '3', message: '6', header: 'amqp-header', tx: 'amqp-tx' } as const;
 
 function parameter(kind: string, data: unknown, pipes: readonly Pipe[]): ParameterDecorator {
   return ({ constructor }, method, index) => {
@@ -44,4 +44,9 @@ export function MessageHeader(name: string, ...pipes: Pipe[]): ParameterDecorato
 /** The `Message`. */
 export function CurrentMessage(): ParameterDecorator {
   return parameter(ParameterKind.message, undefined, []);
+}
+
+/** The database transaction of a handler whose route has `inbox`. A batch has one for all its messages. */
+export function Tx(): ParameterDecorator {
+  return parameter(ParameterKind.tx, undefined, []);
 }

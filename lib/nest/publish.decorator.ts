@@ -1,5 +1,5 @@
 import { tapResult } from '../common/results.js';
-import type { OutgoingOptions } from '../config/route-options.js';
+import type { OutgoingOptions, PublishOptions } from '../config/route-options.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
 import { BROKERS, giveBrokers, onCreated, type BrokerLookup, type HostApp } from './app.link.js';
@@ -40,12 +40,13 @@ export function publishesOf(
   brokers: BrokerLookup,
   targets: readonly PublishMetadata[],
   value: unknown,
+  call?: PublishOptions,
 ): (() => Promise<unknown>)[] {
   if (value === undefined) return [];
   return targets.map(
     ({ route, options }) =>
       () =>
-        brokers.get(options.broker)?.publish(route, value) ?? Promise.resolve(),
+        brokers.get(options.broker)?.publish(route, value, call) ?? Promise.resolve(),
   );
 }
 

@@ -1,4 +1,4 @@
-import { metrics, type Counter, type Histogram, type MeterProvider } from '@opentelemetry/api';
+import { metrics, type Counter, type Histogram, type Meter, type MeterProvider } from '@opentelemetry/api';
 
 /** The instrumentation scope of spans and metrics. */
 export const SCOPE = 'nestjs-amqp-broker';
@@ -9,17 +9,19 @@ export type Instruments = Record<'sent' | 'consumed' | 'retried' | 'parked', Cou
   Record<'operationDuration' | 'processDuration', Histogram>;
 
 /** Unlike a tracer, a meter that was made before the SDK started records nothing, ever. So it is made again. */
-export function currentInstruments(): () => Instruments {
+export function currentInstruments(onMeter: (meter: Meter) => void): () => Instruments {
   let known: { provider: MeterProvider; instruments: Instruments } | undefined;
   return () => {
     const provider = metrics.getMeterProvider();
-    if (known?.provider !== provider) known = { provider, instruments: createInstruments(provider) };
+    if (known?.provider === provider) return known.instruments;
+    const meter = provider.getMeter(SCOPE);
+    known = { provider, instruments: createInstruments(meter) };
+    onMeter(meter);
     return known.instruments;
   };
 }
 
-function createInstruments(provider: MeterProvider): Instruments {
-  const meter = provider.getMeter(SCOPE);
+function createInstruments(meter: Meter): Instruments {
   const counter = (name: string, description: string): Counter =>
     meter.createCounter(name, { description, unit: '{message}' });
   const histogram = (name: string, description: string): Histogram =>

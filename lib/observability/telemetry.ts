@@ -16,6 +16,7 @@ import {
   type Operation,
 } from './conventions.js';
 import { currentInstruments } from './instruments.js';
+import { OutboxGauges } from './outbox-gauges.js';
 import { contextFrom, linksTo, Traced, withFailure } from './spans.js';
 
 /** A delivery's span, and the context that its producer sent along. */
@@ -44,10 +45,14 @@ export function createTracedBroker(runtime: Runtime): Broker {
 }
 
 class Telemetry {
-  private readonly instruments = currentInstruments();
+  private readonly instruments = currentInstruments((meter) => this.outboxGauges?.moveTo(meter));
+  private readonly outboxGauges: OutboxGauges | undefined;
   private readonly deliveries = new WeakMap<Message, Processing>();
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: Runtime) {
+    const { database } = runtime;
+    this.outboxGauges = database && new OutboxGauges(database);
+  }
 
   readonly outgoing: Layer = (next) => (message) => {
     const active = context.active();
@@ -109,6 +114,9 @@ class Telemetry {
   }
 
   count(event: BrokerEvent): void {
+    // An app that only relays must report its outbox too.
+    if (event.type === 'connected' || event.type === 'connectFailed') this.instruments();
+    if (event.type === 'closed') this.outboxGauges?.stop();
     // Not in the layer, which a message also passes when its transaction is then undone.
     if (event.type === 'published') this.instruments().sent.add(1, this.sending(event.message).attributes);
     if (event.type === 'subscribed') this.startCounters(event.queue);

@@ -74,6 +74,7 @@ export class Message<T = unknown> {
   #retryDelay: number | undefined;
   #retryPolicy: RetryPolicy | undefined;
   #owner: object | undefined;
+  #tx: object | undefined;
   #decisions = 0;
 
   /** @internal */
@@ -125,6 +126,11 @@ export class Message<T = unknown> {
   /** Aborts when the delivery is void, the route's `timeout` passes, or the shutdown deadline does. */
   get signal(): AbortSignal {
     return (this.#aborter ??= new AbortController()).signal;
+  }
+
+  /** On a route with `inbox`: the database transaction that its handler runs in. */
+  get tx(): object | undefined {
+    return this.#tx;
   }
 
   /** The wait that was passed to `retry`. */
@@ -190,6 +196,11 @@ export class Message<T = unknown> {
   /** @internal */
   setOwner(owner: object): void {
     this.#owner = owner;
+  }
+
+  /** @internal */
+  setTx(tx: object): void {
+    this.#tx = tx;
   }
 
   /** @internal `raw` gives out a copy of these bytes, so they stay as they are. */

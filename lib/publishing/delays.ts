@@ -31,12 +31,7 @@ export class Delays {
   async carry(encoded: EncodedMessage, delay: number, deadline: Deadline, send: Send): Promise<void> {
     const { obstacle } = this.pool.publishers[0]!;
     const full = this.pool.budget.refusal(encoded);
-    if (encoded.properties.expiration !== undefined)
-      throw publishFailure(
-        encoded,
-        'PUBLISH_INVALID',
-        'an expiration would cut its delay short; set only one',
-      );
+    checkDelay(encoded);
     if (deadline.failFast && obstacle) throw publishFailure(encoded, 'BROKER_UNAVAILABLE', obstacle);
     if (full) throw publishFailure(encoded, 'PUBLISH_BUFFER_FULL', full);
     const waits = waitsOf(delay);
@@ -126,6 +121,11 @@ export class Delays {
       return false;
     }
   }
+}
+
+export function checkDelay(encoded: EncodedMessage): void {
+  if (encoded.properties.expiration === undefined) return;
+  throw publishFailure(encoded, 'PUBLISH_INVALID', 'an expiration would cut its delay short; set only one');
 }
 
 /** Through the default exchange, each `CC` and `BCC` key names a queue. `nest-delay.due` leads to one at a time. */

@@ -9,6 +9,12 @@ import type { PublishBudget } from '../pool/publish-budget.js';
 /** Takes a finished message in place of its route's usual channel. */
 export type Carrier = (encoded: EncodedMessage, deadline: Deadline, message: Message) => void | Promise<void>;
 
+/** Where a publish with the `outbox` option goes. */
+export interface OutboxEntrance {
+  /** To be called in the async context of the publish. The carrier also takes over the `delay`. */
+  carrierFor(options: PublishOptions): Carrier;
+}
+
 /** What the publisher remembers about a message while it is in the pipeline. */
 export class PublishContext {
   handedOver = false;

@@ -31,6 +31,7 @@ import {
   PublishContext,
   publishContextOf,
   type Carrier,
+  type OutboxEntrance,
 } from './publish-context.js';
 
 const LONG_TEXT = 128 * 1024;
@@ -55,6 +56,7 @@ export interface PublisherParts {
   settings: Settings;
   pipelines: PipelineFactory;
   events: EventSink<MessageEvent>;
+  outbox: () => OutboxEntrance | undefined;
 }
 
 /** Takes messages through their route's pipeline and hands them to a connection. */
@@ -71,16 +73,45 @@ export class Publisher {
 
   /** Compiles every route now, so that a mistake in one stops the start. */
   check(): void {
-    for (const name of ['', ...this.parts.table.outgoing.names]) this.pipeline(name);
+    for (const name of ['', ...this.parts.table.outgoing.names]) {
+      if (this.pipeline(name).options.outbox) this.outbox(name);
+    }
   }
 
   publish(route: string, body: unknown, options?: PublishOptions, carrier?: Carrier): Promise<Message> {
     try {
-      const message = this.draft(this.pipeline(route, options), route, body, carrier);
+      const pipeline = this.pipeline(route, options);
+      if (pipeline.options.outbox) {
+        if (carrier) throw twoTransactions(route);
+        carrier = this.outbox(route).carrierFor(pipeline.options);
+      }
+      const message = this.draft(pipeline, route, body, carrier);
       return this.send(message)?.then(() => message) ?? Promise.resolve(message);
     } catch (error) {
       return Promise.reject(error as Error);
     }
+  }
+
+  /** Sends a message that has passed its pipeline at an earlier time, and resolves when it is confirmed. */
+  forward(route: string, encoded: EncodedMessage, delay: number, deadline: Deadline): void | Promise<void> {
+    const { pool, events } = this.parts;
+    const send = (next: EncodedMessage, rest: Deadline): void | Promise<void> =>
+      pool.confirmChannel(route).publish(next, rest);
+    const { context } = this.pipeline(route);
+    const sent = delay ? this.delays.carry(encoded, delay, deadline, send) : send(encoded, deadline);
+    if (!events.observed) return sent;
+    const { exchange, routingKey, properties, body } = encoded;
+    const message = new Message(
+      context,
+      route,
+      exchange,
+      routingKey,
+      properties,
+      properties.headers ?? {},
+      body,
+    );
+    message.setRaw(body);
+    return this.announce(message, sent);
   }
 
   /** The route of this name, with the options of one call laid over it. */
@@ -146,6 +177,15 @@ export class Publisher {
     return publishContextOf(message).step(message);
   }
 
+  private outbox(route: string): OutboxEntrance {
+    const outbox = this.parts.outbox();
+    if (outbox) return outbox;
+    const user = route === '' ? 'defaults.outgoing' : `The route ${quote(route)}`;
+    throw new ConfigError(
+      `${user} uses the outbox, but the broker has no database. Set the option database in forRoot.`,
+    );
+  }
+
   private firstUse(route: string): OutgoingPipeline {
     if (typeof route !== 'string') throw new ConfigError('The first argument must be the name of a route.');
     const { outgoing, defaults } = this.parts.table;
@@ -162,7 +202,7 @@ export class Publisher {
     message.throwIfAborted();
     const encoded = this.pack(message, publishing);
     const deadline = deadlineOf(publishing);
-    const { delay } = publishing.options;
+    const delay = publishing.options.outbox ? 0 : publishing.options.delay;
     publishing.handedOver = true;
     const sent = delay
       ? this.delays.carry(encoded, delay, deadline, (marked, rest) => this.carry(marked, rest, message))
@@ -217,6 +257,13 @@ export class Publisher {
     }
     emit({ type: 'published', message });
   }
+}
+
+function twoTransactions(route: string): ConfigError {
+  return new ConfigError(
+    `A message on route ${quote(route)} cannot belong both to broker.transaction() and to a database transaction. ` +
+      'Publish it outside broker.transaction(), or with outbox: false.',
+  );
 }
 
 function copyOf(view: ArrayBufferView): ArrayBufferView {

@@ -9,7 +9,7 @@ import { uuidSource } from '../common/uuid.js';
 import { Watched } from '../common/watchdog.js';
 import type { Settings } from '../config/broker-options.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
-import { overlay, type RequestOptions } from '../config/route-options.js';
+import { overlay, type PublishOptions, type RequestOptions } from '../config/route-options.js';
 import type { RouteTable } from '../config/route-table.js';
 import type { Envelope } from '../pipeline/envelopes.js';
 import { DecodeError } from '../pipeline/errors.js';
@@ -22,7 +22,7 @@ import { receivedMessage } from '../pipeline/received-message.js';
 import type { RouteContext } from '../pipeline/route-context.js';
 import type { Pool } from '../pool/pool.js';
 import type { PublishChannel, PublishChannelOptions } from '../pool/publish-channel.js';
-import type { AmqpError } from '../protocol/errors.js';
+import { ConfigError, type AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
 import type { Carrier } from '../publishing/publish-context.js';
 import type { Publisher } from '../publishing/publisher.js';
@@ -100,6 +100,10 @@ export class Requester {
     const { publisher, table, settings, pool } = this.parts;
     return new Promise((resolve, reject) => {
       if (this.closed) throw new ClosedError('The broker has been shut down.');
+      if ((options as PublishOptions | undefined)?.outbox)
+        throw new ConfigError(
+          'A request cannot go through the outbox: its reply would come only after the commit.',
+        );
       this.replies ??= this.compile();
       const pipeline = publisher.pipeline(route, options);
       const timeout = options?.timeout ?? table.outgoing.get(route)?.timeout ?? settings.requestTimeout;

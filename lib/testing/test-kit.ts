@@ -147,6 +147,7 @@ export class AmqpTestKit {
     } finally {
       this.expected.delete(expected);
     }
+    await this.waiter.flushOutboxes(`What the handler of ${quote(route)} has published was not sent`);
     const { status, error, delay, reply, message } = expected;
     return { status: status!, error, delay, reply: reply as Reply | undefined, message: message! };
   }
@@ -172,7 +173,7 @@ export class AmqpTestKit {
     return stored.map((content) => readParked(broker.runtime, plan, route, content) as Message<T>);
   }
 
-  /** Resolves when no handler runs and no message is on its way. What waits for the broker's clock stays waiting. */
+  /** Resolves when no handler runs and no message is on its way, also in the outbox. What waits for the broker's clock stays waiting. */
   async idle(): Promise<void> {
     this.started();
     await this.waiter.idle('The app did not become idle');

@@ -3,6 +3,8 @@ import { setImmediate, setTimeout } from 'node:timers';
 import type { BrokerEvent } from '../broker/events.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
+import { within } from '../common/waiting.js';
+import type { Relay } from '../database/outbox/relay.js';
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import { AmqpError } from '../protocol/errors.js';
@@ -13,6 +15,7 @@ const QUIET_TURNS = 3;
 /** After this many, the wait is for the app's own timers or I/O, and spinning would only slow those. */
 const EAGER_TURNS = 20;
 const REMEMBERED_EVENTS = 15;
+const OUTBOX_BUSY = 'the outbox is still being sent';
 
 /** Waits on the apps and their broker, and explains a wait that fails. Fake timers do not reach it. */
 export class Waiter {
@@ -29,9 +32,25 @@ export class Waiter {
     if (this.history.length > REMEMBERED_EVENTS) this.history.shift();
   }
 
-  idle(what: string): Promise<void> {
-    let calm = 0;
-    return this.until(what, () => (calm = this.activity().length === 0 ? calm + 1 : 0) >= QUIET_TURNS);
+  async idle(what: string): Promise<void> {
+    const deadline = performance.now() + this.timeout;
+    for (;;) {
+      const relayed = this.relayed;
+      let calm = 0;
+      await this.until(what, () => (calm = this.activity().length === 0 ? calm + 1 : 0) >= QUIET_TURNS);
+      await this.flushOutboxes(what);
+      // What a relay has sent meanwhile may have started more handlers.
+      if (this.relayed === relayed) return;
+      if (performance.now() > deadline) throw this.failure(what, OUTBOX_BUSY);
+    }
+  }
+
+  /** Resolves when every committed message has been sent, or refused. */
+  async flushOutboxes(what: string): Promise<void> {
+    if (this.relays.length === 0) return;
+    await within<unknown>(this.timeout, Promise.all(this.relays.map((relay) => relay.flush())), () => {
+      throw this.failure(what, OUTBOX_BUSY);
+    });
   }
 
   /** `what` is the subject of "… within 4000 ms". */
@@ -46,6 +65,14 @@ export class Waiter {
       if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.hurry();
       await new Promise((next) => (quiet > EAGER_TURNS ? setTimeout(next, 1) : setImmediate(next)));
     }
+  }
+
+  private get relays(): Relay[] {
+    return this.brokers.flatMap(({ runtime }) => (runtime.connecting && runtime.database?.relay) || []);
+  }
+
+  private get relayed(): number {
+    return this.relays.reduce((sum, { sent }) => sum + sent, 0);
   }
 
   private activity(): string[] {
@@ -63,7 +90,7 @@ export class Waiter {
       .map(({ name, unacked }) => `a client holds ${unacked} message(s) from ${quote(name)}`);
   }
 
-  private failure(what: string): AmqpError {
+  private failure(what: string, ...known: string[]): AmqpError {
     const waiting = this.memory
       .queues()
       .filter(({ ready }) => ready > 0)
@@ -71,7 +98,7 @@ export class Waiter {
         ({ name, ready, consumers }) => `${ready} in ${quote(name)}, with ${consumers.length} consumer(s)`,
       );
     const sections = [
-      section('Still going on', this.activity()),
+      section('Still going on', [...known, ...this.activity()]),
       section('Waiting in queues', waiting),
       section('Latest events', this.history),
     ];

@@ -20,11 +20,13 @@ export interface Facts {
   copyRefused: boolean;
   /** It is a request whose caller has got the handler's error, and can ask again. */
   callerHasError: boolean;
+  /** `uncommitted`: its inbox has taken it on, and its work is not in the database. */
+  inbox: 'none' | 'uncommitted' | 'committed';
 }
 
 /** The one place that decides what becomes of a delivery. */
 export function decideOutcome(facts: Readonly<Facts>): Outcome {
-  const { status } = facts;
+  const status = facts.status === 'ack' && facts.inbox === 'uncommitted' ? 'retry' : facts.status;
   if (facts.voided) return 'void';
   if (facts.withdrawn) return 'give-back';
   if (status === 'ack') return 'ack';

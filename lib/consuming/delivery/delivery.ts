@@ -39,6 +39,7 @@ export class Delivery extends DeliveryOwner {
     resultUnpublished: false,
     copyRefused: false,
     callerHasError: false,
+    inbox: 'none',
   };
   /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
   scope: AsyncResource = emptyScope();
@@ -77,6 +78,11 @@ export class Delivery extends DeliveryOwner {
   /** By the facts so far. */
   get outcome(): Outcome {
     return decideOutcome(this.facts);
+  }
+
+  /** Whether it would be acked if its inbox committed, and its pipeline returned now. */
+  get wouldAck(): boolean {
+    return decideOutcome({ ...this.facts, status: this.message.status, inbox: 'committed' }) === 'ack';
   }
 
   onOutcome(listener: OutcomeListener): void {
@@ -134,6 +140,13 @@ export class Delivery extends DeliveryOwner {
 /** The owner of the message that stands for a whole batch, so that it passes the same layers as a single one. */
 export class Batch {
   constructor(readonly deliveries: readonly Delivery[]) {}
+}
+
+/** Has the stand-in for a batch stand for only these of its members. A single message stays as it is. */
+export function narrowTo(message: Message, deliveries: readonly Delivery[]): void {
+  if (!message.ownerOf(Batch)) return;
+  message.setOwner(new Batch(deliveries));
+  message.body = deliveries.map((delivery) => delivery.message);
 }
 
 export function deliveryOf(message: Message): Delivery {

@@ -1,5 +1,6 @@
+import type { IncomingOptions } from '../../config/route-options.js';
 import type { Message } from '../../pipeline/message.js';
-import type { Step } from '../../pipeline/plug.js';
+import type { Layer, Step } from '../../pipeline/plug.js';
 import type { RouteContext } from '../../pipeline/route-context.js';
 
 /** Sends the replies of one route. */
@@ -8,6 +9,14 @@ export interface Replier {
   answer(request: Message, result: unknown): void | Promise<void>;
   /** Tells the caller that no result will come, and resolves with whether that worked. */
   refuse(request: Message, error: unknown): Promise<boolean>;
+}
+
+/** What a route with `inbox` adds to its pipeline. */
+export interface InboxLayers {
+  /** For each message, once its body has been read. */
+  identify(option: IncomingOptions['inbox']): Layer;
+  /** Around a handler call. It applies `timeLimit` itself, so that no commit is cut short. */
+  transact(timeLimit: Layer): Layer;
 }
 
 /** An incoming route with its handler, ready for use. */

@@ -21,6 +21,11 @@ export async function publishResult(
   publishes: readonly (() => Promise<unknown>)[],
 ): Promise<void> {
   const first = messages[0]!;
+  // Under an inbox the result is part of the work: if it is not stored, all rolls back and runs again.
+  if (first.tx) {
+    for (const publish of publishes) await publish();
+    return;
+  }
   // A message whose handler has asked for a retry is to run again in any case.
   const handled = messages.filter(({ status }) => status === 'ack').map(deliveryOf);
   first.throwIfAborted();

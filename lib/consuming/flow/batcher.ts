@@ -53,7 +53,8 @@ export class Batcher {
     }
     for (const [index, { delivery, resolve, reject }] of members.entries()) {
       const { message, facts } = delivery;
-      if (failure && message.decisions === decisionsBefore[index]) {
+      const ackUndone = message.status === 'ack' && facts.inbox === 'uncommitted';
+      if (failure && (message.decisions === decisionsBefore[index] || ackUndone)) {
         reject(failure.error);
         continue;
       }

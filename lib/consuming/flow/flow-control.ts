@@ -6,6 +6,7 @@ import { keepOrder } from '../../pipeline/keep-order.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { AsyncContext } from '../../publishing/async-context.js';
 import { deliveryOf, type Delivery } from '../delivery/delivery.js';
+import type { InboxLayers } from '../delivery/incoming-pipeline.js';
 import type { QueuePlan } from '../plan.js';
 import { admission, timeLimit } from './admission.js';
 import { Batcher } from './batcher.js';
@@ -96,10 +97,11 @@ export class FlowControl extends Emitter<{ change: [] }> {
   }
 
   /** Go around a handler call. The breaker is inside, so that it has opened before a failed call's place is free. */
-  callLayers(label: string, timeout: number | undefined): Layer[] {
+  callLayers(label: string, timeout: number | undefined, inbox: InboxLayers | undefined): Layer[] {
     const { throttle, asyncContext, eventLoop, breaker } = this;
-    const limit = timeout === undefined ? [] : timeLimit(timeout);
-    return [admission(label, { throttle, asyncContext, eventLoop }), breaker?.layer ?? [], limit].flat();
+    const limit: Layer = timeout === undefined ? (next) => next : timeLimit(timeout);
+    const innermost = inbox ? inbox.transact(limit) : limit;
+    return [admission(label, { throttle, asyncContext, eventLoop }), breaker?.layer ?? [], innermost].flat();
   }
 
   /** The step that collects messages, and gives each batch to `run`. */

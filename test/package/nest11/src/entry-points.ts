@@ -2,3 +2,4 @@
 export * as main from 'nestjs-amqp-broker';
 export * as client from 'nestjs-amqp-broker/client';
 export * as testing from 'nestjs-amqp-broker/testing';
+export * as database from 'nestjs-amqp-broker/database';

@@ -1,0 +1,171 @@
+import { bytesOf, type Row, type SqlClient } from '../sql-client.js';
+
+/** How full the outbox is. */
+export interface OutboxCount {
+  /** How many committed messages are not sent yet. */
+  rows: number;
+  /** How many of those the broker has refused. */
+  refused: number;
+  /** How long the oldest has waited, in milliseconds. 0 if there is none. */
+  oldestAge: number;
+}
+
+export interface DueRow {
+  id: number;
+  createdAt: number;
+  /** The milliseconds since it was written. */
+  age: number;
+  attempts: number;
+  keyHash: number | undefined;
+  head: Buffer;
+  body: Buffer;
+}
+
+export interface Refusal {
+  id: number;
+  error: string;
+  /** The milliseconds until its next attempt. */
+  wait: number;
+}
+
+/** From 1,000 on, MariaDB turns a list into a join, which may scan and lock the whole table. */
+const LONGEST_LIST = 999;
+/** Apart from the new rows, so that neither kind can starve the other. */
+const MOST_RETRIES = 100;
+
+/**
+ * - A queue's statistics are always stale, and a plan that reads the whole backlog would slow each round.
+ * - The server ends the turn of a relay that has frozen, or has been cut off.
+ */
+const POSTGRES_SETTINGS = Object.entries({
+  enable_seqscan: 'off',
+  enable_bitmapscan: 'off',
+  enable_sort: 'off',
+  jit: 'off',
+  idle_in_transaction_session_timeout: '30s',
+})
+  .map(([name, value]) => `set_config('${name}', '${value}', true) AS ${name}`)
+  .join(', ');
+
+/** The statements on stored rows. `retry_at` is 0 until a row is refused. */
+export class OutboxTable {
+  private readonly table: string;
+  private readonly now: string;
+
+  constructor(private readonly sql: SqlClient) {
+    this.table = sql.tables.outbox;
+    this.now = sql.dialect.now;
+  }
+
+  async count(): Promise<OutboxCount> {
+    const columns = `COUNT(*) AS total, COUNT(NULLIF(retry_at, 0)) AS refused, ${this.now} - MIN(created_at) AS age`;
+    const [row] = await this.sql.select(undefined, `SELECT ${columns} FROM ${this.table}`);
+    const { total, refused, age } = row!;
+    return { rows: Number(total), refused: Number(refused), oldestAge: Math.max(0, Number(age)) };
+  }
+
+  /** Cheap, and sure only when it says no. */
+  async mayHaveDueRows(): Promise<boolean> {
+    const query = `SELECT MIN(retry_at) - ${this.now} AS remaining FROM ${this.table}`;
+    const [row] = await this.sql.select(undefined, query);
+    return row!.remaining !== null && Number(row!.remaining) <= 0;
+  }
+
+  /** Runs `work` in a transaction that no relay runs beside. Resolves with undefined if it is to `skip` and one does. */
+  locked<T>(ifTaken: 'wait' | 'skip', work: (tx: object) => Promise<T>): Promise<T | undefined> {
+    const { sql } = this;
+    return sql.transaction(async (tx) => {
+      if (sql.dialect.name === 'postgres') {
+        // An older snapshot would still show the rows that the last relay has deleted.
+        await sql.execute(tx, 'SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
+        await sql.execute(tx, `SELECT ${POSTGRES_SETTINGS}`);
+      }
+      const lock = `SELECT version FROM ${sql.tables.format} FOR UPDATE${ifTaken === 'skip' ? ' SKIP LOCKED' : ''}`;
+      const taken = await sql.select(tx, lock);
+      return taken.length > 0 || ifTaken === 'wait' ? work(tx) : undefined;
+    });
+  }
+
+  /** It always reads from the start, because a row can be committed long after one with a higher id. */
+  async due(tx: object, mostRows: number, mostBytes: number): Promise<DueRow[]> {
+    const { sql, table, now } = this;
+    const from = (alias: string, index: string): string =>
+      `${table} ${alias}${sql.dialect.name === 'mysql' ? ` FORCE INDEX (${index})` : ''}`;
+    const held = `SELECT 1 FROM ${from('h', 'held')} WHERE h.key_hash = o.key_hash AND h.retry_at > 0`;
+    const first = (limit: number, condition: string): Promise<Row[]> =>
+      sql.select(
+        tx,
+        `SELECT id, size FROM ${from('o', 'due')} WHERE ${condition} ORDER BY retry_at, id LIMIT ${limit}`,
+      );
+    const retries = await first(MOST_RETRIES, `retry_at BETWEEN 1 AND ${now}`);
+    const fresh = await first(mostRows, `retry_at = 0 AND (key_hash IS NULL OR NOT EXISTS (${held}))`);
+    const ids = [...idsWithin(retries, mostBytes / 2), ...idsWithin(fresh, mostBytes)];
+    const columns = `id, created_at AS created, ${now} - created_at AS age, attempts, key_hash AS hash, head, body`;
+    const rows = await this.selectByIds(tx, columns, ids);
+    return rows.map(toDueRow).sort((a, b) => a.id - b.id);
+  }
+
+  async selectByIds(tx: object, columns: string, ids: readonly number[], and = ''): Promise<Row[]> {
+    const rows: Row[] = [];
+    for (const list of listsOf(ids))
+      rows.push(...(await this.sql.select(tx, `SELECT ${columns} FROM ${this.table} WHERE ${list}${and}`)));
+    return rows;
+  }
+
+  async delete(tx: object, ids: readonly number[]): Promise<void> {
+    for (const list of listsOf(ids))
+      await this.sql.execute(tx, `${this.sql.dialect.deleteFrom(this.table)} WHERE ${list}`);
+  }
+
+  async makeDue(tx: object, ids: readonly number[]): Promise<void> {
+    for (const list of listsOf(ids))
+      await this.sql.execute(tx, `${this.sql.dialect.update(this.table)} SET retry_at = 1 WHERE ${list}`);
+  }
+
+  async recordRefusals(tx: object, refusals: readonly Refusal[]): Promise<void> {
+    const { dialect } = this.sql;
+    const groups = new Map<string, Refusal[]>();
+    for (const refusal of refusals) {
+      const kind = `${refusal.wait} ${refusal.error}`;
+      if (!groups.has(kind)) groups.set(kind, []);
+      groups.get(kind)!.push(refusal);
+    }
+    for (const group of groups.values()) {
+      const { wait, error } = group[0]!;
+      const changes = `attempts = attempts + 1, retry_at = ${this.now} + ${wait}, error = ${dialect.placeholder(0)}`;
+      for (const list of listsOf(group.map(({ id }) => id))) {
+        const update = `${dialect.update(this.table)} SET ${changes} WHERE ${list}`;
+        await this.sql.execute(tx, update, [Buffer.from(error)]);
+      }
+    }
+  }
+}
+
+/** The first is taken whatever its size. */
+function idsWithin(rows: readonly Row[], mostBytes: number): number[] {
+  const ids: number[] = [];
+  let bytes = 0;
+  for (const { id, size } of rows) {
+    bytes += Number(size);
+    if (bytes > mostBytes && ids.length > 0) break;
+    ids.push(Number(id));
+  }
+  return ids;
+}
+
+function* listsOf(ids: readonly number[]): Generator<string> {
+  for (let start = 0; start < ids.length; start += LONGEST_LIST)
+    yield `id IN (${ids.slice(start, start + LONGEST_LIST).join(',')})`;
+}
+
+function toDueRow({ id, created, age, attempts, hash, head, body }: Row): DueRow {
+  return {
+    id: Number(id),
+    createdAt: Number(created),
+    age: Math.max(0, Number(age)),
+    attempts: Number(attempts),
+    keyHash: hash === null ? undefined : Number(hash),
+    head: bytesOf(head),
+    body: bytesOf(body),
+  };
+}
