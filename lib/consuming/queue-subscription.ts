@@ -13,7 +13,6 @@ import { TopologyError } from '../topology/topology.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
 import { Consumer } from './consumer/consumer.js';
 import { createQuitConsumer } from './consumer/quit-consumer.js';
-import { returnsOf } from './consumer/return-policy.js';
 import type { Session } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
 import { Breaker } from './flow/breaker.js';
@@ -88,7 +87,7 @@ export class QueueSubscription implements Subscription {
   get held(): number {
     const { current } = this.consumer;
     const holding = current?.live && (this.state === 'paused' || this.state === 'tripped');
-    return holding ? [...current.unsettled].filter(({ state }) => state === 'waiting').length : 0;
+    return holding ? current.waiting.length : 0;
   }
 
   /** Why it is not consuming although it should be. */
@@ -170,23 +169,27 @@ export class QueueSubscription implements Subscription {
 
   private async windDown(timeout: number): Promise<void> {
     const { consumer, processor } = this;
+    const { current } = consumer;
     const quitterStopped = this.quitter?.stop();
-    const handleUntil = performance.now() + timeout / 2;
+    const mayRun = consumer.consuming && !this.paused && this.breaker?.state !== 'open';
     this.breaker?.stop();
     for (const session of consumer.sessions) session.hurry();
-    // Messages that would lose their place if they went back once more are handled first, while there is time.
-    while (this.mustWorkOff() && performance.now() < handleUntil)
-      await sleep(POLL_INTERVAL, consumer.current!.retired);
+    if (mayRun && processor.policy.wouldLosePlace(current!.waiting))
+      await this.workOff(current!, timeout / 2);
     const consumerStopped = consumer.stop();
     processor.flow.setLimit(0);
     await Promise.all([consumerStopped, quitterStopped]);
     await this.source.release();
   }
 
-  private mustWorkOff(): boolean {
-    const { current, consuming } = this.consumer;
-    const mayRun = consuming && !this.paused && this.breaker?.state !== 'open';
-    return mayRun && this.processor.policy.losesPlace(highestReturns(current!));
+  /** Handles what has been received, as far as `timeout` allows, so that nothing has to go back. */
+  private async workOff(session: Session, timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
+    session.withholdAcks();
+    while (session.live && session.waiting.length > 0 && performance.now() < deadline) {
+      this.processor.flow.flushBatches();
+      await sleep(POLL_INTERVAL, session.retired);
+    }
   }
 
   /** Brings the handlers and the consumer in line with the pause and the breaker. */
@@ -231,10 +234,7 @@ export class QueueSubscription implements Subscription {
         return target;
       },
       hooksFor: (session) => processor.hooksFor(session),
-      onLeaving: (session, forGood) => {
-        const callsRunning = session.running > 0;
-        return processor.policy.onLeaving({ forGood, callsRunning, highestReturns: highestReturns(session) });
-      },
+      onLeaving: (session, forGood) => processor.policy.onLeaving(session, forGood),
       onSubscribed: ({ queue, channel }) => {
         if (processor.policy.dependsOnType) source.type(channel.connection).catch(ignore);
         this.hasConsumed = true;
@@ -268,10 +268,4 @@ export class QueueSubscription implements Subscription {
 
 function countUnsettled(sessions: readonly Session[]): number {
   return sessions.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
-}
-
-/** Among the deliveries that would go back to the queue. */
-function highestReturns({ unsettled }: Session): number {
-  const waiting = [...unsettled].filter(({ state }) => state === 'waiting');
-  return waiting.reduce((highest, { received }) => Math.max(highest, returnsOf(received)), 0);
 }

@@ -174,6 +174,19 @@ class Worker {
     return this.#process.kill(signal);
   }
 
+  /** Ends the process cleanly, and starts the next. */
+  async deploy() {
+    this.#process.child.stdin.end();
+    await this.#process.exited;
+    this.#spawn();
+  }
+
+  async pauseOften(times) {
+    const mark = uniqueName('paused');
+    this.tell(`pause ${times} ${mark}`);
+    await this.#process.waitForLine(mark);
+  }
+
   async restart(signal) {
     await this.kill(signal);
     this.#spawn();

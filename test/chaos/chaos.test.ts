@@ -11,9 +11,9 @@ afterAll(() => node?.close());
 
 describePrivateRabbit('A short chaos run on one node', () => {
   it('loses nothing and leaves no call hanging', async () => {
-    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 6 });
+    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 8 });
     expect(report.failures).toEqual([]);
-    expect(report.recoveries).toHaveLength(6);
+    expect(report.recoveries).toHaveLength(8);
     expect(report.parked).toBeGreaterThan(0);
   }, 400_000);
 });

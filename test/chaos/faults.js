@@ -25,6 +25,12 @@ export const FAULTS = {
     await untilBusy();
     await pick(consumers).restart('SIGKILL');
   },
+  'deploy the consumers': async ({ consumers, untilBusy }) => {
+    await untilBusy();
+    for (const consumer of consumers) await consumer.deploy();
+  },
+  // More often than RabbitMQ 4 lets a message come back.
+  'pause the consumers': ({ consumers }) => Promise.all(consumers.map((consumer) => consumer.pauseOften(25))),
   'raise an alarm': async ({ nodes, pick, between }) => {
     const node = pick(nodes);
     await node.alarm(true);

@@ -70,14 +70,30 @@ async function publish(id) {
   }
 }
 
-// Each line asks for a range of ids, spread over a time. The end of the input ends the process.
-for await (const line of createInterface({ input: process.stdin })) {
-  const [from, to, duration] = line.split(' ').map(Number);
+async function pauseOften(times, mark) {
+  const subscription = broker.subscription(QUEUE);
+  for (let count = 0; count < Number(times); count++) {
+    await subscription.pause();
+    await sleep(20);
+    await subscription.resume();
+    await sleep(20);
+  }
+  console.log(mark);
+}
+
+async function publishRange(from, to, duration) {
   const since = performance.now();
   for (let id = from; id < to; await sleep(10)) {
     const due = from + ((to - from) * (performance.now() - since)) / duration;
     while (id < Math.min(due, to)) void publish(id++);
   }
+}
+
+// Each line asks for pauses, or for a range of ids spread over a time. The end of the input ends the process.
+for await (const line of createInterface({ input: process.stdin })) {
+  const words = line.split(' ');
+  if (words[0] === 'pause') await pauseOften(words[1], words[2]);
+  else await publishRange(...words.map(Number));
 }
 clearInterval(watch);
 await app.close();

@@ -18,6 +18,9 @@ import { QueueBindings } from './queue-bindings.js';
 import type { QueueTraits } from './return-policy.js';
 import { offsetOf, StreamPosition } from './stream-position.js';
 
+/** What a broker that is not RabbitMQ is taken for. */
+const NEWEST = '4.3';
+
 /** The queue that a subscription reads: it sees that the queue is there, and knows what kind it is. */
 export class ConsumedQueue implements QueueTraits {
   readonly position: StreamPosition;
@@ -29,7 +32,7 @@ export class ConsumedQueue implements QueueTraits {
   retryBase: string;
   knownType: QueueType | undefined;
   autoDelete: boolean | undefined;
-  hasDefaultLimit = true;
+  version = NEWEST;
   private readonly givenType: QueueType | undefined;
   private probed: Promise<QueueType> | undefined;
   private temporary: { queue: string; connection: Connection } | undefined;
@@ -98,9 +101,9 @@ export class ConsumedQueue implements QueueTraits {
     mustRedeclare: boolean,
   ): Promise<{ queue: string; options: ConsumeOptions }> {
     const { temporary, options } = this.plan;
-    const { version } = connection.serverProperties;
+    const { product, version } = connection.serverProperties;
     this.probed = undefined;
-    this.hasDefaultLimit = typeof version !== 'string' || !version.startsWith('3.');
+    this.version = product === 'RabbitMQ' && typeof version === 'string' ? version : NEWEST;
     if (mustRedeclare || this.missing) await this.declare(connection);
     if (temporary && (mustRedeclare || this.temporary?.connection !== connection))
       await this.declareTemporary(connection);

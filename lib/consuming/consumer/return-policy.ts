@@ -19,8 +19,8 @@ export interface QueueTraits {
   readonly knownType: QueueType | undefined;
   /** Undefined until that has been found out. */
   readonly autoDelete: boolean | undefined;
-  /** Whether the broker gives quorum queues a delivery limit unasked. */
-  readonly hasDefaultLimit: boolean;
+  /** RabbitMQ's version, such as `4.3.6`. */
+  readonly version: string;
 }
 
 /**
@@ -62,19 +62,12 @@ export class ReturnPolicy {
 
   /** Whether the route relies on the order of its queue, or on being its only consumer. */
   get ordered(): boolean {
-    const { plan, listedArguments, knownType } = this.queue;
-    return (
-      plan.handlers.some(({ options }) => options.orderBy) ||
-      plan.options.exclusive === true ||
-      listedArguments['x-single-active-consumer'] === true ||
-      (this.dependsOnType && knownType === 'quorum')
-    );
+    return this.asksForOrder || (this.serial && this.queue.knownType === 'quorum');
   }
 
-  /** A classic queue puts each message of a serial route back in its place. A quorum queue needs them all at once. */
+  /** Whether its decisions need the queue's type. */
   get dependsOnType(): boolean {
-    const { concurrency, prefetch } = this.queue.plan.options;
-    return concurrency === 1 && prefetch > 1;
+    return this.serial || (this.asksForOrder && this.quorumReturnsToEnd);
   }
 
   /** The count from which a message runs alone. */
@@ -94,26 +87,53 @@ export class ReturnPolicy {
   }
 
   /** Whether a consumer that is no longer wanted keeps its messages for now, and how it ends if not. */
-  onLeaving(state: { forGood: boolean; callsRunning: boolean; highestReturns: number }): Departure | 'hold' {
+  onLeaving(
+    { running, waiting }: { running: number; waiting: readonly Received[] },
+    forGood: boolean,
+  ): Departure | 'hold' {
     const { listed, listedArguments, plan, autoDelete } = this.queue;
-    if (!state.forGood && autoDelete !== false) return 'hold';
+    if (!forGood && autoDelete !== false) return 'hold';
     if (!this.ordered) return 'cancel';
-    if (state.callsRunning) return 'hold';
-    if (!state.forGood && this.losesPlace(state.highestReturns)) return 'hold';
+    if (running > 0 || (!forGood && this.wouldLosePlace(waiting))) return 'hold';
     const mayHandOver = !listed || listedArguments['x-single-active-consumer'] === true;
     return mayHandOver || plan.options.exclusive ? 'close' : 'cancel';
   }
 
-  /** Whether giving back a message with this count would cost it its place in an ordered queue. */
-  losesPlace(returns: number): boolean {
-    return this.ordered && returns > 0 && returns + 1 >= this.renewFrom;
+  /** Whether giving these back would cost one of them its place in a queue whose order counts. */
+  wouldLosePlace(waiting: readonly Received[]): boolean {
+    const toEnd = this.asksForOrder && this.queue.knownType === 'quorum' && this.quorumReturnsToEnd;
+    return this.ordered && waiting.some((one) => toEnd || this.mustRenewToGiveBack(returnsOf(one), 'close'));
   }
 
   mustRenewToGiveBack(returns: number, departure: Departure | undefined): boolean {
     // While the consumer is not cancelled, a copy with no count comes straight back to it.
     if (returns === 0)
       return this.parkFrom <= 1 && this.queue.knownType === 'quorum' && departure === 'cancel';
-    return this.ordered ? this.losesPlace(returns) : returns + 1 >= this.suspectFrom;
+    // A renewal costs a message its place, so where order counts it comes as late as it can.
+    return returns + 1 >= (this.ordered ? this.renewFrom : this.suspectFrom);
+  }
+
+  private get asksForOrder(): boolean {
+    const { plan, listedArguments } = this.queue;
+    const keyed = plan.handlers.some(({ options }) => options.orderBy);
+    return keyed || plan.options.exclusive === true || listedArguments['x-single-active-consumer'] === true;
+  }
+
+  /** A classic queue puts each message of a serial route back in its place. A quorum queue needs them all at once. */
+  private get serial(): boolean {
+    const { concurrency, prefetch } = this.queue.plan.options;
+    return concurrency === 1 && prefetch > 1;
+  }
+
+  /** Before 4.3, a quorum queue with no delivery limit puts what comes back at its end. */
+  private get quorumReturnsToEnd(): boolean {
+    return this.listedLimit === undefined
+      ? this.isBefore('4.0')
+      : this.listedLimit === Infinity && this.isBefore('4.3');
+  }
+
+  private isBefore(release: string): boolean {
+    return this.queue.version.localeCompare(release, 'en', { numeric: true }) < 0;
   }
 
   private get parkFrom(): number {
@@ -131,11 +151,11 @@ export class ReturnPolicy {
 
   /** The last count at which the broker still keeps a message. */
   private get brokerLimit(): number {
-    const { listedArguments, hasDefaultLimit } = this.queue;
+    const { listedArguments } = this.queue;
     // Then the app has asked for the broker to dead-letter it.
     if (this.listedLimit !== undefined && listedArguments['x-dead-letter-exchange'] !== undefined)
       return Infinity;
-    return this.listedLimit ?? (hasDefaultLimit ? BELOW_DEFAULT_LIMIT : Infinity);
+    return this.listedLimit ?? (this.isBefore('4.0') ? Infinity : BELOW_DEFAULT_LIMIT);
   }
 
   private get listedLimit(): number | undefined {

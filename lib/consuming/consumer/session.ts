@@ -47,6 +47,8 @@ export class Session extends Emitter<{ idle: [] }> {
   private readonly tag = randomUUID();
   /** The tags of deliveries that are to go back to the queue. */
   private readonly returning: number[] = [];
+  /** The tags of deliveries that are done, while their acks are kept back. */
+  private withheld: number[] | undefined;
   /** How many answers the queue may not have got yet. */
   private answers = 0;
   private channelClosed = false;
@@ -94,6 +96,11 @@ export class Session extends Emitter<{ idle: [] }> {
     return this.end.promise;
   }
 
+  /** What it has received and not begun. */
+  get waiting(): Received[] {
+    return [...this.unsettled].filter(({ state }) => state === 'waiting').map(({ received }) => received);
+  }
+
   async consume(options: ConsumeOptions, hooks: SessionHooks): Promise<void> {
     const why =
       'The broker cancelled it, as it does when the queue is deleted or a message stays unsettled past consumer_timeout.';
@@ -119,6 +126,7 @@ export class Session extends Emitter<{ idle: [] }> {
       if (!facts.fromStream) this.returning.push(deliveryTag);
       return;
     }
+    if (answer === 'ack' && this.withheld) return void this.withheld.push(deliveryTag);
     this.answers++;
     if (answer === 'ack') this.channel.ack(deliveryTag);
     else this.channel.reject(deliveryTag, { requeue: answer === 'requeue' });
@@ -134,13 +142,20 @@ export class Session extends Emitter<{ idle: [] }> {
     if (!this.live) this.changed();
   }
 
+  /** Until it retires. Without acks the broker sends no more than the prefetch, and no cancel is needed for that. */
+  withholdAcks(): void {
+    this.withheld ??= [];
+  }
+
   hurry(): void {
     this.hurrying.abort();
   }
 
   retire(departure: Departure): void {
     if (!this.live) return;
-    this.departure = departure;
+    // With nothing to give back, a cancel hands over in order, and keeps the acks from bringing more.
+    const workedOff = this.withheld !== undefined && this.waiting.length === 0;
+    this.departure = workedOff ? 'cancel' : departure;
     this.stopStarting();
     this.leave().catch((error: unknown) => this.abandon(error as Error));
   }
@@ -148,6 +163,7 @@ export class Session extends Emitter<{ idle: [] }> {
   /** Gives up on everything that is unsettled. The broker delivers it again. */
   abandon(cause: Error): void {
     if (this.voided.aborted) return;
+    this.sendWithheldAcks();
     this.hooks?.onTakenBack(cause);
     for (const delivery of this.unsettled) delivery.void(cause);
     this.voiding.abort(cause);
@@ -182,6 +198,7 @@ export class Session extends Emitter<{ idle: [] }> {
     const { channel } = this;
     const cancels = this.departure === 'cancel';
     if (cancels) await this.cancelConsumer(this.tag);
+    this.sendWithheldAcks();
     while (channel.isOpen) {
       // Deliveries leave their pipelines one by one, and should go back together.
       await new Promise((resolve) => setImmediate(resolve));
@@ -198,6 +215,13 @@ export class Session extends Emitter<{ idle: [] }> {
       else if (this.answers <= SURELY_SENT) break;
     }
     await channel.close();
+  }
+
+  private sendWithheldAcks(): void {
+    const tags = this.withheld ?? [];
+    this.withheld = undefined;
+    // They leave together, as one command.
+    for (const tag of tags) this.channel.ack(tag);
   }
 
   private nackReturning(): void {
