@@ -21,7 +21,7 @@ export const USAGE = `npm run bench -- [flags]
   --save FILE       writes the results, with every round, as JSON
   --load FILE       reports saved results instead of measuring
   --write           updates performance.md and performance.svg
-  --docs DIR        where those are (default: docs)`;
+  --docs DIR        where those are (default: docs/reference)`;
 
 const VALUES = 'cases contenders sizes rounds count scale in-flight profile save load docs'.split(' ');
 const SWITCHES = 'disk no-build write help'.split(' ');
@@ -77,7 +77,7 @@ export function parseArguments(args) {
     save: path('save'),
     load: path('load'),
     write: values.write,
-    docs: path('docs') ?? join(ROOT, 'docs'),
+    docs: path('docs') ?? join(ROOT, 'docs/reference'),
     help: values.help,
     command: ['npm run bench', ...(shaping.length > 0 ? ['--', ...shaping] : [])].join(' '),
   };

@@ -382,7 +382,7 @@ describeRabbit.anyRelease('The command line', () => {
     witness.trackQueues(
       ...['billing.orders', 'billing.orders.retry.1000', 'mail.invoices'].map((name) => prefix + name),
     );
-    const manual = readFileSync(new URL('../../docs/operating.md', import.meta.url), 'utf8');
+    const manual = readFileSync(new URL('../../docs/reference/operating.md', import.meta.url), 'utf8');
     const commands = Array.from(
       manual.matchAll(/^npx nestjs-amqp-broker (.*billing\.orders[^#\n]*)/gm),
       ([, line]) => line.trim().replace('billing.orders', `${prefix}$&`).split(' '),

@@ -7,9 +7,17 @@ import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
 const read = (path) => readFileSync(path, 'utf8');
 
 function manualPages() {
-  const folders = ['.', 'docs', 'docs/recipes', 'sample', 'test', 'test/bench', 'test/package'].map((name) =>
-    join(ROOT, name),
-  );
+  const folders = [
+    '.',
+    'docs',
+    'docs/guides',
+    'docs/recipes',
+    'docs/reference',
+    'sample',
+    'test',
+    'test/bench',
+    'test/package',
+  ].map((name) => join(ROOT, name));
   return folders.flatMap((folder) =>
     readdirSync(folder)
       .filter((name) => name.endsWith('.md'))

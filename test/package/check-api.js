@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { emitDeclarations, ROOT } from './declarations.js';
 import { readPublicApi } from './public-api.js';
 
-const REPORT = 'docs/api-report.txt';
+const REPORT = 'test/package/api-report.txt';
 
 const { report, problems, exports } = readPublicApi(emitDeclarations());
 if (process.argv.includes('--update')) writeFileSync(join(ROOT, REPORT), report);
