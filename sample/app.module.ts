@@ -1,11 +1,16 @@
+import { randomUUID } from 'node:crypto';
 import { Module } from '@nestjs/common';
 import { AmqpModule } from 'nestjs-amqp-broker';
+import { AmqpDashboardModule, basicAuth } from 'nestjs-amqp-broker/dashboard';
 import { Billing } from './billing.js';
 import { Mailer } from './mailer.js';
 import { PaymentGateway } from './payment-gateway.js';
 import { PriceList } from './price-list.js';
 import { Invoice, Order } from './schemas.js';
 import { ShopController } from './shop.controller.js';
+
+/** New for each start. A real app would take it from its secrets. */
+export const DASHBOARD_PASSWORD = randomUUID();
 
 @Module({
   imports: [
@@ -25,6 +30,7 @@ import { ShopController } from './shop.controller.js';
         },
       }),
     }),
+    AmqpDashboardModule.register({ path: 'queues', authorize: basicAuth('ops', DASHBOARD_PASSWORD) }),
   ],
   controllers: [ShopController],
   providers: [Billing, Mailer, PaymentGateway, PriceList],

@@ -3,7 +3,7 @@ import { ConsoleLogger } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Broker } from 'nestjs-amqp-broker';
 import { MemoryBroker } from 'nestjs-amqp-broker/testing';
-import { AppModule } from './app.module.js';
+import { AppModule, DASHBOARD_PASSWORD } from './app.module.js';
 import { tour } from './tour.js';
 
 const NEST_STARTUP = ['NestFactory', 'InstanceLoader', 'RoutesResolver', 'RouterExplorer', 'NestApplication'];
@@ -42,6 +42,7 @@ try {
   if (serve) {
     const stopped = new Promise((stop) => process.once('SIGINT', stop).once('SIGTERM', stop));
     console.log(`\nShop:   ${shopUrl}`);
+    console.log(`Page:   ${shopUrl.replace('//', `//ops:${DASHBOARD_PASSWORD}@`)}/queues`);
     if (memory) console.log(`Broker: ${process.env.AMQP_URL}`);
     console.log('Serving until Ctrl+C. sample/README.md shows how to mend and replay the parked order.');
     await stopped;

@@ -46,7 +46,13 @@ export function healthOf(
   return { status: up ? 'up' : 'down', connections, subscriptions, ...(outbox && { outbox }) };
 }
 
-function subscriptionHealth({ queue, routes, state, problem, stall }: QueueSubscription): SubscriptionHealth {
+export function subscriptionHealth({
+  queue,
+  routes,
+  state,
+  problem,
+  stall,
+}: QueueSubscription): SubscriptionHealth {
   const troubled = problem && (state === 'starting' || state === 'reconnecting');
   const reason = troubled ? reasonOf(problem) : stall;
   return { queue, routes, state, ...(reason !== undefined && { reason }) };

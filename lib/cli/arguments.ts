@@ -29,7 +29,14 @@ export const OPTIONS = {
   management: {
     type: 'string',
     value: 'URL',
-    help: "Required: the management plugin's address. The login and virtual host are those of --url",
+    help: "The management plugin's address. The login and virtual host are those of --url",
+  },
+  port: { type: 'string', value: 'PORT', help: 'Listen on this port of 127.0.0.1. Default: a free one' },
+  redact: {
+    type: 'string',
+    multiple: true,
+    value: 'NAME',
+    help: 'Hide the fields and headers of this name; can be repeated',
   },
   limit: { type: 'string', short: 'n', value: 'N', help: 'Stop after this many messages' },
   full: { type: 'boolean', help: 'Show every property and header, and the whole body' },
@@ -117,7 +124,7 @@ export function parseArguments(args: string[]): { values: Values; positionals: s
   }
 }
 
-export function positiveNumber(values: Values, name: 'limit' | 'timeout'): number | undefined {
+export function positiveNumber(values: Values, name: 'limit' | 'timeout' | 'port'): number | undefined {
   const text = values[name];
   if (text === undefined) return undefined;
   if (/^[1-9]\d{0,8}$/.test(text)) return Number(text);

@@ -4,6 +4,7 @@ import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { COMMON_OPTIONS, parseArguments, UsageError, type OptionName, type Values } from './arguments.js';
 import type { Command } from './command.js';
+import { dashboard } from './commands/dashboard.js';
 import { doctor } from './commands/doctor.js';
 import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';
 import { peek } from './commands/peek.js';
@@ -26,6 +27,7 @@ const COMMANDS = [
   errorsShow,
   errorsReplay,
   errorsDelete,
+  dashboard,
   doctor,
   sql,
 ];

@@ -42,6 +42,8 @@ export class ResolvedQueue {
   readonly from: string;
   /** The route's own queue on the broker: `queue`, or the one that `queue` holds the errors of. */
   readonly home: string;
+  /** `from` after `naming`. It is `home`, unless the queue is temporary. */
+  readonly named: string;
   readonly options: IncomingOptions;
   /** A consuming connection, since an alarm stops the broker from reading the acks of one that publishes. */
   private readonly link: ReconnectingConnection;
@@ -62,9 +64,9 @@ export class ResolvedQueue {
       this.options = overlay(table.defaults.incoming, configured);
     }
     this.from = subscription?.plan.name ?? this.options.from ?? route;
-    const named = naming(this.from, 'queue');
-    this.home = subscription?.queue ?? named;
-    this.queue = parked ? errorQueueName(named) : this.home;
+    this.named = naming(this.from, 'queue');
+    this.home = subscription?.queue ?? this.named;
+    this.queue = parked ? errorQueueName(this.named) : this.home;
     this.link = subscription?.link ?? pool.owner;
   }
 
@@ -73,13 +75,14 @@ export class ResolvedQueue {
     return this.access.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
   }
 
-  async connect(): Promise<Connection> {
+  /** `timeout` is how long to wait for a connection. */
+  async connect(timeout = this.timeout): Promise<Connection> {
     // Connecting now would apply a topology that the app's handlers have not added to yet.
     if (!this.access.keeper.inUse) {
       const message = `The queue ${quote(this.queue)} cannot be used before the app has started. Call app.init() first.`;
       throw new AmqpError('NOT_STARTED', message);
     }
-    return this.link.ready(this.timeout, isRefusal);
+    return this.link.ready(timeout, isRefusal);
   }
 
   takeTurn(connection: Connection, signal?: AbortSignal): Promise<EndTurn> {

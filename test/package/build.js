@@ -15,6 +15,16 @@ compile('--declaration', 'false', '--stripInternal', 'false');
 compile('--module', 'commonjs', '--moduleResolution', 'bundler', '--outDir', 'dist/cjs');
 writeFileSync('dist/cjs/package.json', JSON.stringify({ type: 'commonjs' }));
 
+/** In the source, `bundle.ts` runs a bundler. In the package it holds what that has made. */
+async function bundlePage() {
+  await import('../support/register-typescript.js');
+  const { loadBundle } = await import('../../lib/dashboard/bundle.js');
+  const loader = `async () => (${JSON.stringify(await loadBundle())});\n`;
+  writeFileSync('dist/esm/dashboard/bundle.js', `export const loadBundle = ${loader}`);
+  writeFileSync('dist/cjs/dashboard/bundle.js', `exports.loadBundle = ${loader}`);
+}
+await bundlePage();
+
 const pathFrom = (file, target) => `./${posix.relative(posix.dirname(file), target)}`;
 
 /** A class with private members that is declared twice is two types, so both formats share one declaration. */

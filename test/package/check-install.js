@@ -43,6 +43,7 @@ async function install(template, source, name) {
 async function app(template, source, examples, name) {
   const project = await install(template, source, name);
   for (const example of examples) writeFileSync(join(project, 'src', example), EXAMPLE);
+  cpSync(join(import.meta.dirname, 'dashboard-app.ts'), join(project, 'src/dashboard-app.ts'));
   await run(project, [process.execPath, 'node_modules/typescript/bin/tsc']);
   return project;
 }
@@ -63,6 +64,18 @@ function itRunsTheExample(title, project, file) {
     const output = await run(await project(), [node, file]);
     assert.equal(output.match(/^Sending to ada@example\.com$/gm)?.length, 1, output);
     assert.doesNotMatch(output, /(WARN|ERROR)(?!.*stores nothing on disk)/);
+  });
+}
+
+function itServesThePage(project) {
+  it('serves the dashboard, with its script and styles, and no bundler', async () => {
+    const output = await run(await project(), [process.execPath, 'dist/dashboard-app.js']);
+    const { html, overview } = JSON.parse(output);
+    assert.match(html, /<style>.*prefers-color-scheme.*<script>.*Preact.*Parked messages/s);
+    assert.equal(overview.queues[0].name, 'orders');
+    assert.ok(
+      !readdirSync(join(await project(), 'node_modules')).some((name) => /esbuild|preact/.test(name)),
+    );
   });
 }
 
@@ -117,6 +130,7 @@ describe('The package', { concurrency: 2 }, () => {
   // First, because it takes longest: npm installs the development dependencies in order to build.
   describe('from a git URL', { concurrency: 1 }, () => {
     itRunsTheExample('in a Nest 12 app', fromGit, 'dist/readme.js');
+    itServesThePage(fromGit);
 
     it('is the same as from the tarball', async () => {
       const [built, packed] = [contentsOf(await fromGit()), contentsOf(await nest12())];
@@ -159,11 +173,13 @@ describe('The package', { concurrency: 2 }, () => {
     itRunsTheExample('as an ES module', nest12, 'dist/readme.js');
     itRunsTheExample('as CommonJS', nest12, 'dist/readme.cjs');
     itMixesFormats(nest12);
+    itServesThePage(nest12);
   });
 
   describe('in a Nest 11 app with `moduleResolution: node`', { concurrency: 1 }, () => {
     itRunsTheExample('as CommonJS', nest11, 'dist/readme.js');
     itMixesFormats(nest11);
+    itServesThePage(nest11);
 
     itOnEachNode('passes its tests under plain Jest', async (node) => {
       // Jest also fails when it finds no test.

@@ -19,7 +19,7 @@ const COMPILER_ID = JSON.stringify([require('typescript/package.json').version, 
 const CACHE = join(tmpdir(), `nestjs-amqp-broker-ts-${process.getuid?.() ?? 'user'}`);
 
 export function resolve(specifier, context, nextResolve) {
-  const entry = /^nestjs-amqp-broker(\/testing|\/client|\/database)?$/.exec(specifier);
+  const entry = /^nestjs-amqp-broker(\/testing|\/client|\/database|\/dashboard)?$/.exec(specifier);
   if (entry)
     return nextResolve(new URL(`../../lib${entry[1] ?? ''}/index.ts`, import.meta.url).href, context);
 

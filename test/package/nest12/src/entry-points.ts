@@ -3,3 +3,4 @@ export * as main from 'nestjs-amqp-broker';
 export * as client from 'nestjs-amqp-broker/client';
 export * as testing from 'nestjs-amqp-broker/testing';
 export * as database from 'nestjs-amqp-broker/database';
+export * as dashboard from 'nestjs-amqp-broker/dashboard';

@@ -1,0 +1,69 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { deferred } from '../../common/waiting.js';
+import { Dashboard } from '../../dashboard/dashboard.js';
+import { positiveNumber, UsageError } from '../arguments.js';
+import type { Command } from '../command.js';
+import { queueSource } from '../dashboard/queue-source.js';
+import { TokenGate } from '../dashboard/token-gate.js';
+import { listQueues, roleOf } from '../management/queues.js';
+
+const LOOPBACK = '127.0.0.1';
+
+export const dashboard: Command = {
+  name: 'dashboard',
+  operands: ['[queue...]'],
+  summary: 'Serve a page on this machine that shows queues, and replays what is parked',
+  options: ['management', 'port', 'redact', 'spend-deliveries'],
+  examples: [
+    'dashboard orders mail',
+    'dashboard --management http://localhost:15672 --port 8080 --redact password',
+  ],
+
+  async run(given, values, session) {
+    const { terminal } = session;
+    const port = positiveNumber(values, 'port') ?? 0;
+    if (port > 65_535) throw new UsageError('--port must be a whole number from 1 to 65535.');
+    if (given.length === 0 && values.management === undefined)
+      throw new UsageError('Name the queues, or give --management to show all of them.');
+    const listed = values.management === undefined ? [] : await listQueues(session.management());
+    const found = listed.filter(({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary');
+    const names = given.length > 0 ? [...new Set(given)] : found.map(({ name }) => name).sort();
+    for (const name of names) await session.queue(name);
+    await session.publishing();
+
+    const source = queueSource(
+      session,
+      names,
+      listed.map(({ name }) => name),
+    );
+    const page = new Dashboard(source, {
+      redact: values.redact,
+      spendDeliveries: values['spend-deliveries'],
+    });
+    const link = (): string => `http://${LOOPBACK}:${(server.address() as AddressInfo).port}${gate.link}`;
+    const gate = new TokenGate(() => terminal.note(`The link has been used. For another browser: ${link()}`));
+    const server = createServer((request, response) => {
+      if (!gate.admits(request, response)) return;
+      const call = /^[^?]*\/api\/([\w-]+)/.exec(request.url!)?.[1];
+      void page.serve({
+        request,
+        response,
+        call,
+        visitor: 'someone with the link',
+        mayChange: () => Promise.resolve(true),
+      });
+    });
+    await once(server.listen(port, LOOPBACK), 'listening');
+    try {
+      await session.report({ url: link() }, [link()]);
+      terminal.note('Open this link. It works once. Ctrl+C stops.');
+      await terminal.unlessStopped(deferred().promise);
+    } finally {
+      server.close();
+      await page.close();
+      server.closeAllConnections();
+    }
+  },
+};

@@ -1,0 +1,34 @@
+import { healthOf } from '../../broker/health.js';
+import type { Source, WatchedQueue } from '../../dashboard/source.js';
+import { DEFAULT_RETRY, delayAfter } from '../../pipeline/retry-policy.js';
+import { retryQueueName } from '../../pipeline/stored-format.js';
+import { roleOf } from '../management/queues.js';
+import type { Session } from '../session.js';
+
+const DEFAULT_DELAYS = Array.from({ length: DEFAULT_RETRY.attempts - 1 }, (_, index) =>
+  delayAfter(index + 1, DEFAULT_RETRY),
+);
+
+/** Queues by their names on the broker. `listed` has all names there, if they are known; else the default waits are assumed. */
+export function queueSource(session: Session, names: readonly string[], listed: readonly string[]): Source {
+  const retryQueuesOf = (queue: string): string[] => {
+    const found = listed.filter((name) => roleOf(name).role === 'retry' && roleOf(name).owner === queue);
+    return [...new Set([...DEFAULT_DELAYS.map((delay) => retryQueueName(queue, delay)), ...found])];
+  };
+  const queues = names.map((id): WatchedQueue => ({
+    id,
+    handlers: [],
+    retryQueues: retryQueuesOf(id),
+    exists: true,
+  }));
+  return {
+    access: session.queueAccess,
+    log: session.log,
+    outbox: undefined,
+    queues: () => queues,
+    summary() {
+      const { status, connections } = healthOf(session.runtime.pool, [], undefined);
+      return { title: 'Queues', healthy: status === 'up', connections };
+    },
+  };
+}

@@ -1,0 +1,164 @@
+// What the server and the page say to each other. Every text is ready to be shown: printable, and cut to a limit.
+
+/** Changes have this type, which no parser of the app claims, and which no form can send. */
+export const CHANGE_TYPE = 'application/x-amqp-dashboard';
+
+/** A first look stops after this many messages. */
+export const FIRST_LOOK = 10_000;
+/** No snapshot counts more, so no change names more. */
+export const MOST_COUNTED = 250_000;
+
+/** Messages a second, oldest first. */
+export interface Rates {
+  /** The milliseconds between two values. */
+  step: number;
+  handled: number[];
+  failed: number[];
+}
+
+/** What the broker holds, for all instances. `null` is a count that it has not given. */
+export interface Depths {
+  ready: number | null;
+  waiting: number | null;
+  parked: number | null;
+  consumers: number | null;
+  problem?: string;
+}
+
+/** The consumer in this instance. */
+export interface Local {
+  state: string;
+  reason?: string;
+  running: number;
+  rates: Rates;
+}
+
+export interface QueueRow extends Depths {
+  /** Names it in requests. */
+  id: string;
+  name: string;
+  handlers: string[];
+  local?: Local;
+}
+
+export interface ConnectionRow {
+  name: string;
+  state: string;
+  reason?: string;
+}
+
+export interface GraphNode {
+  kind: 'exchange' | 'queue' | 'handler';
+  name: string;
+  note?: string;
+  /** The row of a queue that has one. */
+  queueId?: string;
+}
+
+/** `from` and `to` are indexes of nodes. */
+export interface Graph {
+  nodes: GraphNode[];
+  edges: { from: number; to: number; label: string }[];
+}
+
+export interface OutboxSummary {
+  state: string;
+  reason?: string;
+  rows: number;
+  refused: number;
+  /** In milliseconds. */
+  oldestAge: number;
+}
+
+/** A row of the outbox that the broker has refused. */
+export interface StuckRow {
+  id: number;
+  route: string;
+  destination: string;
+  messageId?: string;
+  createdAt: string;
+  attempts: number;
+  error: string;
+}
+
+export interface Overview {
+  title: string;
+  /** Absent where the page is served from outside the app. */
+  instance?: string;
+  healthy: boolean;
+  mayChange: boolean;
+  connections: ConnectionRow[];
+  queues: QueueRow[];
+  graph?: Graph;
+  outbox?: OutboxSummary;
+}
+
+export type Field = [name: string, value: string];
+
+export interface ParkedMessage {
+  /** The same for two messages only if nothing tells them apart. */
+  fingerprint: string;
+  cause: number;
+  id?: string;
+  routingKey: string;
+  parkedAt?: string;
+  attempts: number;
+  traceId?: string;
+  error: string;
+  stack?: string;
+  body: { text: string; isJson: boolean; bytes: number; isCut: boolean; problem?: string };
+  properties: Field[];
+  headers: Field[];
+}
+
+export interface CauseRow {
+  id: number;
+  count: number;
+  name: string;
+  message: string;
+  first: string | null;
+  last: string | null;
+}
+
+/** A message must fit all that are given. Times are in ISO 8601. */
+export type Search = Partial<Record<'id' | 'key' | 'text' | 'since' | 'until', string>>;
+
+/** What a snapshot has met since its last part. */
+export interface SnapshotPart {
+  takenAt: string;
+  total: number;
+  read: number;
+  done: boolean;
+  /** All so far. */
+  causes: CauseRow[];
+  /** Every message that fits the search. */
+  counted: [cause: number, fingerprint: string][];
+  /** Those of them that are shown in full. */
+  listed: ParkedMessage[];
+}
+
+export type RemovalKind = 'replay' | 'delete';
+
+export interface RemovalRequest {
+  queue: string;
+  /** Chosen by the page, to cancel it by. */
+  job: string;
+  fingerprints: string[];
+}
+
+export interface RemovalProgress {
+  removed: number;
+  /** In the last line only. */
+  end?: {
+    cancelled: boolean;
+    problem?: string;
+    notFound: number;
+    /** The first of those that were not found. */
+    examples: string[];
+  };
+}
+
+/** The answer to a request that is refused, or the last line of one that fails on the way. */
+export interface Failure {
+  failure: string;
+}

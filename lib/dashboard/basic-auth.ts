@@ -1,0 +1,36 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
+import { UnauthorizedException } from '@nestjs/common';
+import { ConfigError } from '../protocol/errors.js';
+import type { DashboardRequest } from './dashboard.options.js';
+
+/** Has the browser ask its user for a login. */
+export class LoginRequired extends UnauthorizedException {}
+
+/**
+ * An `authorize` function for HTTP Basic authentication with one login. Serve the page over HTTPS.
+ *
+ * @throws `ConfigError` if the password is missing, as that of an unset variable is.
+ */
+export function basicAuth(
+  user: string,
+  password: string | undefined,
+): (request: DashboardRequest) => boolean {
+  if (!user || user.includes(':') || !password)
+    throw new ConfigError('basicAuth needs a user name without a colon, and a password that is not empty.');
+  const expected = digestOf(`${user}:${password}`);
+  return (request) => {
+    if (timingSafeEqual(digestOf(basicLoginOf(request) ?? ''), expected)) return true;
+    throw new LoginRequired();
+  };
+}
+
+/** As `user:password`. */
+export function basicLoginOf({ headers }: DashboardRequest): string | undefined {
+  const [, encoded] = /^Basic +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
+  return encoded && Buffer.from(encoded, 'base64').toString();
+}
+
+/** Of one length, whatever the text, so that the time of a comparison tells nothing. */
+function digestOf(text: string): Buffer {
+  return createHash('sha256').update(text).digest();
+}

@@ -1,0 +1,49 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { CanActivate, ConfigurableModuleAsyncOptions, Type } from '@nestjs/common';
+import * as v from 'valibot';
+import { callback, optionsObject } from '../client/check-options.js';
+
+/** `change` is a replay, a deletion, a pause or a resume. All else is `read`. */
+export type DashboardAction = 'read' | 'change';
+
+/** The request of Express or Fastify. Give the parameter their own type to reach the rest of it. */
+export interface DashboardRequest {
+  headers: IncomingHttpHeaders;
+}
+
+/** What the factory of `registerAsync` returns. */
+export interface AmqpDashboardOptions {
+  /** Where the page is, below the app's global prefix. @default 'amqp' */
+  path?: string;
+  /** Asked for every request, after the guards. Only `true` lets it in. This or `guards` is required. */
+  authorize?(this: void, request: DashboardRequest, action: DashboardAction): boolean | Promise<boolean>;
+  /** Names of fields, headers and properties whose values are not shown, in any case and at any depth. @default none */
+  redact?: readonly string[];
+  /** The `name` that was given to `forRoot`. @default the broker without one */
+  broker?: string;
+  /** Look at a quorum error queue that this library has not declared, which spends its delivery limit. @default false */
+  spendDeliveries?: boolean;
+}
+
+/** What Nest has to know before it creates any provider. */
+export interface AmqpDashboardGuards {
+  /** They run after the global ones, as with `@UseGuards`. Changes are the POSTs. @default none */
+  guards?: readonly (Type<CanActivate> | CanActivate)[];
+}
+
+/** What `registerAsync` takes. A `useClass` or `useExisting` provider has a method `createAmqpDashboardOptions`. */
+export type AmqpDashboardAsyncOptions = ConfigurableModuleAsyncOptions<
+  AmqpDashboardOptions,
+  'createAmqpDashboardOptions'
+> &
+  AmqpDashboardGuards &
+  Pick<AmqpDashboardOptions, 'path'>;
+
+export const dashboardSchema = optionsObject({
+  path: v.string(),
+  authorize: callback,
+  redact: v.array(v.pipe(v.string(), v.minLength(1, 'a name'))),
+  broker: v.string(),
+  spendDeliveries: v.boolean(),
+  guards: v.never('!belongs next to useFactory, not in what it returns.'),
+});

@@ -1,0 +1,111 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { setImmediate } from 'node:timers';
+import { ForbiddenException, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common';
+import type { HttpAdapterHost } from '@nestjs/core';
+import { quote } from '../common/text.js';
+import type { BrokerRegistry } from '../nest/broker.registry.js';
+import { CHANGE_TYPE } from './api.js';
+import { AppSource } from './app-source.js';
+import { basicLoginOf, LoginRequired } from './basic-auth.js';
+import { Dashboard } from './dashboard.js';
+import type { AmqpDashboardOptions, DashboardAction, DashboardRequest } from './dashboard.options.js';
+
+/** Express extends Node's objects. Fastify wraps them, and has them as `raw`. */
+export interface PlatformRequest extends DashboardRequest {
+  raw?: IncomingMessage;
+  method: string;
+  params: { call?: string };
+  body?: unknown;
+  ip?: string;
+  user?: Record<string, unknown>;
+}
+
+export interface PlatformResponse {
+  raw?: ServerResponse;
+  header(name: string, value: string): unknown;
+  getHeaders(): OutgoingHttpHeaders;
+  hijack?(): unknown;
+}
+
+interface Fastify {
+  hasContentTypeParser(type: string): boolean;
+  addContentTypeParser(type: string, parser: () => Promise<undefined>): unknown;
+}
+
+/** Joins a dashboard to a Nest app: its life, its `authorize`, and its platform's requests. */
+export class DashboardService implements OnModuleInit, OnModuleDestroy {
+  private source: AppSource | undefined;
+  private dashboard: Dashboard | undefined;
+
+  constructor(
+    private readonly options: AmqpDashboardOptions,
+    private readonly brokers: BrokerRegistry,
+    private readonly host: HttpAdapterHost,
+  ) {}
+
+  onModuleInit(): void {
+    this.source = new AppSource(this.brokers.get(this.options.broker, 'AmqpDashboardModule'));
+    this.dashboard = new Dashboard(this.source, this.options);
+    this.source.rates.start();
+    if (this.host.httpAdapter?.getType() !== 'fastify') return;
+    // Fastify refuses a type that it has no parser for. This one leaves the body to the dashboard.
+    const fastify = this.host.httpAdapter.getInstance<Fastify>();
+    if (!fastify.hasContentTypeParser(CHANGE_TYPE))
+      fastify.addContentTypeParser(CHANGE_TYPE, () => Promise.resolve(undefined));
+  }
+
+  async onModuleDestroy(): Promise<void> {
+    this.source?.rates.stop();
+    await this.dashboard?.close();
+  }
+
+  async handle(request: PlatformRequest, reply: PlatformResponse): Promise<void> {
+    try {
+      if (!(await this.allows(request, request.method === 'POST' ? 'change' : 'read')))
+        throw new ForbiddenException();
+    } catch (error) {
+      if (error instanceof LoginRequired)
+        reply.header('www-authenticate', 'Basic realm="Queues", charset="UTF-8"');
+      throw error;
+    }
+    reply.hijack?.();
+    // Once the interceptors have finished, so that none can reshape the answer, time it out or set a header too late.
+    setImmediate(() => {
+      void this.dashboard!.serve({
+        request: request.raw ?? (request as unknown as IncomingMessage),
+        response: rawResponseOf(reply),
+        call: request.params.call,
+        body: request.body,
+        visitor: visitorOf(request),
+        mayChange: () => this.allows(request, 'change').catch(() => false),
+      });
+    });
+  }
+
+  private async allows(request: PlatformRequest, action: DashboardAction): Promise<boolean> {
+    const { authorize } = this.options;
+    return authorize === undefined || (await authorize(request, action)) === true;
+  }
+}
+
+function rawResponseOf(reply: PlatformResponse): ServerResponse {
+  const { raw } = reply;
+  if (!raw) return reply as unknown as ServerResponse;
+  for (const [name, value] of Object.entries(reply.getHeaders()))
+    if (value !== undefined && !raw.headersSent) raw.setHeader(name, value);
+  return raw;
+}
+
+/** By the `user` that a guard has set, or else by the name in a Basic login. */
+function visitorOf(request: PlatformRequest): string {
+  const { user, ip = 'an unknown address' } = request;
+  const names = [
+    user?.username,
+    user?.email,
+    user?.sub,
+    user?.id,
+    /^(.*?):/s.exec(basicLoginOf(request) ?? '')?.[1],
+  ];
+  const name = names.find((one) => typeof one === 'string' || typeof one === 'number');
+  return `${name === undefined ? 'someone' : quote(String(name))} at ${quote(ip)}`;
+}

@@ -1,0 +1,42 @@
+import type { Graph } from '../api.js';
+
+/** Longer chains of exchanges, and circles of them, share the last of these columns. */
+const MOST_EXCHANGE_COLUMNS = 3;
+
+export interface Cell {
+  column: number;
+  row: number;
+}
+
+/** Puts the nodes in columns, each level with what it leads to, as far as there is room. */
+export function layOut(graph: Graph): Cell[] {
+  const { nodes, edges } = graph;
+  const cells = columnsOf(graph).map((column) => ({ column, row: 0 }));
+  const lastColumn = Math.max(...cells.map(({ column }) => column));
+  for (let column = lastColumn; column >= 0; column--) {
+    const members = [...nodes.keys()].filter((index) => cells[index]!.column === column);
+    const wishes = members.map((index) => {
+      const rows = edges
+        .filter(({ from, to }) => from === index && cells[to]!.column > column)
+        .map(({ to }) => cells[to]!.row);
+      return { index, row: rows.length > 0 ? (Math.min(...rows) + Math.max(...rows)) / 2 : undefined };
+    });
+    let free = 0;
+    for (const { index, row } of wishes.sort((a, b) => (a.row ?? nodes.length) - (b.row ?? nodes.length))) {
+      cells[index]!.row = Math.max(free, row ?? 0);
+      free = cells[index]!.row + 1;
+    }
+  }
+  return cells;
+}
+
+function columnsOf({ nodes, edges }: Graph): number[] {
+  const depths = nodes.map(() => 0);
+  const chains = edges.filter(({ from, to }) => from !== to && nodes[to]!.kind === 'exchange');
+  for (let depth = 1; depth < MOST_EXCHANGE_COLUMNS; depth++)
+    for (const { from, to } of chains) if (depths[from]! >= depth - 1) depths[to] = depth;
+  const queues = nodes.some(({ kind }) => kind === 'exchange') ? Math.max(...depths) + 1 : 0;
+  return nodes.map(
+    ({ kind }, index) => ({ exchange: depths[index]!, queue: queues, handler: queues + 1 })[kind],
+  );
+}

@@ -1,0 +1,137 @@
+import { useState } from 'preact/hooks';
+import type { ParkedMessage, RemovalKind, Search, SnapshotPart } from '../api.js';
+import { CauseList } from './cause-list.js';
+import { clock, number, plural } from './format.js';
+import { MessageList } from './message-list.js';
+import { MessageView } from './message-view.js';
+import { Card, Icon, Notice } from './parts.js';
+import type { QueueProps } from './queue-page.js';
+import { RemovalButtons, type Choice } from './removal-buttons.js';
+import { RemovalDialog } from './removal-dialog.js';
+import { SearchForm } from './search-form.js';
+import { useSnapshot, type Look } from './use-snapshot.js';
+
+/** A queue's parked messages: one snapshot, and all that can be done with it. */
+export function Parked({ queue, mayChange, refresh }: QueueProps) {
+  const [look, setLook] = useState<Look>({ search: {}, whole: false });
+  const [chosenCause, setCause] = useState<number>();
+  const [open, setOpen] = useState<ParkedMessage>();
+  const [choice, setChoice] = useState<Choice & { kind: RemovalKind }>();
+  const { snapshot, reading, failure, stop } = useSnapshot(queue.id, look);
+  const searching = Object.keys(look.search).length > 0;
+
+  const lookAgain = (changes: Partial<Look> = {}): void => {
+    setCause(undefined);
+    setLook({ ...look, ...changes });
+  };
+  const search = (terms: Search): void => lookAgain({ search: terms, whole: Object.keys(terms).length > 0 });
+  const choose = mayChange && !reading ? setChoice : undefined;
+  const afterRemoval = (tried: boolean): void => {
+    setChoice(undefined);
+    if (!tried) return;
+    setOpen(undefined);
+    lookAgain();
+    refresh();
+  };
+  const everything = (): Choice => ({
+    fingerprints: snapshot!.counted.map(([, fingerprint]) => fingerprint),
+    description: searching ? 'All that this search has found.' : 'All in this snapshot, of every cause.',
+  });
+
+  return (
+    <>
+      <Card
+        title="Parked messages"
+        hint={
+          <span role="status">
+            {snapshot
+              ? describe(snapshot, searching, reading)
+              : reading && 'Looking. If another look is under way, this one waits for its turn…'}
+          </span>
+        }
+        actions={
+          <>
+            <button onClick={reading ? stop : () => lookAgain()}>
+              <Icon name={reading ? 'close' : 'refresh'} />
+              {reading ? 'Stop' : 'Refresh'}
+            </button>
+            {choose && snapshot && snapshot.causes.length > 1 && (
+              <RemovalButtons scope="all" choice={everything} choose={choose} />
+            )}
+          </>
+        }
+      >
+        {(searching || snapshot?.total !== 0) && <SearchForm onSearch={search} searching={searching} />}
+        {reading && (
+          <progress
+            class="reading"
+            aria-label="Reading the queue"
+            {...(snapshot && { value: snapshot.read, max: snapshot.total })}
+          />
+        )}
+        {failure && <Notice tone="bad">{failure}</Notice>}
+        {snapshot && !reading && (
+          <Coverage
+            snapshot={snapshot}
+            parkedNow={queue.parked}
+            readAll={look.whole && snapshot.done ? undefined : () => lookAgain({ whole: true })}
+          />
+        )}
+        {snapshot && snapshot.causes.length > 0 && (
+          <CauseList snapshot={snapshot} chosen={chosenCause} onChoose={setCause} choose={choose} />
+        )}
+        {snapshot?.done && snapshot.causes.length === 0 && (
+          <p class="empty">
+            {snapshot.total === 0 && <Icon name="check" />}
+            {snapshot.total === 0 ? 'Nothing is parked.' : 'No parked message fits this search.'}
+          </p>
+        )}
+      </Card>
+      {snapshot && snapshot.listed.length > 0 && (
+        <MessageList
+          key={`${snapshot.takenAt} ${chosenCause}`}
+          snapshot={snapshot}
+          cause={chosenCause}
+          onOpen={setOpen}
+          choose={choose}
+        />
+      )}
+      {open && <MessageView message={open} onClose={() => setOpen(undefined)} choose={choose} />}
+      {choice && (
+        <RemovalDialog {...choice} queue={queue} listed={snapshot?.listed ?? []} onClose={afterRemoval} />
+      )}
+    </>
+  );
+}
+
+function describe(
+  { takenAt, total, read, counted }: SnapshotPart,
+  searching: boolean,
+  reading: boolean,
+): string {
+  const share = read < total ? `${number(read)} of ${plural(total, 'message')}` : plural(read, 'message');
+  const found = searching ? `, ${number(counted.length)} found` : '';
+  return reading ? `Reading: ${share}${found}…` : `Snapshot of ${clock(takenAt)}: ${share}${found}.`;
+}
+
+interface CoverageProps {
+  snapshot: SnapshotPart;
+  parkedNow: number | null;
+  readAll: (() => void) | undefined;
+}
+
+/** Says what the snapshot lacks. */
+function Coverage({ snapshot: { read, total }, parkedNow, readAll }: CoverageProps) {
+  if (read < total) {
+    return (
+      <Notice tone="plain">
+        Counts and actions cover the first {number(read)} messages only.
+        {readAll && <button onClick={readAll}>Read all {number(total)}</button>}
+      </Notice>
+    );
+  }
+  if (parkedNow === null || parkedNow <= total) return null;
+  return (
+    <Notice tone="plain">The broker now counts {number(parkedNow - total)} more. Refresh to see them.</Notice>
+  );
+}

@@ -1,0 +1,26 @@
+import type { AmqpLogger } from '../common/log.js';
+import type { Subscription } from '../consuming/subscription.js';
+import type { Outbox } from '../database/outbox/outbox.js';
+import type { QueueAccess } from '../queues/resolved-queue.js';
+import type { Local, Overview } from './api.js';
+
+/** A queue that the page may reach. */
+export interface WatchedQueue {
+  /** What `broker.queue` takes for it. */
+  id: string;
+  handlers: string[];
+  retryQueues: string[];
+  /** False for the temporary queue of an instance that does not consume. */
+  exists: boolean;
+  /** If it is consumed in this process. */
+  consumer?: { subscription: Subscription; describe(): Local };
+}
+
+/** What a page is about: an app, or the queues that the command line was given. */
+export interface Source {
+  readonly access: QueueAccess;
+  readonly log: AmqpLogger;
+  readonly outbox: Outbox | undefined;
+  summary(): Omit<Overview, 'queues' | 'mayChange'>;
+  queues(): WatchedQueue[];
+}
