@@ -22,8 +22,9 @@ export interface Dialect {
   quote(name: string): string;
   /** Ends an `INSERT`, so that it skips a row whose primary key, `column`, is taken. */
   unlessPresent(column: string): string;
-  /** The start of a `DELETE` or an `UPDATE` that must lock only the rows whose primary keys it names. */
-  deleteFrom(table: string): string;
+  /** A `DELETE` that locks only the rows with these ids, and so never waits for a row that is not committed yet. */
+  deleteByIds(table: string, ids: readonly (number | string)[], condition?: string): string;
+  /** The start of an `UPDATE` by ids, which does not either. */
   update(table: string): string;
 }
 
@@ -34,7 +35,8 @@ const postgres: Dialect = {
   placeholder: (index) => `$${index + 1}`,
   quote: (name) => name.replace(/\w+/g, '"$&"'),
   unlessPresent: (column) => `ON CONFLICT (${column}) DO NOTHING`,
-  deleteFrom: (table) => `DELETE FROM ${table}`,
+  deleteByIds: (table, ids, condition = 'TRUE') =>
+    `DELETE FROM ${table} WHERE id IN (${ids.join()}) AND ${condition}`,
   update: (table) => `UPDATE ${table}`,
 };
 
@@ -46,8 +48,10 @@ const mysql: Dialect = {
   placeholder: () => '?',
   quote: (name) => name.replace(/\w+/g, '`$&`'),
   unlessPresent: (column) => `ON DUPLICATE KEY UPDATE ${column} = ${column}`,
-  // It would scan a small table, and wait for each row that an open transaction has inserted.
-  deleteFrom: (table) => `DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
+  // For a list that covers much of the table, MariaDB scans all of it, even with FORCE INDEX.
+  deleteByIds: (table, ids, condition = 'TRUE') =>
+    `DELETE ${table} FROM (SELECT ${ids.join(' AS id UNION ALL SELECT ')} AS id) AS chosen ` +
+    `STRAIGHT_JOIN ${table} FORCE INDEX (PRIMARY) ON ${table}.id = chosen.id WHERE ${condition}`,
   update: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
 };
 
@@ -71,4 +75,12 @@ export function tablesOf(
     format: dialect.quote(`${outboxTable}_format`),
     keys: dialect.quote(`${outboxTable}_keys`),
   };
+}
+
+/** From 1,000 values on, MariaDB turns a list into a join, which may scan and lock the whole table. */
+export const LONGEST_LIST = 999;
+
+export function* listsOf<T>(values: readonly T[]): Generator<T[]> {
+  for (let start = 0; start < values.length; start += LONGEST_LIST)
+    yield values.slice(start, start + LONGEST_LIST);
 }

@@ -63,9 +63,8 @@ export class SqlClient {
     return running;
   }
 
-  /** Placeholders for these values, each put into `form`. */
-  list(values: readonly Buffer[], form = (placeholder: string) => placeholder): string {
-    return values.map((_, index) => form(this.dialect.placeholder(index))).join(', ');
+  placeholders(values: readonly Buffer[]): string[] {
+    return values.map((_, index) => this.dialect.placeholder(index));
   }
 }
 

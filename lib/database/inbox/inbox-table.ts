@@ -1,10 +1,9 @@
 import { createHash, randomInt } from 'node:crypto';
 import { stringifyJson } from '../../pipeline/json.js';
+import { listsOf } from '../dialect.js';
 import { bytesOf, type SqlClient } from '../sql-client.js';
 
 const PRUNED_AT_ONCE = 500;
-/** From 1,000 on, MariaDB turns a list into a join. */
-const LONGEST_LIST = 999;
 
 /** The id of a message in the inbox, in hex. Two queues that get the same message each handle it. */
 export function inboxId(queue: string, key: string): string {
@@ -33,8 +32,8 @@ export class InboxTable {
     const token = randomInt(2 ** 48 - 1);
     const row = (id: string): string => `(${id}, ${token}, ${sql.dialect.now} + ${this.retention})`;
     // Sorted, so that two batches that overlap cannot deadlock.
-    for (const values of listsOf(ids.toSorted())) {
-      const insert = `INSERT INTO ${sql.tables.inbox} (id, claim, expires_at) VALUES ${sql.list(values, row)}`;
+    for (const values of listsOf(ids.toSorted().map(toBytes))) {
+      const insert = `INSERT INTO ${sql.tables.inbox} (id, claim, expires_at) VALUES ${sql.placeholders(values).map(row).join()}`;
       await sql.execute(tx, `${insert} ${sql.dialect.unlessPresent('id')}`, values);
     }
     return { token, ids: new Set(await this.marked(tx, ids, token)) };
@@ -54,7 +53,7 @@ export class InboxTable {
     const ids = (await sql.select(undefined, query)).map(({ id }) => bytesOf(id));
     if (ids.length === 0) return false;
     // By primary key, since a delete of a range would block the inserts into it on MySQL.
-    const remove = `${sql.dialect.deleteFrom(inbox)} WHERE id IN (${sql.list(ids)}) AND ${expired}`;
+    const remove = sql.dialect.deleteByIds(inbox, sql.placeholders(ids), expired);
     await sql.execute(undefined, remove, ids);
     return ids.length === PRUNED_AT_ONCE;
   }
@@ -62,15 +61,14 @@ export class InboxTable {
   private async marked(tx: object, ids: readonly string[], token: number): Promise<string[]> {
     const { sql } = this;
     const found: string[] = [];
-    for (const values of listsOf(ids)) {
-      const query = `SELECT id FROM ${sql.tables.inbox} WHERE id IN (${sql.list(values)}) AND claim = ${token}`;
+    for (const values of listsOf(ids.map(toBytes))) {
+      const query = `SELECT id FROM ${sql.tables.inbox} WHERE id IN (${sql.placeholders(values).join()}) AND claim = ${token}`;
       for (const { id } of await sql.select(tx, query, values)) found.push(bytesOf(id).toString('hex'));
     }
     return found;
   }
 }
 
-function* listsOf(ids: readonly string[]): Generator<Buffer[]> {
-  for (let start = 0; start < ids.length; start += LONGEST_LIST)
-    yield ids.slice(start, start + LONGEST_LIST).map((id) => Buffer.from(id, 'hex'));
+function toBytes(id: string): Buffer {
+  return Buffer.from(id, 'hex');
 }

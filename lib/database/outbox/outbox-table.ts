@@ -1,3 +1,4 @@
+import { listsOf } from '../dialect.js';
 import { bytesOf, type Row, type SqlClient } from '../sql-client.js';
 
 /** How full the outbox is. */
@@ -28,8 +29,6 @@ export interface Refusal {
   wait: number;
 }
 
-/** From 1,000 on, MariaDB turns a list into a join, which may scan and lock the whole table. */
-const LONGEST_LIST = 999;
 /** Apart from the new rows, so that neither kind can starve the other. */
 const MOST_RETRIES = 100;
 
@@ -108,18 +107,26 @@ export class OutboxTable {
   async selectByIds(tx: object, columns: string, ids: readonly number[], and = ''): Promise<Row[]> {
     const rows: Row[] = [];
     for (const list of listsOf(ids))
-      rows.push(...(await this.sql.select(tx, `SELECT ${columns} FROM ${this.table} WHERE ${list}${and}`)));
+      rows.push(
+        ...(await this.sql.select(
+          tx,
+          `SELECT ${columns} FROM ${this.table} WHERE id IN (${list.join()})${and}`,
+        )),
+      );
     return rows;
   }
 
   async delete(tx: object, ids: readonly number[]): Promise<void> {
     for (const list of listsOf(ids))
-      await this.sql.execute(tx, `${this.sql.dialect.deleteFrom(this.table)} WHERE ${list}`);
+      await this.sql.execute(tx, this.sql.dialect.deleteByIds(this.table, list));
   }
 
   async makeDue(tx: object, ids: readonly number[]): Promise<void> {
     for (const list of listsOf(ids))
-      await this.sql.execute(tx, `${this.sql.dialect.update(this.table)} SET retry_at = 1 WHERE ${list}`);
+      await this.sql.execute(
+        tx,
+        `${this.sql.dialect.update(this.table)} SET retry_at = 1 WHERE id IN (${list.join()})`,
+      );
   }
 
   async recordRefusals(tx: object, refusals: readonly Refusal[]): Promise<void> {
@@ -134,7 +141,7 @@ export class OutboxTable {
       const { wait, error } = group[0]!;
       const changes = `attempts = attempts + 1, retry_at = ${this.now} + ${wait}, error = ${dialect.placeholder(0)}`;
       for (const list of listsOf(group.map(({ id }) => id))) {
-        const update = `${dialect.update(this.table)} SET ${changes} WHERE ${list}`;
+        const update = `${dialect.update(this.table)} SET ${changes} WHERE id IN (${list.join()})`;
         await this.sql.execute(tx, update, [Buffer.from(error)]);
       }
     }
@@ -151,11 +158,6 @@ function idsWithin(rows: readonly Row[], mostBytes: number): number[] {
     ids.push(Number(id));
   }
   return ids;
-}
-
-function* listsOf(ids: readonly number[]): Generator<string> {
-  for (let start = 0; start < ids.length; start += LONGEST_LIST)
-    yield `id IN (${ids.slice(start, start + LONGEST_LIST).join(',')})`;
 }
 
 function toDueRow({ id, created, age, attempts, hash, head, body }: Row): DueRow {

@@ -36,7 +36,7 @@ export class OutboxWriter implements OutboxEntrance {
 
   carrierFor({ outbox, outboxKey, delay = 0 }: PublishOptions): Carrier {
     const { inbox } = this.parts.asyncContext.current ?? {};
-    const own = inbox?.outbox === this && (outbox === true || outbox === inbox.tx) ? inbox : undefined;
+    const own = outbox === true && inbox?.outbox === this ? inbox : undefined;
     const tx = own?.tx ?? (typeof outbox === 'object' ? outbox : this.current());
     return (encoded, { signal }, message) => {
       const row = this.rowOf(encoded, message, keyOf(outboxKey, message), delay);

@@ -2,12 +2,13 @@ import { KeyedMutex } from '../../common/keyed-mutex.js';
 import type { Log } from '../../common/log.js';
 import { sentence } from '../../common/thrown.js';
 import { LONGEST_TIMER, sleep } from '../../common/waiting.js';
+import { LONGEST_LIST } from '../dialect.js';
 import type { Schema } from '../schema.js';
 import { answered } from '../sql-client.js';
 import type { DueRow, OutboxTable } from './outbox-table.js';
 import type { RowSender } from './row-sender.js';
 
-const ROUND_ROWS = 1998;
+const ROUND_ROWS = 2 * LONGEST_LIST;
 const ROUND_BYTES = 8 * 1024 * 1024;
 const ROUND_TIMEOUT = 60_000;
 /** The least time between two looks that find nothing. */

@@ -1,0 +1,80 @@
+// One producing, relaying or consuming process of the chaos run with a database. All that it does is in that database.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Injectable } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
+import { driver } from '../../database/clients.js';
+
+const { name, role, urls, databaseUrl, inbox, prefix, pause } = JSON.parse(process.env.CHAOS!);
+const client = await driver(databaseUrl);
+const insert = (tx, table, id) => client.run(tx, `INSERT INTO ${table} (order_id) VALUES ('${id}')`);
+const inTransaction = ({ tx }, work) => (inbox ? work(tx) : client.transaction(work));
+
+const CONSUMING = { inbox, maxDeliveries: 1000, retry: { attempts: 1000, delay: 200, factor: 1 } };
+
+@Injectable()
+class Billing {
+  constructor(private readonly broker: Broker) {}
+
+  @Subscribe('placed', CONSUMING)
+  bill({ id, n }, message) {
+    return inTransaction(message, async (tx) => {
+      await insert(tx, 'invoices', id);
+      await this.broker.publish('invoiced', { id }, { outbox: tx });
+      if (n % 50 === 1 && message.attempt === 1) throw new Error(`Order ${id} fails once`);
+    });
+  }
+
+  @Subscribe('invoiced', CONSUMING)
+  mail({ id }, message) {
+    return inTransaction(message, (tx) => insert(tx, 'mails', id));
+  }
+}
+
+/** Widens the gap between a commit and its ack, so that faults fall into it. */
+async function lateAck(_message, next) {
+  await next();
+  await sleep(200);
+}
+
+const app = await NestFactory.createApplicationContext(
+  {
+    module: class Worker {},
+    imports: [
+      AmqpModule.forRoot({
+        url: urls,
+        appName: name,
+        database: client.database({ relay: role === 'relay', pollInterval: 200 }),
+        logger: { log() {}, warn() {}, error: (line) => console.log(name, line) },
+        startup: 'background',
+        consume: role === 'consumer',
+        naming: (queue) => `${prefix}.${queue}`,
+        connection: { heartbeat: 2000 },
+        plugs: { incoming: [lateAck] },
+        topology: { queueType: 'quorum', declareFailureQueues: true },
+      }),
+    ],
+    providers: [Billing],
+  },
+  { logger: ['error'] },
+);
+const broker = app.get(Broker);
+
+let last;
+setInterval(() => {
+  const { status } = broker.health();
+  if (status !== last) console.log(`health ${(last = status)}`);
+}, 20);
+process.stdin.resume().on('end', () => process.exit());
+
+// One order in ten rolls back after its publish. Many more fail while the database is away.
+for (let n = 0; role === 'producer'; n++) {
+  const id = `${name}-${n}`;
+  const place = async (tx) => {
+    await insert(tx, 'orders', id);
+    await broker.publish('placed', { id, n }, { outbox: tx, outboxKey: n % 2 === 0 ? n % 16 : undefined });
+    if (n % 10 === 5) throw new Error('The customer has left');
+  };
+  await client.transaction(place).catch(() => {});
+  await sleep(pause);
+}

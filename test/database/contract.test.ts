@@ -1,0 +1,207 @@
+import { describe, expect, it } from '@jest/globals';
+import { Injectable } from '@nestjs/common';
+import { Field, Publish, Subscribe, Tx } from 'nestjs-amqp-broker';
+import { deferred, until } from '../support/index.js';
+import { CLIENTS } from './clients.js';
+import { describeDatabases, QUICK_RETRY, range, settled, useDatabase } from './setup.js';
+
+describeDatabases('every adapter', (dialect, serverUrl) => {
+  describe.each(Object.entries(CLIENTS))('%s', (_name, open) => {
+    const db = useDatabase(serverUrl, open);
+
+    it('sends what commits, byte for byte, and nothing that rolls back', async () => {
+      const peer = await db.peer();
+      const queue = await peer.declareQueue();
+      const { broker } = await db.boot();
+      const body = Buffer.from(range(256));
+      const headers = {
+        text: 'nul \0 and 🐇',
+        port: new Field('uint16', 5672),
+        bytes: Buffer.from([0, 255]),
+      };
+
+      const undone = db.client.transaction(async (tx) => {
+        await broker.publish(queue, 'undone', { outbox: tx });
+        throw new Error('changed my mind');
+      });
+      await expect(undone).rejects.toThrow('changed my mind');
+      await db.client.transaction(async (tx) => {
+        await db.write(tx, 'order');
+        await broker.publish(queue, body, {
+          outbox: tx,
+          outboxKey: 7n,
+          headers,
+          messageId: 'one',
+          priority: 3,
+        });
+      });
+      await db.drained();
+
+      const [message, ...others] = await peer.drain(queue);
+      expect(others).toEqual([]);
+      expect(message.content).toEqual(body);
+      expect(message.properties).toMatchObject({
+        messageId: 'one',
+        priority: 3,
+        headers: { ...headers, port: 5672 },
+      });
+      expect(await db.work()).toEqual(['order']);
+    });
+
+    it('refuses what is not an open transaction', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      let ended;
+      await db.client.transaction(async (tx) => (ended = tx) && undefined);
+
+      for (const outbox of [db.client.root, {}, true])
+        await expect(broker.publish('q', 1, { outbox })).rejects.toMatchObject({ code: 'NO_TRANSACTION' });
+      await expect(broker.publish('q', 1, { outbox: ended })).rejects.toMatchObject({
+        code: expect.stringMatching(/NO_TRANSACTION|DATABASE_FAILED/),
+      });
+      expect(await db.count('amqp_outbox')).toBe(0);
+    });
+
+    it('stores nothing of a publish that the rollback overtakes', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      for (const outboxKey of [undefined, 'key']) {
+        for (const statements of range(5)) {
+          let publishing;
+          const undone = db.client.transaction(async (tx) => {
+            publishing = broker.publish('q', 1, { outbox: tx, outboxKey }).catch(() => {});
+            for (const _ of range(statements)) await db.write(tx, 'undone');
+            throw new Error('too soon');
+          });
+          await expect(undone).rejects.toThrow('too soon');
+          await publishing;
+        }
+      }
+      expect(await db.count('amqp_outbox')).toBe(0);
+    });
+
+    it('lists, retries and deletes what the broker refuses', async () => {
+      const peer = await db.peer();
+      const [late, never] = [peer.queueName('late'), peer.queueName('never')];
+      const { broker } = await db.boot();
+      await db.client.transaction(async (tx) => {
+        await broker.publish(late, { n: 1 }, { outbox: tx, messageId: 'one', outboxKey: 'k' });
+        await broker.publish(never, { n: 2 }, { outbox: tx });
+      });
+      await until(async () => (await broker.outbox!.count()).refused === 2);
+
+      const [first, second] = await broker.outbox!.list({ refused: true });
+      expect(first).toMatchObject({ route: late, key: 'k', size: 7, properties: { messageId: 'one' } });
+      expect(first!.bodyStart.toString()).toBe('{"n":1}');
+      expect(first!.error).toMatch(/no such queue/);
+      expect(Math.abs(first!.createdAt.getTime() - Date.now())).toBeLessThan(120_000);
+      expect(await broker.outbox!.delete([second!.id, 999])).toBe(1);
+
+      await db.witness.query('UPDATE amqp_outbox SET retry_at = retry_at + 3600000');
+      await peer.channel.assertQueue(late);
+      await broker.outbox!.retry();
+      await db.drained();
+      expect(await peer.depth(late)).toBe(1);
+    });
+
+    it("commits a message's id, writes and result together, and once", async () => {
+      const peer = await db.peer();
+      const [orders, invoices] = [peer.queueName('orders'), await peer.declareQueue()];
+      @Injectable()
+      class Billing {
+        @Subscribe(orders, { inbox: true, retry: QUICK_RETRY })
+        @Publish(invoices)
+        async bill(name: string, message, @Tx() tx) {
+          await db.write(tx, name);
+          if (message.attempt === 1) throw new Error('first attempt');
+          if (message.attempt === 2) message.retry();
+          return name;
+        }
+      }
+      const { broker } = await db.boot({}, {}, { providers: [Billing] });
+
+      await broker.publish(orders, 'a', { messageId: 'a' });
+      await settled(broker.subscription(orders), { acked: 1, retried: 2 });
+      await broker.publish(orders, 'a', { messageId: 'a' });
+      await settled(broker.subscription(orders), { acked: 2, retried: 2 });
+      await db.drained();
+
+      expect(await db.work()).toEqual(['a']);
+      expect(await peer.depth(invoices)).toBe(1);
+    });
+
+    it('acks no work that a swallowed SQL error has undone', async () => {
+      const { broker } = await db.boot();
+      const queue = (await db.peer()).queueName('q');
+      const handler = async (_, { tx, attempt }) => {
+        await db.write(tx, `attempt ${attempt}`);
+        if (attempt === 1) await db.client.run(tx, 'SELECT * FROM missing').catch(() => {});
+      };
+      const subscription = await broker.subscribe(queue, handler, { inbox: true, retry: QUICK_RETRY });
+      await broker.publish(queue, 1);
+      await settled(subscription, { acked: 1 });
+      // On MySQL the transaction outlives a failed statement.
+      expect(await db.work()).toEqual([dialect === 'postgres' ? 'attempt 2' : 'attempt 1']);
+    });
+
+    it('commits nothing of a handler that runs on after its timeout', async () => {
+      const { broker } = await db.boot();
+      const queue = (await db.peer()).queueName('q');
+      const [resume, ended] = [deferred(), deferred()];
+      let hung = false;
+      const handler = async (_, { tx }) => {
+        if (hung) return db.write(tx, 'in time');
+        hung = true;
+        await db.write(tx, 'before');
+        await resume.promise;
+        const late = [db.write(tx, 'after'), broker.publish(queue, 2, { outbox: true })];
+        ended.resolve(await Promise.allSettled(late));
+      };
+      const retry = { ...QUICK_RETRY, attempts: 100 };
+      const subscription = await broker.subscribe(queue, handler, { inbox: true, timeout: 200, retry });
+      await broker.publish(queue, 1);
+      await settled(subscription, { acked: 1 });
+
+      resume.resolve();
+      expect(await ended.promise).toMatchObject([{ status: 'rejected' }, { status: 'rejected' }]);
+      expect(await db.work()).toEqual(['in time']);
+    });
+
+    it('does not deadlock when every handler also queries the pool', async () => {
+      const { broker } = await db.boot();
+      const queue = (await db.peer()).queueName('q');
+      await broker.publish((await (await db.peer()).channel.assertQueue(queue)).queue, 0);
+      await Promise.all(range(49).map((n) => broker.publish(queue, n + 1)));
+      const handler = async (n, { tx }) => {
+        await db.client.run(db.client.root, 'DELETE FROM amqp_outbox WHERE 1 = 0');
+        await db.write(tx, n);
+      };
+      await settled(await broker.subscribe(queue, handler, { inbox: true }), { acked: 50, retried: 0 });
+      expect(await db.count('work')).toBe(50);
+    });
+
+    it('forgets an id after its retention', async () => {
+      const { broker } = await db.boot({}, { retention: 1 });
+      const queue = (await db.peer()).queueName('q');
+      const subscription = await broker.subscribe(queue, () => {}, { inbox: true });
+      await Promise.all(range(3).map((n) => broker.publish(queue, n)));
+      await settled(subscription, { acked: 3 });
+      await until(async () => (await db.count('amqp_inbox')) === 0);
+    });
+
+    it('retries a message whose connection breaks before the commit', async () => {
+      const { broker } = await db.boot();
+      const queue = (await db.peer()).queueName('q');
+      let killed = false;
+      const handler = async (_, { tx }) => {
+        await db.write(tx, killed ? 'second' : 'first');
+        if (killed) return;
+        killed = true;
+        await db.killSessions();
+      };
+      const retry = { ...QUICK_RETRY, attempts: 20 };
+      const subscription = await broker.subscribe(queue, handler, { inbox: true, retry });
+      await broker.publish(queue, 1);
+      await settled(subscription, { acked: 1 });
+      expect(await db.work()).toEqual(['second']);
+    });
+  });
+});

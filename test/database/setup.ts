@@ -1,0 +1,109 @@
+import { afterAll, afterEach, beforeAll, beforeEach, describe } from '@jest/globals';
+import { useApps } from '../support/app.js';
+import {
+  connectTo,
+  createDatabase,
+  databaseInstalled,
+  givenDatabaseUrl,
+  queryOnce,
+  startDatabase,
+} from '../support/database-server.js';
+import { describeRabbit, until } from '../support/index.js';
+import { driver, type Client } from './clients.js';
+
+export type Dialect = 'postgres' | 'mysql';
+
+/** Runs `suite` for each kind of database, with a server that lasts as long as the suite. It runs on one release of RabbitMQ. */
+export function describeDatabases(title: string, suite: (dialect: Dialect, serverUrl: () => string) => void) {
+  for (const dialect of ['postgres', 'mysql'] as const) {
+    const given = givenDatabaseUrl(dialect);
+    const define = given || databaseInstalled(dialect) ? describeRabbit.anyRelease : describe.skip;
+    define(`${title}, on ${dialect}`, () => {
+      let server;
+      beforeAll(async () => {
+        if (!given) server = await startDatabase(dialect);
+      });
+      afterAll(() => server?.close());
+      suite(dialect, () => given ?? server.url);
+    });
+  }
+}
+
+/** Gives each test an empty database with a table `work`, a client on it, and apps that close before the client does. */
+export function useDatabase(serverUrl: () => string, open: (url: string) => Promise<Client> = driver) {
+  const apps = useApps();
+  const clients: Client[] = [];
+  let created;
+  const db = {
+    url: '',
+    client: undefined as unknown as Client,
+    /** A connection that belongs to no app. */
+    witness: undefined as any,
+    peer: apps.peer,
+    /** A further pool, as another instance would have. */
+    async connect(url = db.url) {
+      const client = await open(url);
+      clients.push(client);
+      return client;
+    },
+    boot: (options = {}, settings = {}, module = {}, client = db.client) =>
+      apps.boot({ database: client.database({ pollInterval: 50, ...settings }), ...options }, module),
+    write: (tx, name) => db.client.run(tx, `INSERT INTO work (name) VALUES ('${name}')`),
+    /** What has been committed to `work`, sorted. */
+    work: async () => (await db.witness.query('SELECT name FROM work')).map(({ name }) => name).sort(),
+    count: async (table) => Number((await db.witness.query(`SELECT COUNT(*) AS n FROM ${table}`))[0].n),
+    drained: () => until(async () => (await db.count('amqp_outbox')) === 0, 'an empty outbox'),
+    /** Waits until a session waits for a lock. */
+    blocked: () =>
+      until(
+        async () =>
+          (await db.witness.query(LOCK_WAITS[db.url.startsWith('postgres') ? 'postgres' : 'mysql'])).length >
+          0,
+        'a session that waits for a lock',
+        // MariaDB refreshes that table only when it has not been read for 100 ms.
+        { interval: 150 },
+      ),
+    /** Ends every connection to this database but the witness. */
+    async killSessions() {
+      if (db.url.startsWith('postgres')) {
+        const others = 'datname = current_database() AND pid <> pg_backend_pid()';
+        return db.witness.query(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE ${others}`);
+      }
+      const others =
+        'SELECT id FROM information_schema.processlist WHERE db = DATABASE() AND id <> CONNECTION_ID()';
+      for (const { id } of await db.witness.query(others))
+        await db.witness.query(`KILL ${id}`).catch(() => {});
+    },
+  };
+  beforeEach(async () => {
+    created = await createDatabase(serverUrl());
+    db.url = created.url;
+    await queryOnce(db.url, 'CREATE TABLE work (name varchar(50) NOT NULL)');
+    db.witness = await connectTo(db.url);
+    db.client = await db.connect();
+  });
+  afterEach(async () => {
+    await db.witness.end();
+    await Promise.all(clients.splice(0).map((client) => client.close()));
+    await created.drop();
+  });
+  return db;
+}
+
+const LOCK_WAITS = {
+  postgres: "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'",
+  mysql:
+    'SELECT 1 FROM information_schema.innodb_trx JOIN information_schema.processlist ON id = trx_mysql_thread_id ' +
+    "WHERE db = DATABASE() AND trx_state = 'LOCK WAIT'",
+};
+
+export const QUICK_RETRY = { attempts: 5, delay: 10, factor: 1 };
+
+export const range = (length: number) => Array.from({ length }, (_, index) => index);
+
+/** Waits until a subscription has these counts, and nothing pending. */
+export function settled(subscription, wanted: Record<string, number>) {
+  const reached = () =>
+    Object.entries({ ...wanted, pending: 0 }).every(([key, n]) => subscription.counts[key] === n);
+  return until(reached, () => `${JSON.stringify(wanted)}, not ${JSON.stringify(subscription.counts)}`);
+}
