@@ -47,7 +47,7 @@ export class FailureLog {
     }
     failure.wordings.add(wording);
     const where = handler === undefined ? '' : ` in ${handler}`;
-    this.log.error(`${subject(message)} failed${where}. ${attempt(message, error)}`, error.stack);
+    this.log.error(`${subject(message)} failed${where}. ${attempt(message, error)}`, error.stack());
   }
 
   /** Says what becomes of the message. `what` continues a sentence that begins with its name. */
@@ -79,12 +79,12 @@ export class FailureLog {
   private count(
     what: Fate | 'failed',
     { queue }: FailedMessage,
-    { name, reason, frames }: LoggableError,
+    { name, reason, origin }: LoggableError,
   ): { failure: Failure; count: number } {
     // The summary belongs to no delivery, so it must not be logged with the context of this one.
     this.timer ??= emptyScope().runInAsyncScope(() => setTimeout(() => this.flush(), PERIOD).unref());
-    const origin = JSON.stringify([queue, name, frames[0]]);
-    const key = this.failures.has(origin) || this.failures.size < MOST_FAILURES ? origin : queue;
+    const place = `${queue}\n${name}\n${origin}`;
+    const key = this.failures.has(place) || this.failures.size < MOST_FAILURES ? place : queue;
     const failure = this.failures.get(key) ?? newFailure(queue);
     const count = (failure.counts.get(what) ?? 0) + 1;
     failure.counts.set(what, count);

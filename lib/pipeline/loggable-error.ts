@@ -7,10 +7,10 @@ import { DecodeError, ValidationError } from './errors.js';
 export interface LoggableError {
   name: string;
   reason: string;
-  /** The frames at which it was made; empty for a value that is no error. */
-  frames: string[];
+  /** The frame at which it was made, not to be shown. Undefined for a value that is no error. */
+  origin: string | undefined;
   /** With those of its causes. Undefined if none has frames, as Nest's loggers know a stack by those. */
-  stack: string | undefined;
+  stack(): string | undefined;
 }
 
 const LONGEST_REASON = 2000;
@@ -33,12 +33,22 @@ export function loggableError(thrown: unknown): LoggableError {
     return {
       name: printable(name.slice(0, 200)),
       reason: withheld(message, replacements),
-      frames: framesOf(stack, message),
+      trace: traceOf(stack, message),
     };
   });
-  const stacks = links.map(({ name, reason, frames }) => [`${name}: ${reason}`, ...frames].join('\n'));
-  const hasFrames = links.some(({ frames }) => frames.length > 0);
-  return { ...links[0]!, stack: hasFrames ? joinStacks(stacks, LONGEST_STACK) : undefined };
+  // In a storm of failures only the first few stacks are logged, so they are put together on demand.
+  const stack = (): string | undefined => {
+    const stacks = links.map(({ name, reason, trace }) => [`${name}: ${reason}`, ...framesIn(trace)]);
+    const hasFrames = stacks.some((lines) => lines.length > 1);
+    return hasFrames
+      ? joinStacks(
+          stacks.map((lines) => lines.join('\n')),
+          LONGEST_STACK,
+        )
+      : undefined;
+  };
+  const { name, reason, trace } = links[0]!;
+  return { name, reason, origin: /^[ \t]+at .*/m.exec(trace)?.[0], stack };
 }
 
 /** The message of a delivery's failure, for one line of a log. */
@@ -94,11 +104,14 @@ function withheld(message: string, replacements: readonly Replacement[]): string
 }
 
 /** A stack begins with the message, whose lines may look like frames. */
-function framesOf(stack = '', message: string): string[] {
+function traceOf(stack = '', message: string): string {
   const header = stack.indexOf(message);
   const rest = header < 0 ? stack : stack.slice(header + message.length);
-  return rest
-    .slice(0, LONGEST_STACK)
+  return rest.slice(0, LONGEST_STACK);
+}
+
+function framesIn(trace: string): string[] {
+  return trace
     .split('\n')
     .filter((line) => /^\s+at /.test(line))
     .map(printable);

@@ -53,7 +53,8 @@ export class CopySender {
   ): Promise<void> {
     const { body, bodySkipped, error: tooLarge } = delivery.received;
     if (bodySkipped) throw tooLarge!;
-    const destination = target.exchange || target.routingKey;
+    const { exchange, routingKey } = target;
+    const destination = exchange || routingKey;
     const channel = this.pool.copyChannel(destination);
     const complain = (): void => {
       const why = channel.obstacle ?? 'the broker has not confirmed them; is that queue available?';
@@ -64,7 +65,7 @@ export class CopySender {
       );
     };
     const overdue = setInterval(complain, OVERDUE_AFTER).unref();
-    const copy = { ...target, properties, body, size: body.length, mandatory: true };
+    const copy = { exchange, routingKey, properties, body, size: body.length, mandatory: true };
     try {
       await channel.publish(copy, { timeout, signal: delivery.session.voided });
     } finally {
