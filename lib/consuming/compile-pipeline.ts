@@ -39,12 +39,14 @@ export function compilePipeline(
       `There is an inbox on ${where}, but the broker has no database. Set the option database in forRoot.`,
     );
   const replier = handler.responds ? createReplier(envelope) : undefined;
+  const globalPlugs = plugs.global('incoming');
   const context = pipelines.context({
     retry: policy,
     schema,
     contentType,
     envelope: resolveEnvelope(envelope),
     decoding: flow.decoding,
+    parsesFirst: !options.basePipeline && globalPlugs.length === 0,
   });
 
   const ownPlugs = plugs.layers(options.pipeThrough, where);
@@ -55,7 +57,7 @@ export function compilePipeline(
   const layers = [
     ...withScope(outermost.incoming),
     ...flow.arrivalLayers(orderBy),
-    ...withRetries(withScope(plugs.global('incoming'))),
+    ...withRetries(withScope(globalPlugs)),
     ...plugs.around(base, inner, 'last', where),
   ];
   const last = batch

@@ -4,7 +4,7 @@ import { originOf } from './copies.js';
 import { Message } from './message.js';
 import type { RouteContext } from './route-context.js';
 
-/** The `Message` for a delivery. It shares nothing with it, so that a copy is made from what was received. */
+/** The `Message` for a delivery. The app can change nothing of the delivery through it, so that a copy is made from what was received. */
 export function receivedMessage(
   delivery: Delivery,
   queue: string,
@@ -14,7 +14,9 @@ export function receivedMessage(
   const { properties } = delivery;
   const { exchange, routingKey, attemptsMade } = originOf(delivery, queue);
   const headers = properties.headers ? cloneTable(properties.headers) : {};
-  const body = Buffer.from(delivery.body);
+  const outOfReach =
+    context.parsesFirst && context.serializers.readsText(context.contentType ?? properties.contentType);
+  const body = outOfReach ? delivery.body : Buffer.from(delivery.body);
   const message = new Message<unknown>(context, route, exchange, routingKey, properties, headers, body);
   message.setRaw(delivery.body);
   message.queue = queue;

@@ -33,6 +33,8 @@ export interface RouteContext {
   readonly envelope?: Envelope | undefined;
   /** Incoming: read every body as this type, whatever it claims to be. */
   readonly contentType?: string | undefined;
+  /** Incoming: no plug of the app's runs before `parse()`. */
+  readonly parsesFirst?: boolean;
   /** Incoming: keeps order while a large body is inflated. Without it, that is done on the event loop. */
   readonly decoding?: KeyedMutex;
   /** The correlation id of the message whose handler is running, if any. */

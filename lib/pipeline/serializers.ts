@@ -70,6 +70,11 @@ export class Serializers {
     return this.lookUp(contentType).serializer === bytes;
   }
 
+  /** Whether a body of this type becomes text before any serializer sees it. */
+  readsText(contentType: string | undefined): boolean {
+    return contentType !== undefined && this.lookUp(contentType).serializer?.text === true;
+  }
+
   /** Whether `value` can go out under this content type as it stands. */
   suits(value: unknown, contentType: string): boolean {
     const { serializer, charset } = this.lookUp(contentType);

@@ -208,7 +208,10 @@ export class Requester {
     const { basePipeline: base = [decode(), parse()], pipeThrough } = table.defaults.incoming;
     const own = plugs.layers(pipeThrough, 'defaults.incoming');
     const layers = plugs.around(base, own, 'last', 'defaults.incoming');
-    const context = pipelines.context({ decoding: new KeyedMutex() });
+    const context = pipelines.context({
+      decoding: new KeyedMutex(),
+      parsesFirst: !table.defaults.incoming.basePipeline,
+    });
     const fail = (reply: Message, error: unknown): void => reply.ownerOf(Call)!.fail(error);
     // A base pipeline may catch an error and only mark the reply with it.
     const pipeline = compose(
