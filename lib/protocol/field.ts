@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { EncodeError } from './errors.js';
 
 /** The number `unscaled × 10^-scale`. */
 export interface Decimal {
@@ -108,12 +109,13 @@ export function cloneTable(source: FieldTable): FieldTable {
   return copy;
 }
 
-/** Deeper than any limit allows, so what lies below is refused when it is written. */
-const CLONE_DEPTH = 1001;
+/** The most that `limits.tableDepth` can allow. */
+const DEEPEST = 1000;
 
 function cloneEntry(container: object, key: string | number, depth: number): void {
   const value = (container as Record<string | number, FieldValue>)[key];
-  if (typeof value !== 'object' || value === null || depth > CLONE_DEPTH) return;
+  if (typeof value !== 'object' || value === null) return;
+  if (depth > DEEPEST) throw new EncodeError('The headers are nested too deep, or contain themselves.');
   const exact = exactField(container, key, value);
   const clone = cloneValue(value, depth);
   setEntry(container, String(key), clone);
@@ -156,11 +158,10 @@ function replaceExact(container: object, key: string | number, plain: unknown, f
 }
 
 /** About how many bytes a value takes on the wire. */
-export function roughSize(value: FieldValue, depth = 0): number {
+export function roughSize(value: FieldValue): number {
   if (typeof value === 'string' || types.isUint8Array(value)) return value.length;
-  if (typeof value !== 'object' || value === null || depth > CLONE_DEPTH) return 8;
+  if (typeof value !== 'object' || value === null) return 8;
   let size = 0;
-  for (const [key, entry] of Object.entries(value))
-    size += key.length + roughSize(entry as FieldValue, depth + 1);
+  for (const [key, entry] of Object.entries(value)) size += key.length + roughSize(entry as FieldValue);
   return size;
 }

@@ -13,18 +13,17 @@ import { keepOrder } from '../pipeline/keep-order.js';
 import type { MessageEvent } from '../pipeline/message-events.js';
 import { Message } from '../pipeline/message.js';
 import { compose, type Step } from '../pipeline/plug.js';
-import { encode, serialized } from '../pipeline/plugs/encode.js';
+import { encode } from '../pipeline/plugs/encode.js';
 import { format } from '../pipeline/plugs/format.js';
 import { stamp } from '../pipeline/plugs/stamp.js';
 import { validate } from '../pipeline/plugs/validate.js';
 import type { RouteContext } from '../pipeline/route-context.js';
-import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
+import type { Deadline, EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
-import { ConfigError, LimitError } from '../protocol/errors.js';
-import { cloneTable, roughSize } from '../protocol/field.js';
-import { bodySize, type Body } from '../protocol/frame-writer.js';
+import { ConfigError } from '../protocol/errors.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
 import { Delays } from './delays.js';
+import { encodeMessage, snapshotOfBytes, snapshotOfHeaders } from './encode-message.js';
 import {
   deadlineOf,
   plugDeadline,
@@ -34,8 +33,6 @@ import {
   type OutboxEntrance,
 } from './publish-context.js';
 
-const LONG_TEXT = 128 * 1024;
-
 /** An outgoing route, ready for use. */
 export interface OutgoingPipeline {
   options: PublishOptions & Deadline;
@@ -43,11 +40,6 @@ export interface OutgoingPipeline {
   step: Step;
   /** Whether any plug runs but the standard ones. */
   hasOwnPlugs: boolean;
-}
-
-/** A broker returns what is sent `mandatory` to such an address even when it has delivered it. */
-export function isDirectReplyAddress(queue: string): boolean {
-  return queue.startsWith('amq.rabbitmq.reply-to.') || queue.startsWith('amq.direct.reply-to.');
 }
 
 export interface PublisherParts {
@@ -156,8 +148,8 @@ export class Publisher {
     const { to = route, headers, timestamp, expiration, correlationId } = options;
     const exchange = naming(options.exchange ?? '', 'exchange');
     // The caller may change its headers and its bytes as soon as this call returns.
-    const own = headers ? cloneTable(headers) : {};
-    const snapshot = ArrayBuffer.isView(body) ? copyOf(body) : body;
+    const own = headers ? snapshotOfHeaders(headers, { exchange, routingKey: route }) : {};
+    const snapshot = ArrayBuffer.isView(body) ? snapshotOfBytes(body) : body;
     const message = new Message(context, route, exchange, '', options as Properties, own, snapshot);
     message.deliveryMode ??= options.persistent === false ? 1 : 2;
     message.pattern = options.pattern;
@@ -200,7 +192,7 @@ export class Publisher {
     const { pool, events } = this.parts;
     const publishing = publishContextOf(message);
     message.throwIfAborted();
-    const encoded = this.pack(message, publishing);
+    const encoded = encodeMessage(message, publishing);
     const deadline = deadlineOf(publishing);
     const delay = publishing.options.outbox ? 0 : publishing.options.delay;
     publishing.handedOver = true;
@@ -209,28 +201,6 @@ export class Publisher {
       : this.carry(encoded, deadline, message);
     if (delay) void pool.budget.expect(sent as Promise<void>);
     return events.observed && !publishing.carrier ? this.announce(message, sent) : sent;
-  }
-
-  private pack(message: Message, publishing: PublishContext): EncodedMessage {
-    const { exchange, routingKey } = message;
-    const awaitsConfirm = !publishing.carrier && publishing.options.confirm !== false;
-    const given = serialized(message.body);
-    // A serializer may use its buffer again.
-    const own =
-      typeof given === 'string' || message.body === publishing.snapshot ? given : Buffer.from(given);
-    const body = awaitsConfirm ? compact(own) : own;
-    const size = bodySize(body);
-    message.body = publishing.body;
-    message.setRaw(body);
-    const limit = this.parts.settings.limits.outgoingBody;
-    if (size > limit) {
-      const why = `the body has ${size} bytes, more than the ${limit} of limits.outgoingBody`;
-      throw publishFailure(message, 'PUBLISH_INVALID', why, false, new LimitError(why));
-    }
-    const mandatory = publishing.options.mandatory !== false && !isDirectReplyAddress(routingKey);
-    const properties = propertiesOf(message);
-    const headerSize = properties.headers && roughSize(properties.headers);
-    return { exchange, routingKey, properties, body, size, headerSize, mandatory };
   }
 
   private carry(encoded: EncodedMessage, deadline: Deadline, message: Message): void | Promise<void> {
@@ -266,46 +236,10 @@ function twoTransactions(route: string): ConfigError {
   );
 }
 
-function copyOf(view: ArrayBufferView): ArrayBufferView {
-  if (Buffer.isBuffer(view)) return Buffer.from(view);
-  const bytes = view.buffer.slice(view.byteOffset, view.byteOffset + view.byteLength);
-  return new (view.constructor as new (bytes: ArrayBufferLike) => ArrayBufferView)(bytes);
-}
-
 function askForId(correlationId: () => unknown, route: string): string | undefined {
   const id = correlationId() ?? undefined;
   if (id === undefined || typeof id === 'string') return id;
   throw new ConfigError(
     `The correlationId function of route ${quote(route)} must return a string or undefined.`,
   );
-}
-
-/** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */
-function compact(body: Body): Body {
-  return typeof body === 'string' && body.length > LONG_TEXT ? Buffer.from(body) : body;
-}
-
-/** A copy, because the message can change while an unconfirmed publish waits to be sent again. */
-function propertiesOf(message: Message): Properties {
-  return {
-    contentType: message.contentType,
-    contentEncoding: message.contentEncoding,
-    headers: isEmpty(message.headers) ? undefined : cloneTable(message.headers),
-    deliveryMode: message.deliveryMode,
-    priority: message.priority,
-    correlationId: message.correlationId,
-    replyTo: message.replyTo,
-    expiration: message.expiration,
-    messageId: message.messageId,
-    timestamp: message.timestamp,
-    type: message.type,
-    userId: message.userId,
-    appId: message.appId,
-    clusterId: message.clusterId,
-  };
-}
-
-function isEmpty(table: object): boolean {
-  for (const key in table) if (Object.hasOwn(table, key)) return false;
-  return true;
 }

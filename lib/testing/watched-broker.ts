@@ -6,7 +6,7 @@ import { reasonOf } from '../common/thrown.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { runThen } from '../pipeline/plug.js';
-import { isDirectReplyAddress } from '../publishing/publisher.js';
+import { isDirectReplyAddress } from '../publishing/encode-message.js';
 import { readSent } from './read-back.js';
 
 /** One broker of an app under test: what it has published, and what it is busy with. */

@@ -37,6 +37,13 @@ describeBrokers('An honest publish', (apps) => {
     expect(arrived).toEqual([1, 2, 3].map((n) => [n, n]));
   });
 
+  it('refuses headers that contain themselves', async () => {
+    const { send } = await stage({ queue: {} });
+    const headers = {};
+    Object.assign(headers, { left: headers, right: headers });
+    expect(await fate(send([1], { headers }))).toBe('PUBLISH_INVALID not-sent');
+  });
+
   describe('in a transaction', () => {
     it('rejects if a quorum queue refuses one of its messages', async () => {
       const { broker, send } = await stage({
@@ -108,6 +115,15 @@ describeBrokers('An honest publish', (apps) => {
     await counted(subscription, { retried: 1, parked: 1 });
     await until(async () => (await witness.depth(sink)) === 140);
     expect(await witness.depth(`${queue}.error`)).toBe(1);
+  });
+
+  it('keeps a channel for retries and parking from subscriptions, and says how to get more', async () => {
+    const { broker, witness, subscribe, send } = await stage({ connection: { channelMax: 3 } });
+    const subscription = await subscribe(fail, { retry: { attempts: 2 } });
+    await broker.subscribe(witness.queueName(), () => {});
+    await expect(broker.subscribe(witness.queueName(), () => {})).rejects.toThrow('Raise pool.consumers');
+    await send([1, 2]);
+    await counted(subscription, { retried: 2, parked: 2 });
   });
 
   it('gives back the channels of exchanges that are no longer in use', async () => {

@@ -174,6 +174,10 @@ describe('The package', { concurrency: 2 }, () => {
     itRunsTheExample('as CommonJS', nest12, 'dist/readme.cjs');
     itMixesFormats(nest12);
     itServesThePage(nest12);
+
+    itOnEachNode('starts each delivery in an empty async context', async (node) => {
+      assert.equal(await run(await nest12(), [node, 'contexts.js']), '0 of 20\n');
+    });
   });
 
   describe('in a Nest 11 app with `moduleResolution: node`', { concurrency: 1 }, () => {

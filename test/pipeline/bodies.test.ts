@@ -232,6 +232,11 @@ describeBrokers('Bodies', ({ boot, peer }) => {
       cut: amqp10('005377a105', 'Hel', 'text/plain', parked(/AMQP 1\.0 value that is cut short/)),
       'cut length': amqp10('005377b100', '', 'text/plain', parked(/AMQP 1\.0 value that is cut short/)),
       trailing: amqp10('005377a101', 'ab', 'text/plain', parked(/AMQP 1\.0 value that is malformed/)),
+      compressed: [
+        Buffer.concat([Buffer.of(0, 0x53, 0x77, 0xa0, gzipSync('Hi').length), gzipSync('Hi')]),
+        { type: 'amqp-1.0', contentType: 'text/plain', contentEncoding: 'gzip' },
+        'Hi',
+      ],
       'only the type': amqp10('', text, JSON_TYPE, order),
     });
   });

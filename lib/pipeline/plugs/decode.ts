@@ -2,6 +2,7 @@ import type { KeyedMutex } from '../../common/keyed-mutex.js';
 import { LimitError } from '../../protocol/errors.js';
 import { compressionsIn, inflate, inflateNow } from '../encodings.js';
 import { DecodeError } from '../errors.js';
+import { isAmqp10, readAmqp10 } from '../framing.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug, type Step } from '../plug.js';
 
@@ -15,6 +16,9 @@ const NONE: readonly string[] = [];
 export function decode(): Plug {
   return plugFrom((next, { decoding }) => (message) => {
     const compressions = compressionsOf(message);
+    // The compression is inside the framing.
+    if (compressions.length > 0 && isAmqp10(message.body as Buffer, message))
+      message.body = readAmqp10(message.body as Buffer).content;
     if (decoding?.isLocked(message.queue)) return inflateInTurn(message, compressions, decoding, next);
     if (compressions.length === 0) return next(message);
     const body = message.body as Buffer;
