@@ -28,6 +28,11 @@ async function driverPool(url: string): Promise<any> {
   return new pg.Pool({ connectionString: url, max: POOL_SIZE });
 }
 
+/** pg resolves before its sockets have closed, and dropping the database then breaks them. */
+function endPool(pool): Promise<unknown> {
+  return pool.on('error', () => {}).end();
+}
+
 /** pg or mysql2. */
 export async function driver(url: string): Promise<Client> {
   const root = await driverPool(url);
@@ -50,7 +55,7 @@ export async function driver(url: string): Promise<Client> {
       }
     },
     run: (on, sql) => on.query(sql),
-    close: () => root.end(),
+    close: () => endPool(root),
   };
 }
 
@@ -125,7 +130,7 @@ async function drizzle(url: string): Promise<Client> {
     database: (settings) => drizzleDatabase(root, settings),
     transaction: (work) => root.transaction(work),
     run: async (on, text) => on.execute(sql.raw(text)),
-    close: () => pool.end(),
+    close: () => endPool(pool),
   };
 }
 

@@ -88,16 +88,16 @@ export class OutboxTable {
   /** It always reads from the start, because a row can be committed long after one with a higher id. */
   async due(tx: object, mostRows: number, mostBytes: number): Promise<DueRow[]> {
     const { sql, table, now } = this;
-    const from = (alias: string, index: string): string =>
-      `${table} ${alias}${sql.dialect.name === 'mysql' ? ` FORCE INDEX (${index})` : ''}`;
-    const held = `SELECT 1 FROM ${from('h', 'held')} WHERE h.key_hash = o.key_hash AND h.retry_at > 0`;
+    const mysql = sql.dialect.name === 'mysql';
+    const from = `${table} o${mysql ? ' FORCE INDEX (due)' : ''}`;
+    // MariaDB would answer NOT EXISTS by reading every row that has a key.
+    const keyIsFree = mysql
+      ? `(SELECT h.retry_at FROM ${table} h FORCE INDEX (held) WHERE h.key_hash = o.key_hash ORDER BY h.retry_at DESC LIMIT 1) = 0`
+      : `NOT EXISTS (SELECT 1 FROM ${table} h WHERE h.key_hash = o.key_hash AND h.retry_at > 0)`;
     const first = (limit: number, condition: string): Promise<Row[]> =>
-      sql.select(
-        tx,
-        `SELECT id, size FROM ${from('o', 'due')} WHERE ${condition} ORDER BY retry_at, id LIMIT ${limit}`,
-      );
+      sql.select(tx, `SELECT id, size FROM ${from} WHERE ${condition} ORDER BY retry_at, id LIMIT ${limit}`);
     const retries = await first(MOST_RETRIES, `retry_at BETWEEN 1 AND ${now}`);
-    const fresh = await first(mostRows, `retry_at = 0 AND (key_hash IS NULL OR NOT EXISTS (${held}))`);
+    const fresh = await first(mostRows, `retry_at = 0 AND (key_hash IS NULL OR ${keyIsFree})`);
     const ids = [...idsWithin(retries, mostBytes / 2), ...idsWithin(fresh, mostBytes)];
     const columns = `id, created_at AS created, ${now} - created_at AS age, attempts, key_hash AS hash, head, body`;
     const rows = await this.selectByIds(tx, columns, ids);

@@ -56,16 +56,17 @@ async function direct(count) {
   });
 }
 
-/** One row comes from a publish, and the database copies it. */
+/** One row comes from a publish, and the database copies it. Half of the copies get a key. */
 async function fill(queue, count) {
   await admin.query('TRUNCATE amqp_outbox');
   await withBroker({ relay: false }, (broker) =>
     client.transaction((outbox) => broker.publish(queue, BODY, { outbox })),
   );
   const columns = 'created_at, size, head, body';
+  const key = 'CASE WHEN id % 2 = 0 THEN id END';
   for (let rows = 1; rows < count; rows *= 2)
     await admin.query(
-      `INSERT INTO amqp_outbox (${columns}) SELECT ${columns} FROM amqp_outbox LIMIT ${count - rows}`,
+      `INSERT INTO amqp_outbox (${columns}, key_hash) SELECT ${columns}, ${key} FROM amqp_outbox LIMIT ${count - rows}`,
     );
   if (dialect === 'postgres') await admin.query('CHECKPOINT');
 }
