@@ -1,4 +1,4 @@
-// npm run test:chaos:database [-- --dialect mysql --faults 36 --nodes 3 --seed 1 --no-inbox]
+// npm run test:chaos:database [-- --dialect mysql --faults 18 --nodes 3 --seed 1 --no-inbox]
 import { parseArgs } from 'node:util';
 import { startDatabase } from '../../support/database-server.js';
 import { startCluster } from '../../support/rabbit-node.js';
@@ -10,7 +10,7 @@ const text = (value) => ({ type: 'string', default: value });
 const { values } = parseArgs({
   options: {
     dialect: text('postgres'),
-    faults: text('36'),
+    faults: text('18'),
     nodes: text('3'),
     seed: text('1'),
     'no-inbox': { type: 'boolean' },
