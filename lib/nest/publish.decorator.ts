@@ -43,10 +43,12 @@ export function publishesOf(
   call?: PublishOptions,
 ): (() => Promise<unknown>)[] {
   if (value === undefined) return [];
+  // A mock of the broker would record an `undefined` as a third argument.
+  const rest: [PublishOptions?] = call ? [call] : [];
   return targets.map(
     ({ route, options }) =>
       () =>
-        brokers.get(options.broker)?.publish(route, value, call) ?? Promise.resolve(),
+        brokers.get(options.broker)?.publish(route, value, ...rest) ?? Promise.resolve(),
   );
 }
 

@@ -161,7 +161,7 @@ describe('Without AmqpModule', () => {
     expect(await module.get(Invoices).invoice()).toBe(7);
     await expect(module.get(Invoices).audit()).rejects.toThrow('Full');
 
-    expect(main.publish.mock.calls).toEqual([['invoiced', 7]]);
+    expect(main.publish.mock.calls).toStrictEqual([['invoiced', 7]]);
     expect(audit.publish.mock.calls).toEqual([['audited', 8]]);
   });
 
