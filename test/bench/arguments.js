@@ -20,8 +20,8 @@ export const USAGE = `npm run bench -- [flags]
   --profile DIR     writes a .cpuprofile of each measured round, which slows it
   --save FILE       writes the results, with every round, as JSON
   --load FILE       reports saved results instead of measuring
-  --write           updates performance.md and performance.svg
-  --docs DIR        where those are (default: docs/reference)`;
+  --write           updates performance.md, performance.svg and results.md
+  --docs DIR        where those are (default: docs/reference, and test/bench for results.md)`;
 
 const VALUES = 'cases contenders sizes rounds count scale in-flight profile save load docs'.split(' ');
 const SWITCHES = 'disk no-build write help'.split(' ');
@@ -78,6 +78,7 @@ export function parseArguments(args) {
     load: path('load'),
     write: values.write,
     docs: path('docs') ?? join(ROOT, 'docs/reference'),
+    tables: path('docs') ?? import.meta.dirname,
     help: values.help,
     command: ['npm run bench', ...(shaping.length > 0 ? ['--', ...shaping] : [])].join(' '),
   };

@@ -1,4 +1,4 @@
-// Writes performance.svg, and the generated part of performance.md.
+// Writes the chart and the targets into the manual, and every case's table into results.md.
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { chart } from './chart.js';
@@ -27,20 +27,20 @@ export function setupList({ command, rounds, hardware, software, broker, clients
   ].join('\n');
 }
 
-export async function writePage(folder, { setup, results }) {
-  const { file, before, after } = readPage(folder);
-  const parts = [
-    before,
-    '![Messages a second and client CPU per message, by client](performance.svg)',
-    setupList(setup),
-    targetTable(results),
-    ...results.map(caseTable),
-    after,
-  ];
+async function writeMarkdown(file, parts) {
   const prettier = await import('prettier');
   const style = { ...(await prettier.resolveConfig(file)), filepath: file };
-  mkdirSync(folder, { recursive: true });
   writeFileSync(file, await prettier.format(parts.join('\n\n'), style));
-  writeFileSync(join(folder, 'performance.svg'), chart(results));
+}
+
+/** Resolves with the manual's page. */
+export async function writePages({ docs, tables }, { setup, results }) {
+  const { file, before, after } = readPage(docs);
+  const image = '![Messages a second and client CPU per message, by client](performance.svg)';
+  mkdirSync(docs, { recursive: true });
+  await writeMarkdown(file, [before, image, setupList(setup), targetTable(results), after]);
+  writeFileSync(join(docs, 'performance.svg'), chart(results));
+  const head = ['# Results of the benchmark', setupList(setup), '## Cases'];
+  await writeMarkdown(join(tables, 'results.md'), [...head, ...results.map(caseTable)]);
   return file;
 }

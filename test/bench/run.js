@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { parseArguments, USAGE } from './arguments.js';
 import { planCases } from './cases.js';
-import { readPage, setupList, writePage } from './page.js';
+import { readPage, setupList, writePages } from './page.js';
 import { runCase } from './run-case.js';
 import { buildLibrary, describeSetup, installPeers } from './setup.js';
 import { caseTable, targetTable } from './tables.js';
@@ -48,7 +48,7 @@ async function main(options) {
   if (options.write) readPage(options.docs);
   const run = options.load ? load(options.load) : await measure(options);
   print(targetTable(run.results));
-  if (options.write) console.error(`Wrote ${await writePage(options.docs, run)} and its chart.`);
+  if (options.write) console.error(`Wrote ${await writePages(options, run)}, its chart and results.md.`);
 }
 
 // An exit, unlike a signal, deletes the broker's data.
