@@ -2,33 +2,34 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { compileAsUser, emitDeclarations, errorsIn, ROOT } from '../package/declarations.js';
-import { anchors, relativeLinks, typeScriptBlocks } from './markdown.js';
+import { anchors, fileNameOf, relativeLinks, typeScriptBlocks } from './markdown.js';
 
 const read = (path) => readFileSync(path, 'utf8');
 
 function manualPages() {
-  const folders = [
-    '.',
-    'docs',
-    'docs/guides',
-    'docs/recipes',
-    'docs/reference',
-    'sample',
-    'test',
-    'test/bench',
-    'test/package',
-  ].map((name) => join(ROOT, name));
-  return folders.flatMap((folder) =>
-    readdirSync(folder)
-      .filter((name) => name.endsWith('.md'))
-      .map((name) => join(folder, name)),
+  const nested = ['docs', 'sample', 'test'].flatMap((folder) =>
+    readdirSync(join(ROOT, folder), { recursive: true }).map((name) => join(folder, name)),
   );
+  return ['README.md', ...nested]
+    .filter((name) => name.endsWith('.md') && !name.includes('node_modules'))
+    .map((name) => join(ROOT, name));
 }
 
-/** Each example is a module of its own that lies beside its page. */
+const TEST_GLOBALS = `declare global {
+  const { it, expect, beforeEach, afterEach }: typeof import('@jest/globals');
+}`;
+
+/** Each example is a module of its own. The last one of a page with a file's name can be imported by that name. */
 function typeErrors(examples) {
-  const pathOf = ({ page, line }) => `${page}.${line}.mts`;
+  function pathOf(example) {
+    const { page, line } = example;
+    const name = fileNameOf(example);
+    if (!name) return `${page}.${line}.mts`;
+    const last = examples.findLast((other) => other.page === page && fileNameOf(other) === name);
+    return join(`${page}.files`, example === last ? name : `${name}.${line}.mts`);
+  }
   const sources = new Map(examples.map((example) => [pathOf(example), example.code]));
+  sources.set(join(ROOT, 'test-globals.mts'), TEST_GLOBALS);
   const program = compileAsUser(emitDeclarations(), sources);
   return examples.flatMap((example) =>
     errorsIn(program, program.getSourceFile(pathOf(example))).map(({ line, message }) => ({

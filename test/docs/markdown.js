@@ -19,6 +19,15 @@ export function typeScriptBlocks(text) {
   return parsePage(text).blocks.filter(({ language }) => language === 'ts' || language === 'typescript');
 }
 
+/** The path that an example names in its first line, as in `// shop/src/main.ts`. */
+export const fileNameOf = ({ code }) => /^\/\/ (\S+\.ts)\n/.exec(code)?.[1];
+
+/** The code of each file that a page's examples name. Of two versions, the later one counts. */
+export function namedFiles(text) {
+  const named = typeScriptBlocks(text).filter(fileNameOf);
+  return new Map(named.map((block) => [fileNameOf(block), block.code]));
+}
+
 const LINK = /\]\(\s*<?([^\s)>]+)|^\s*\[[^\]^]+\]:\s+(\S+)|\b(?:src|srcset|href)="([^"]+)"/g;
 
 /** The targets of links and images that are not absolute URLs. */

@@ -1,10 +1,10 @@
 // npm run test:package: installs the package as users do, and runs it.
 import assert from 'node:assert/strict';
-import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { cpSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { after, describe, it } from 'node:test';
 import { pathToFileURL } from 'node:url';
-import { typeScriptBlocks } from '../docs/markdown.js';
+import { namedFiles, typeScriptBlocks } from '../docs/markdown.js';
 import { npm, ROOT, run, Workspace } from './workspace.js';
 
 const NAME = 'nestjs-amqp-broker';
@@ -28,6 +28,7 @@ const tools = once(() => workspace.project('tools'));
 const nest12 = once(() => app('nest12', tarball, ['readme.ts', 'readme.cts']));
 const nest11 = once(() => app('nest11', tarball, ['readme.ts']));
 const fromGit = once(() => app('nest12', gitUrl, ['readme.ts'], 'from-git'));
+const vitest = once(() => install('vitest', tarball));
 const bare = once(() => install('bare', tarball));
 
 async function install(template, source, name) {
@@ -46,6 +47,21 @@ async function app(template, source, examples, name) {
   cpSync(join(import.meta.dirname, 'dashboard-app.ts'), join(project, 'src/dashboard-app.ts'));
   await run(project, [process.execPath, 'node_modules/typescript/bin/tsc']);
   return project;
+}
+
+/** Writes the files that a page of the manual names. */
+function writeFilesOf(page, folder) {
+  for (const [name, code] of namedFiles(readFileSync(join(ROOT, 'docs', page), 'utf8'))) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), code);
+  }
+}
+
+/** Runs Jest or Vitest with a report in JSON, and resolves with the names of the files that it ran. */
+async function passedSpecs(project, command) {
+  await run(project, [...command, '--outputFile=report.json']);
+  const { testResults } = JSON.parse(readFileSync(join(project, 'report.json'), 'utf8'));
+  return testResults.map(({ name }) => basename(name)).sort();
 }
 
 function itOnEachNode(title, test) {
@@ -186,8 +202,29 @@ describe('The package', { concurrency: 2 }, () => {
     itServesThePage(nest11);
 
     itOnEachNode('passes its tests under plain Jest', async (node) => {
-      // Jest also fails when it finds no test.
-      await run(await nest11(), [node, 'node_modules/jest/bin/jest.js', '--runInBand']);
+      writeFilesOf('recipes/unit-tests.md', await nest11());
+      const specs = await passedSpecs(await nest11(), [
+        node,
+        'node_modules/jest/bin/jest.js',
+        '--runInBand',
+        '--json',
+      ]);
+      assert.deepEqual(specs, ['invoices.spec.ts', 'kit.spec.ts', 'nest.spec.ts']);
+    });
+  });
+
+  describe('under Vitest', () => {
+    it('passes the tests of the tutorial and of the recipe', async () => {
+      const project = await vitest();
+      for (const page of ['guides/tutorial.md', 'recipes/unit-tests.md']) writeFilesOf(page, project);
+      const options = ['--globals', '--testTimeout=60000', '--hookTimeout=60000', '--reporter=json'];
+      const specs = await passedSpecs(project, [
+        process.execPath,
+        'node_modules/vitest/vitest.mjs',
+        'run',
+        ...options,
+      ]);
+      assert.deepEqual(specs, ['billing.spec.ts', 'invoices.spec.ts']);
     });
   });
 

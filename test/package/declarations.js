@@ -48,7 +48,8 @@ export function compileAsUser({ files, entries }, sources = new Map()) {
   // An earlier build may lie in dist/, and must not stand in for a file that is gone.
   const built = (path) => resolve(path).startsWith(join(ROOT, 'dist'));
   host.getCurrentDirectory = () => ROOT;
-  host.directoryExists = (path) => built(path) || ts.sys.directoryExists(path);
+  const holdsSource = (path) => [...sources.keys()].some((source) => source.startsWith(resolve(path)));
+  host.directoryExists = (path) => built(path) || ts.sys.directoryExists(path) || holdsSource(path);
   host.fileExists = (path) => texts.has(resolve(path)) || (!built(path) && ts.sys.fileExists(path));
   host.readFile = (path) => texts.get(resolve(path)) ?? ts.sys.readFile(path);
   return ts.createProgram([...entries.values(), ...sources.keys()], options, host);

@@ -1,53 +1,14 @@
-// Runs the code of each page in docs/recipes/ as a process of its own, with the real packages.
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { afterEach, beforeEach, expect, it } from '@jest/globals';
-import { typeScriptBlocks } from '../docs/markdown.js';
-import {
-  connectPeer,
-  describeRabbit,
-  freePort,
-  isListening,
-  rabbitUrl,
-  spawnFixture,
-  until,
-} from '../support/index.js';
+// The recipes for logs, error reports and metrics, with the real packages.
+import { expect, it } from '@jest/globals';
+import { describeRabbit, freePort, isListening, until } from '../support/index.js';
+import { useRecipes } from './setup.js';
 
 const QUEUES = ['welcome-mails', 'mail-receipts', 'default-plans', 'card-charges', 'parcel-labels'];
-const SUFFIXES = ['', '.error', '.retry.100', '.retry.1000', '.retry.5000', '.retry.25000'];
 
 describeRabbit.anyRelease('The recipe', () => {
-  const started: { file: URL; app: ReturnType<typeof spawnFixture> }[] = [];
-  let peer;
-
-  beforeEach(async () => {
-    peer = await connectPeer(rabbitUrl());
-  });
-
-  afterEach(async () => {
-    for (const { file, app } of started.splice(0)) {
-      await app.kill();
-      rmSync(file);
-    }
-    for (const queue of QUEUES) for (const suffix of SUFFIXES) await peer.channel.deleteQueue(queue + suffix);
-    await peer.close();
-  });
-
-  function start(name, env = {}, launcher?: URL) {
-    const page = readFileSync(new URL(`../../docs/recipes/${name}.md`, import.meta.url), 'utf8');
-    // Inside the checkout, where its imports resolve.
-    const file = new URL(`${name}.generated.ts`, import.meta.url);
-    writeFileSync(file, typeScriptBlocks(page)[0]!.code);
-    const app = spawnFixture(launcher ?? file, { AMQP_URL: rabbitUrl(), RECIPE: file.href, ...env });
-    started.push({ file, app });
-    return app;
-  }
+  const { start, send, peer } = useRecipes(QUEUES);
 
   const recordsOf = (app) => app.lines.filter((line) => line.startsWith('{')).map((line) => JSON.parse(line));
-
-  function send(queue, body, properties = {}) {
-    peer.channel.sendToQueue(queue, Buffer.from(body), { contentType: 'application/json', ...properties });
-    return peer.channel.waitForConfirms();
-  }
 
   it("for nestjs-cls takes each HTTP request's id into the pino lines of another service, and back", async () => {
     const port = await freePort();
@@ -98,14 +59,14 @@ describeRabbit.anyRelease('The recipe', () => {
   });
 
   it("for Sentry reports each failure once, with its own message's scope", async () => {
-    const app = start('sentry', {}, new URL('sentry.fixture.ts', import.meta.url));
+    const app = start('sentry', {}, { launcher: new URL('sentry.fixture.ts', import.meta.url) });
     await app.waitForLine(/Consuming from "card-charges"/);
 
     await send('card-charges', '{"customer":"ada"}', { correlationId: 'req-1' });
     await send('card-charges', '{', { correlationId: 'req-2' });
     await send('card-charges', '{"customer":"bob"}', { correlationId: 'req-3' });
 
-    await peer.take('card-charges.error', 3);
+    await peer().take('card-charges.error', 3);
     await until(() => recordsOf(app).length >= 3);
     const reports = recordsOf(app).map(({ tags, user, exception }) => [
       tags.correlationId,
