@@ -169,10 +169,9 @@ export class Dashboard {
     const errors = new ErrorQueueHandle(this.source.access, this.find(queue).id, { spendDeliveries });
     const what = `${fingerprints.length} message(s) of ${quote(errors.name)}`;
     this.record(call, `asks to ${kind} ${what}`);
+    const removal = { kind, fingerprints, redaction: this.redaction, signal: call.signal };
     this.jobs.set(job, cancel);
-    const result = await removeShown(errors, kind, fingerprints, call.signal, (progress) =>
-      sendLine(call.response, progress),
-    );
+    const result = await removeShown(errors, removal, (progress) => sendLine(call.response, progress));
     this.jobs.delete(job);
     this.depths.expire(queue);
     const { cancelled, notFound, problem } = result.end;

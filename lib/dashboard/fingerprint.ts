@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { Message } from '../pipeline/message.js';
 import { PROPERTIES, toJson } from '../queues/message-text.js';
+import type { Visible } from './redaction.js';
 
 /** The broker changes these with every look. */
 const COUNTERS = ['x-delivery-count', 'x-acquired-count'];
@@ -8,13 +8,18 @@ const COUNTERS = ['x-delivery-count', 'x-acquired-count'];
 /**
  * Finds a message again in a later look. Its id cannot, since that may be missing or repeated, and its place changes.
  * One that has been replayed and parked again has another time among its headers, and so another fingerprint.
+ * Redacted values are left out, or a guess at one could be checked against the hash.
  */
-export function fingerprintOf(message: Message): string {
-  const { headers } = message;
+export function fingerprintOf(message: Visible): string {
+  const { properties, headers, bytes } = message;
   // RabbitMQ does not keep the order of headers.
   const names = Object.keys(headers)
     .filter((name) => !COUNTERS.includes(name))
     .sort();
-  const described = [PROPERTIES.map((name) => message[name]), names, names.map((name) => headers[name])];
-  return createHash('sha256').update(toJson(described)).update(message.raw).digest('base64url').slice(0, 16);
+  const described = [PROPERTIES.map((name) => properties[name]), names, names.map((name) => headers[name])];
+  const hash = createHash('sha256').update(toJson(described));
+  return hash
+    .update(bytes ?? message.body())
+    .digest('base64url')
+    .slice(0, 16);
 }

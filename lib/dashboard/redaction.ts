@@ -16,6 +16,8 @@ export interface Visible {
   headers: FieldTable;
   /** Costly, and seldom needed. */
   body(): string;
+  /** The body as it was sent, unless anything may be hidden in it. */
+  bytes?: Buffer;
   /** Why the body cannot be decoded, which may quote it. */
   decodeError: unknown;
 }
@@ -38,6 +40,7 @@ export class Redaction {
         properties: message,
         headers: message.headers,
         body: () => bodyText(message),
+        bytes: message.raw,
         decodeError: message.error,
       };
     const values: string[] = [];

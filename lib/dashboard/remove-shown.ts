@@ -4,22 +4,29 @@ import { QueueError } from '../queues/queue-error.js';
 import type { ErrorQueueHandle } from '../queues/queue-handle.js';
 import type { RemovalKind, RemovalProgress } from './api.js';
 import { fingerprintOf } from './fingerprint.js';
+import type { Redaction } from './redaction.js';
 
 const REPORT_EVERY = 200;
 const MOST_EXAMPLES = 1000;
 
+interface Removal {
+  kind: RemovalKind;
+  fingerprints: readonly string[];
+  /** That of the snapshot. */
+  redaction: Redaction;
+  signal: AbortSignal;
+}
+
 /** Replays or deletes one message for each fingerprint, and no other. It never rejects: the result tells all. */
 export async function removeShown(
   errors: ErrorQueueHandle,
-  kind: RemovalKind,
-  fingerprints: readonly string[],
-  signal: AbortSignal,
+  { kind, fingerprints, redaction, signal }: Removal,
   report: (progress: RemovalProgress) => void,
 ): Promise<Required<RemovalProgress>> {
   const wanted = new Map<string, number>();
   for (const fingerprint of fingerprints) wanted.set(fingerprint, (wanted.get(fingerprint) ?? 0) + 1);
   const isWanted = (message: Message): boolean => {
-    const fingerprint = fingerprintOf(message);
+    const fingerprint = fingerprintOf(redaction.apply(message));
     const copies = wanted.get(fingerprint) ?? 0;
     if (copies > 1) wanted.set(fingerprint, copies - 1);
     else wanted.delete(fingerprint);

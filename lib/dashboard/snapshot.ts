@@ -83,7 +83,7 @@ class Tally {
 
   add(message: Message, visible: Visible): void {
     const { id: cause, count } = this.causes.add(failureOf(visible));
-    const fingerprint = fingerprintOf(message);
+    const fingerprint = fingerprintOf(visible);
     this.counted.push([cause, fingerprint]);
     const hasRoom = this.listedSoFar < MOST_LISTED && this.characters < LISTED_CHARACTERS;
     const isExample = count <= EXAMPLES_PER_CAUSE && this.characters < 2 * LISTED_CHARACTERS;

@@ -61,6 +61,32 @@ describePrivateRabbit('With the management plugin', () => {
     await app.close();
   }
 
+  it('dashboard shows every queue of the virtual host, with the retry queues that it has', async () => {
+    const vhost = await managedVhost(node);
+    await runApp(vhost);
+    const { child, output, ended } = startCli(vhost.url, ['dashboard', '--management', node.managementUrl]);
+    try {
+      await until(
+        () => output.stdout.endsWith('\n'),
+        () => `a link: ${output.stderr}`,
+        { timeout: 100_000 },
+      );
+      const link = output.stdout.trim();
+      const [cookie] = (await fetch(link, { redirect: 'manual' })).headers.get('set-cookie').split(';');
+      const rows = async () =>
+        (await (await fetch(link.replace(/\?.*/, '/api/overview'), { headers: { cookie } })).json()).queues;
+
+      await until(async () => (await rows()).every(({ parked }) => parked !== null));
+
+      expect(await rows()).toMatchObject(
+        ['mail', 'orders'].map((name) => ({ name, ready: 0, waiting: 1, parked: 2 })),
+      );
+    } finally {
+      child.kill();
+      await ended;
+    }
+  });
+
   describe('doctor', () => {
     it("prints commands that save a real app's messages from a policy and an operator policy", async () => {
       const vhost = await managedVhost(node);

@@ -188,6 +188,16 @@ describeRabbit.anyRelease("The dashboard's API", () => {
       expect(contentsOf(await witness.drain(queue))).toEqual([body]);
     });
 
+    it('gives away no hidden value through a fingerprint', async () => {
+      const { api, queue, park } = await start(apps, 'classic', { page: page() });
+      await park([{ password: '1234' }, { password: '1235' }, { password: '1234', user: 'ada' }]);
+
+      const [one, alike, other] = (await api.snapshot(queue)).fingerprints;
+
+      expect(alike).toBe(one);
+      expect(other).not.toBe(one);
+    });
+
     it('keeps every digit of a large integer', async () => {
       const { api, witness, queue } = await start(apps, 'classic', { page: page() });
       await witness.send(`${queue}.error`, '{"id":9007199254740993}', { contentType: 'application/json' });

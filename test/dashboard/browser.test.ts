@@ -9,10 +9,12 @@ import pg from 'pg';
 import { CHANGE_TYPE } from '../../lib/dashboard/api.js';
 import { startCli, WITHOUT_NEST } from '../cli/process.js';
 import { fill, parkedHeaders, range, withErrorQueue } from '../queues/setup.js';
-import { startDatabase } from '../support/database-server.js';
+import { databaseInstalled, startDatabase } from '../support/database-server.js';
 import { describeRabbit, spawnFixture, until } from '../support/index.js';
 import { CHROMIUM, launchChromium } from './chromium.js';
 import { useDashboards } from './setup.js';
+
+const itWithPostgres = databaseInstalled('postgres') ? it : it.skip;
 
 (CHROMIUM ? describeRabbit.anyRelease : describe.skip)('The dashboard in Chromium', () => {
   let browser;
@@ -75,11 +77,11 @@ import { useDashboards } from './setup.js';
       );
     await until(() => subscription.counts.parked === items.length);
     broken = false;
-    return { ...served, witness, queue, handled, subscription, address: `${served.origin}/amqp` };
+    return { ...served, queue, handled, subscription, address: `${served.origin}/amqp` };
   }
 
   it('finds what a handler has parked, and replays or deletes one, a selection and a cause', async () => {
-    const { address, queue, handled, witness } = await shopWith([
+    const { address, queue, handled, broker } = await shopWith([
       'teapot',
       'cup',
       'teapot',
@@ -118,7 +120,7 @@ import { useDashboards } from './setup.js';
     await confirm(page, 'Delete 2 messages', 'Deleted 2 of 2 messages');
     await sees(page, /: 4 messages\.$/);
 
-    await witness.channel.get(`${queue}.error`, { noAck: true });
+    await broker.queue(queue).errors.delete(({ messageId }) => messageId === 'order-0');
     await button(page.getByRole('listitem').filter({ hasText: 'No price' }), 'Replay').click();
     await button(page, 'Replay 3 messages').click();
     await sees(page, /1 not found.*order-0/);
@@ -127,7 +129,7 @@ import { useDashboards } from './setup.js';
     await sees(page, /: 1 message\.$/);
     await until(() => handled.length === 3);
     expect(handled).toEqual([2, 4, 6]);
-    expect(await witness.drain(`${queue}.error`)).toMatchObject([{ properties: { messageId: 'order-3' } }]);
+    expect(await broker.queue(queue).errors.all()).toMatchObject([{ messageId: 'order-3' }]);
   });
 
   it('cancels a replay that is under way, and loses nothing', async () => {
@@ -284,7 +286,7 @@ import { useDashboards } from './setup.js';
     await sees(page, /The app does not answer\. The figures are from/);
   });
 
-  it("shows the outbox's stuck rows, and retries and deletes them", async () => {
+  itWithPostgres("shows the outbox's stuck rows, and retries and deletes them", async () => {
     const witness = await peer();
     const server = await startDatabase('postgres');
     const pool = new pg.Pool({ connectionString: server.url }).on('error', () => {});

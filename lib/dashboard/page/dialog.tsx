@@ -19,12 +19,18 @@ export function Dialog({ title, kind, onClose, children }: Props) {
     dialog.showModal();
     return () => dialog.close();
   }, []);
+  const dismissed = (): void => {
+    // The event also follows the close above, when the dialog has left the page.
+    if (!element.current?.isConnected) return;
+    if (onClose) onClose();
+    else element.current.showModal();
+  };
   return (
     <dialog
       ref={element}
       class={kind}
       aria-labelledby={id}
-      onClose={() => (onClose ? onClose() : element.current?.showModal())}
+      onClose={dismissed}
       onMouseDown={({ target }) => target === element.current && onClose?.()}
     >
       <div>

@@ -5,6 +5,9 @@ import { duration, number, plural } from './format.js';
 import { Badge, Card, Icon, Notice, Time } from './parts.js';
 import { change, messageOf, read } from './server.js';
 
+/** The rows can change while their number stays. */
+const RELOAD_EVERY = 10_000;
+
 export function OutboxCard({ outbox, mayChange }: { outbox: OutboxSummary; mayChange: boolean }) {
   const { state, reason, rows: backlog, refused, oldestAge } = outbox;
   const [rows, setRows] = useState<StuckRow[]>([]);
@@ -13,7 +16,8 @@ export function OutboxCard({ outbox, mayChange }: { outbox: OutboxSummary; mayCh
   const fail = (error: unknown): void => setFailure(messageOf(error));
   const load = (): void =>
     void read<{ rows: StuckRow[] }>('stuck-rows', {}).then((found) => setRows(found.rows), fail);
-  useEffect(() => (refused > 0 ? load() : setRows([])), [refused]);
+  const period = Math.floor(Date.now() / RELOAD_EVERY);
+  useEffect(() => (refused > 0 ? load() : setRows([])), [refused, period]);
 
   const act = (verb: 'retry' | 'delete', chosen: readonly StuckRow[]): void => {
     setFailure(undefined);

@@ -19,6 +19,7 @@ export function Parked({ queue, mayChange, refresh }: QueueProps) {
   const [choice, setChoice] = useState<Choice & { kind: RemovalKind }>();
   const { snapshot, reading, failure, stop } = useSnapshot(queue.id, look);
   const searching = Object.keys(look.search).length > 0;
+  const newer = snapshot && !reading ? (queue.parked ?? 0) - snapshot.total : 0;
 
   const lookAgain = (changes: Partial<Look> = {}): void => {
     setCause(undefined);
@@ -43,11 +44,14 @@ export function Parked({ queue, mayChange, refresh }: QueueProps) {
       <Card
         title="Parked messages"
         hint={
-          <span role="status">
-            {snapshot
-              ? describe(snapshot, searching, reading)
-              : reading && 'Looking. If another look is under way, this one waits for its turn…'}
-          </span>
+          <>
+            <span role="status">
+              {snapshot
+                ? describe(snapshot, searching, reading)
+                : reading && 'Looking. If another look is under way, this one waits for its turn…'}
+            </span>
+            {newer > 0 && <b class="failing"> The broker now counts {number(newer)} more.</b>}
+          </>
         }
         actions={
           <>
@@ -73,7 +77,6 @@ export function Parked({ queue, mayChange, refresh }: QueueProps) {
         {snapshot && !reading && (
           <Coverage
             snapshot={snapshot}
-            parkedNow={queue.parked}
             readAll={look.whole && snapshot.done ? undefined : () => lookAgain({ whole: true })}
           />
         )}
@@ -114,24 +117,19 @@ function describe(
   return reading ? `Reading: ${share}${found}…` : `Snapshot of ${clock(takenAt)}: ${share}${found}.`;
 }
 
-interface CoverageProps {
+/** Says what a snapshot lacks that has not reached the end of the queue. */
+function Coverage({
+  snapshot: { read, total },
+  readAll,
+}: {
   snapshot: SnapshotPart;
-  parkedNow: number | null;
   readAll: (() => void) | undefined;
-}
-
-/** Says what the snapshot lacks. */
-function Coverage({ snapshot: { read, total }, parkedNow, readAll }: CoverageProps) {
-  if (read < total) {
-    return (
-      <Notice tone="plain">
-        Counts and actions cover the first {number(read)} messages only.
-        {readAll && <button onClick={readAll}>Read all {number(total)}</button>}
-      </Notice>
-    );
-  }
-  if (parkedNow === null || parkedNow <= total) return null;
+}) {
+  if (read >= total) return null;
   return (
-    <Notice tone="plain">The broker now counts {number(parkedNow - total)} more. Refresh to see them.</Notice>
+    <Notice tone="plain">
+      Counts and actions cover the first {number(read)} messages only.
+      {readAll && <button onClick={readAll}>Read all {number(total)}</button>}
+    </Notice>
   );
 }

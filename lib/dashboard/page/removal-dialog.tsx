@@ -62,7 +62,7 @@ export function RemovalDialog({ kind, queue, fingerprints, description, listed, 
             {kind === 'replay'
               ? `Each goes back to ${queue.name} and starts again at its first attempt.`
               : 'This cannot be undone.'}{' '}
-            Messages parked since the snapshot stay.
+            No other message is touched.
           </p>
         )}
         {running && <progress aria-label={doing} value={progress.removed} max={fingerprints.length} />}
