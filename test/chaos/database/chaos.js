@@ -8,6 +8,7 @@ import { FAULTS, schedule, seeded } from '../faults.js';
 import { checkBooks } from './checker.js';
 
 const PATIENCE = { timeout: 120_000, interval: 100 };
+const LONGEST_STANDSTILL = 60_000;
 const TABLES = ['orders', 'invoices', 'mails'];
 
 const restartOne = (role) => (stage) => stage.pick(stage.workers[role]).restart();
@@ -63,14 +64,27 @@ export async function runDatabaseChaos(nodes, server, options) {
     return checkBooks({ orders, invoices, mails });
   };
 
-  /** A duplicate may still be on its way when the books first look complete. */
-  async function atRest() {
-    if ((await count('amqp_outbox')) > 0) return false;
-    const before = await count('mails');
+  async function backlog() {
     const queues = JSON.parse(await nodes[0].ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
-    const empty = queues.every(({ name, messages }) => !name.startsWith(prefix) || messages === 0);
-    const { failures, mails } = await audit();
-    return empty && mails === before && !failures.some((failure) => failure.includes('never'));
+    const own = queues.filter(({ name }) => name.startsWith(prefix));
+    const all = [...own, { name: 'the outbox', messages: await count('amqp_outbox') }];
+    return all.filter(({ messages }) => messages !== 0).map(({ name, messages }) => `${messages} in ${name}`);
+  }
+
+  /** Waits for as long as mails are written, and resolves with what is stuck then. A duplicate may come last. */
+  async function drain() {
+    let [mails, lastChange] = [0, performance.now()];
+    while (performance.now() - lastChange < LONGEST_STANDSTILL) {
+      const now = await count('mails');
+      if (now !== mails) {
+        log(`${now} mails for ${await count('orders')} orders`);
+        [mails, lastChange] = [now, performance.now()];
+      } else if (mails >= (await count('orders')) && (await backlog()).length === 0) {
+        return [];
+      }
+      await sleep(1000);
+    }
+    return (await backlog()).map((entry) => `stuck: ${entry}`);
   }
 
   const random = seeded(seed);
@@ -89,12 +103,9 @@ export async function runDatabaseChaos(nodes, server, options) {
       log(`${index + 1}/${faults} ${kind}`);
     }
     await Promise.all(workers.producer.map((worker) => worker.kill()));
-    const restless = await until(atRest, 'empty queues', { ...PATIENCE, interval: 500 }).then(
-      () => [],
-      () => ['the outbox or a queue did not become empty'],
-    );
+    const stuck = await drain();
     const report = await audit();
-    return { ...report, failures: [...report.failures, ...restless] };
+    return { ...report, failures: [...report.failures, ...stuck] };
   } finally {
     await Promise.all(everyone.map((worker) => worker.kill()));
     await Promise.all(proxies.map((proxy) => proxy.close()));
