@@ -15,6 +15,8 @@ export interface Settlement {
 export class Acks {
   /** Acks may linger while the broker waits for fewer than this many. At 0 they leave in the same turn. */
   slack = 0;
+  /** How many acks, nacks and rejects have been written. */
+  sent = 0;
   /** Ascending. A `Set` would build a new table every few messages. */
   private unsettled: number[] = [];
   private pending: number[] = [];
@@ -58,7 +60,7 @@ export class Acks {
     // First, while these deliveries still count as unsettled: a batched ack must not come to cover them.
     this.flush();
     this.settle(fields.deliveryTag, fields.multiple);
-    this.wire.send(this.channel, method, fields);
+    this.send(method, fields);
   }
 
   /** Refuses here what the broker would answer by closing the channel. */
@@ -80,20 +82,20 @@ export class Acks {
 
   readonly flush = (): void => {
     if (this.pending.length === 0) return;
-    const { pending, channel, wire } = this;
+    const { pending } = this;
     this.dropPending();
     const oldest = this.unsettled[0] ?? Infinity;
     let upTo = 0;
     let covered = 0;
     for (const tag of pending) {
       if (tag > oldest) {
-        wire.send(channel, 'basic.ack', { deliveryTag: tag, multiple: false });
+        this.send('basic.ack', { deliveryTag: tag, multiple: false });
         continue;
       }
       covered++;
       upTo = Math.max(upTo, tag);
     }
-    if (covered > 0) wire.send(channel, 'basic.ack', { deliveryTag: upTo, multiple: covered > 1 });
+    if (covered > 0) this.send('basic.ack', { deliveryTag: upTo, multiple: covered > 1 });
   };
 
   /** A rollback brings settled deliveries back, so in a transaction each ack is passed on as it is. */
@@ -114,6 +116,11 @@ export class Acks {
   forget(): void {
     this.unsettled = [];
     this.dropPending();
+  }
+
+  private send(method: 'basic.ack' | 'basic.nack' | 'basic.reject', fields: Settlement): void {
+    this.sent++;
+    this.wire.send(this.channel, method, fields);
   }
 
   private dropPending(): void {

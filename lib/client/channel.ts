@@ -213,6 +213,12 @@ export class Channel extends Emitter<ChannelEvents> {
     this.#session.acks.slack = slack;
   }
 
+  /** @internal Writes the acks that wait, and returns how many acks, nacks and rejects it has written in all. */
+  flushAnswers(): number {
+    this.#session.acks.flush();
+    return this.#session.acks.sent;
+  }
+
   /** Takes one message, or resolves with `null` if the queue is empty. */
   get(queue: string, { noAck = false }: { noAck?: boolean } = {}): Promise<Delivery | null> {
     const onSent = (): boolean => (this.#session.gettingWithoutAck = noAck);

@@ -103,6 +103,7 @@ export class QueueProcessor {
         intake.close();
       },
       onTakenBack: (cause) => this.takenBack(session, cause),
+      safeAnswers: this.policy.safeAnswers,
       queueType: () => this.queue.type(session.channel.connection),
     };
   }

@@ -95,12 +95,16 @@ export class QueueSubscription implements Subscription {
     return this.link.lastError ?? this.consumer.error;
   }
 
-  /** Why it gets no messages although it consumes: those that it has cannot be settled. */
+  /** Why it makes no progress although it consumes. */
   get stall(): string | undefined {
-    const session = this.consumer.current;
-    const stuck = [...(session?.unsettled ?? [])].filter(({ obstacle }) => obstacle !== undefined);
-    if (!session || stuck.length < session.prefetch) return undefined;
-    return `${stuck.length} failed message(s) fill the prefetch, and ${stuck[0]!.obstacle}`;
+    const { current, sessions } = this.consumer;
+    if (!current) return undefined;
+    const stuck = [...current.unsettled].filter(({ obstacle }) => obstacle !== undefined);
+    if (stuck.length >= current.prefetch)
+      return `${stuck.length} failed message(s) fill the prefetch, and ${stuck[0]!.obstacle}`;
+    const crowdedOut = current.running === 0 && current.waiting.length > 0 && this.processor.flow.full;
+    if (!crowdedOut || ![...sessions].some(({ voided }) => voided.aborted)) return undefined;
+    return 'handlers whose deliveries are void still take every place of concurrency; have them stop when their signal aborts';
   }
 
   start(): void {
@@ -185,11 +189,12 @@ export class QueueSubscription implements Subscription {
   /** Handles what has been received, as far as `timeout` allows, so that nothing has to go back. */
   private async workOff(session: Session, timeout: number): Promise<void> {
     const deadline = performance.now() + timeout;
-    session.withholdAcks();
-    while (session.live && session.waiting.length > 0 && performance.now() < deadline) {
+    session.answers.withholdAcks();
+    while (session.live && session.unsettled.size > 0 && performance.now() < deadline) {
       this.processor.flow.flushBatches();
       await sleep(POLL_INTERVAL, session.retired);
     }
+    if (session.unsettled.size > 0) session.answers.releaseAcks();
   }
 
   /** Brings the handlers and the consumer in line with the pause and the breaker. */

@@ -20,6 +20,8 @@ export class PublishContext {
   handedOver = false;
   /** Set once a plug has made it wait. */
   heldSince: number | undefined = undefined;
+  /** Gives back what it is charged for that wait. */
+  endHold: (() => void) | undefined = undefined;
 
   constructor(
     readonly options: PublishOptions & Deadline,
@@ -82,23 +84,37 @@ export function plugDeadline(budget: PublishBudget): Layer {
     const publishing = publishContextOf(message);
     if (!result || publishing.handedOver) return result;
     publishing.heldSince = performance.now();
-    const full = budget.refusal({ size: 0 });
+    // One that waits behind another is serialized already.
+    const { body } = message;
+    const held = {
+      size: typeof body === 'string' ? body.length : ArrayBuffer.isView(body) ? body.byteLength : 0,
+    };
+    const full = budget.refusal(held);
     if (full) {
       const error = publishFailure(message, 'PUBLISH_BUFFER_FULL', full);
       message.abort(error);
       result.catch(ignore);
       throw error;
     }
+    budget.add(held);
+    publishing.endHold = () => {
+      publishing.endHold = undefined;
+      budget.remove(held);
+    };
     const published = new Promise<void>((resolve, reject) => {
       const why = (): string => `it was still in its pipeline after ${publishing.options.timeout} ms`;
       const wait = new PreSendWait(message, why, (error) => {
         // From here on only the channel knows whether it was sent.
         if (publishing.handedOver) return;
+        publishing.endHold?.();
         message.abort(error);
         reject(error);
       });
       wait.watch(watchdog, publishing.options);
-      void result.then(resolve, reject).then(() => watchdog.release(wait));
+      void result.then(resolve, reject).then(() => {
+        publishing.endHold?.();
+        watchdog.release(wait);
+      });
     });
     return budget.expect(published);
   };

@@ -196,6 +196,7 @@ export class Publisher {
     const deadline = deadlineOf(publishing);
     const delay = publishing.options.outbox ? 0 : publishing.options.delay;
     publishing.handedOver = true;
+    publishing.endHold?.();
     const sent = delay
       ? this.delays.carry(encoded, delay, deadline, (marked, rest) => this.carry(marked, rest, message))
       : this.carry(encoded, deadline, message);

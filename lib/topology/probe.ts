@@ -28,7 +28,7 @@ export async function probeQueueType(connection: Connection, queue: string): Pro
 
 /**
  * Whether a queue that exists may end with its last consumer. RabbitMQ names the first flag in which a declaration
- * differs, so for a transient queue it does not say, and that counts as yes.
+ * differs, so for a transient queue it does not say. That counts as yes, and so does a lack of permission.
  */
 export async function probeAutoDelete(connection: Connection, queue: string): Promise<boolean> {
   try {
@@ -37,6 +37,9 @@ export async function probeAutoDelete(connection: Connection, queue: string): Pr
     );
     return false;
   } catch (error) {
-    return error instanceof ChannelError && /inequivalent arg '(durable|auto_delete)'/.test(error.replyText);
+    return (
+      error instanceof ChannelError &&
+      /^ACCESS_REFUSED|inequivalent arg '(durable|auto_delete)'/.test(error.replyText)
+    );
   }
 }

@@ -151,6 +151,17 @@ describeBrokers('A handler', (apps) => {
       expect(runs).toBe(1);
     });
 
+    it('is parked after one more try when the app shuts down', async () => {
+      const { send, witness, queue, logs, app } = await publishing(() => 1, {
+        retry: { attempts: 1000, delay: 20_000 },
+      });
+      const tries = () => logs.filter((line) => line.includes('its result was not published'));
+      await send([0]);
+      await until(() => tries().length > 0);
+      await app.close();
+      expect([tries().length, await witness.depth(`${queue}.error`)]).toEqual([1, 1]);
+    });
+
     it('has a plain generator read to its end', async () => {
       const { send, witness, target, subscription } = await publishing(function* (lines) {
         yield* lines;
@@ -202,6 +213,20 @@ describeBrokers('A handler', (apps) => {
       await counted(subscription, counts);
       expect(logs.some((line) => line.includes('limits.inflationRatio'))).toBe('parked' in counts);
     });
+  });
+
+  it('that runs on after its link was lost takes health down while it has the only place', async () => {
+    const { subscribe, send, proxy, broker } = await stage({ proxied: true });
+    const stuck = gate();
+    let runs = 0;
+    const subscription = await subscribe(() => runs++ === 0 && stuck.promise, { concurrency: 1 });
+    await send([1]);
+    await until(() => runs === 1);
+    proxy.cut();
+    await until(() => broker.health().subscriptions[0].reason?.includes('void'));
+    expect([subscription.state, broker.health().status]).toEqual(['consuming', 'down']);
+    stuck.resolve();
+    await until(() => broker.health().status === 'up');
   });
 
   it('whose failures cannot be parked takes health down once they fill the prefetch, until they can', async () => {

@@ -32,6 +32,7 @@ describeReleases('A message that only waits', ({ boot, peer, url }) => {
     [{ type: 'quorum', deliveryLimit: 3 }, { concurrency: 2 }],
     [{ type: 'quorum', deliveryLimit: 1 }, { concurrency: 2 }],
     [{ type: 'quorum' }, { concurrency: 1 }],
+    [{ type: 'quorum', deliveryLimit: 1, singleActiveConsumer: true }, { concurrency: 1 }],
   ])('on %j with %j', (listed, route) => {
     it('outlasts any number of pauses', async () => {
       const { broker, queue, allHandled, logs } = await filled(listed);
@@ -106,13 +107,16 @@ describeReleases('A message that only waits', ({ boot, peer, url }) => {
     await allHandled(handled);
   });
 
-  it.each(['listed', 'only on the broker'])(
+  it.each(['listed', 'only on the broker', 'not to be declared'])(
     'outlasts a pause and a trip on an auto-delete queue that is %s',
     async (how) => {
       const witness = await peer();
       const queue = await witness.declareQueue('feed', { autoDelete: true });
       witness.trackQueues(`${queue}.retry.1`);
-      const topology = how === 'listed' ? { queues: [{ name: queue, autoDelete: true }] } : undefined;
+      const topology = {
+        listed: { queues: [{ name: queue, autoDelete: true }] },
+        'not to be declared': { mode: 'check' },
+      }[how];
       const { broker } = await boot({ topology });
       await Promise.all(range(COUNT).map((n) => broker.publish(queue, n)));
       const work = stepwise();
@@ -164,5 +168,19 @@ describe.each(['4.0', '4.3'])('A consumer timeout, in memory as %s', (version) =
         .map(({ name }) => name)
         .sort(),
     ).toEqual(['q', 'q.error']);
+  });
+});
+
+describe('One consumer timeout of many messages that look alike', () => {
+  const { boot } = useApps();
+
+  it('counts once for each', async () => {
+    const { url, memory } = await inMemory({ consumerTimeout: 1000 });
+    const { broker } = await boot({ ...QUICK, url, topology: { queues: [{ name: 'q', type: 'quorum' }] } });
+    await Promise.all(range(12).map(() => broker.publish('q', {}, { messageId: 'twin' })));
+    const hangOnce = (_, { redelivered, signal }) =>
+      redelivered || new Promise((resolve) => signal.addEventListener('abort', resolve));
+    await counted(await broker.subscribe('q', hangOnce), { acked: 12, parked: 0 });
+    expect(memory.queues().map(({ name }) => name)).toEqual(['q']);
   });
 });

@@ -8,9 +8,13 @@ const OPTIONS = {
   delayed: () => ({ delay: 60_000 }),
   'with large headers': () => ({ headers: { note: Buffer.alloc(20_000, 'a').toString() } }),
   'held by a plug': () => ({}),
+  'behind one that is held': () => ({}),
 };
 const never = new Promise<void>(() => {});
-const pipeThrough = process.env.KIND === 'held by a plug' ? [() => never] : [];
+const behind = process.env.KIND === 'behind one that is held';
+const hold = (message, next) => (behind && message.body.id > 0 ? next() : never);
+const pipeThrough = behind || process.env.KIND === 'held by a plug' ? [hold] : [];
+const padding = 'a'.repeat(behind ? 50_000 : 0);
 const amqp = AmqpModule.forRoot({
   url: { transport: () => Promise.reject(new Error('Away')) },
   startup: 'background',
@@ -26,7 +30,9 @@ const broker = app.get(Broker);
 let refusal;
 while (!refusal) {
   for (let id = 0; id < 1000; id++)
-    broker.publish('events', { id }, OPTIONS[process.env.KIND!]()).catch((error) => (refusal ??= error.code));
+    broker
+      .publish('events', { id, padding }, OPTIONS[process.env.KIND!]())
+      .catch((error) => (refusal ??= error.code));
   await nextTurn();
 }
 process.stdout.write(`${refusal}\n`, () => process.exit(0));

@@ -145,7 +145,7 @@ describeBrokers('An honest publish', (apps) => {
   });
 });
 
-it.each(['plain', 'delayed', 'with large headers', 'held by a plug'])(
+it.each(['plain', 'delayed', 'with large headers', 'held by a plug', 'behind one that is held'])(
   'Publishes that wait are refused before they fill the heap: %s',
   async (KIND) => {
     const NODE_OPTIONS = '--max-old-space-size=300';

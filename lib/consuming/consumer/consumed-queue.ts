@@ -82,10 +82,11 @@ export class ConsumedQueue implements QueueTraits {
     return offsetOf(delivery) !== undefined && (await this.type(connection)) === 'stream';
   }
 
-  /** To be called while it has a consumer. It never rejects. */
+  /** To be called while it has a consumer. If there is no way to find out, it counts as auto-delete. It never rejects. */
   async learnAutoDelete(connection: Connection): Promise<void> {
-    const mayBe = this.keeper.mayDeclare && (this.knownType ?? 'classic') === 'classic';
-    const autoDelete = mayBe && (await probeAutoDelete(connection, this.name));
+    const type = await this.type(connection).catch(() => 'classic');
+    const autoDelete =
+      type === 'classic' && (!this.keeper.mayDeclare || (await probeAutoDelete(connection, this.name)));
     if (connection.isOpen) this.autoDelete = autoDelete;
   }
 

@@ -22,28 +22,32 @@ export class ReturnHistory {
     return seen;
   }
 
+  /** It has left the queue, so a twin of it starts with a clean record. */
+  forget(received: Received): void {
+    if (this.seen.size > 0 && received.redelivered) this.seen.delete(fingerprintOf(received));
+  }
+
   requeued(received: Received): void {
-    this.remember(received, () => ({ lastReturn: 'requeued', timeouts: 0 }));
+    this.remember([received], () => ({ lastReturn: 'requeued', timeouts: 0 }));
   }
 
   /** The broker has taken these back at once. RabbitMQ 4.3 does not count it when it does so with a cancel. */
   takenBack(waiting: readonly Received[], running: readonly Received[], cancelled: boolean): void {
-    for (const received of waiting)
-      this.remember(received, ({ timeouts }) => ({ lastReturn: 'waited', timeouts }));
+    this.remember(waiting, ({ timeouts }) => ({ lastReturn: 'waited', timeouts }));
     // These come last, so that a running message is not excused by a twin that waited.
-    for (const received of running) {
-      this.remember(received, ({ timeouts }) => ({
-        lastReturn: undefined,
-        timeouts: timeouts + Number(cancelled),
-      }));
-    }
+    this.remember(running, ({ timeouts }) => ({
+      lastReturn: undefined,
+      timeouts: timeouts + Number(cancelled),
+    }));
   }
 
-  private remember(received: Received, update: (earlier: Seen) => Seen): void {
-    const key = fingerprintOf(received);
-    const seen = update(this.seen.get(key) ?? UNSEEN);
-    if (this.seen.size >= MOST_REMEMBERED) this.seen.clear();
-    this.seen.set(key, seen);
+  /** Twins, which have the same body and no id, share one entry. */
+  private remember(deliveries: readonly Received[], update: (earlier: Seen) => Seen): void {
+    for (const key of new Set(deliveries.map(fingerprintOf))) {
+      const seen = update(this.seen.get(key) ?? UNSEEN);
+      if (this.seen.size >= MOST_REMEMBERED) this.seen.clear();
+      this.seen.set(key, seen);
+    }
   }
 }
 

@@ -67,7 +67,15 @@ export class ReturnPolicy {
 
   /** Whether its decisions need the queue's type. */
   get dependsOnType(): boolean {
-    return this.serial || (this.asksForOrder && this.quorumReturnsToEnd);
+    return this.serial || this.parkFrom <= 1 || (this.asksForOrder && this.quorumReturnsToEnd);
+  }
+
+  /**
+   * A channel lets 32 commands be under way to a quorum queue, and forgets further ones when it closes.
+   * RabbitMQ 4.3 was seen to lose even a few.
+   */
+  get safeAnswers(): number {
+    return this.isBefore('4.3') ? 16 : 0;
   }
 
   /** The count from which a message runs alone. */
@@ -91,10 +99,14 @@ export class ReturnPolicy {
     { running, waiting }: { running: number; waiting: readonly Received[] },
     forGood: boolean,
   ): Departure | 'hold' {
-    const { listed, listedArguments, plan, autoDelete } = this.queue;
-    if (!forGood && autoDelete !== false) return 'hold';
-    if (!this.ordered) return 'cancel';
+    const { listed, listedArguments, plan, autoDelete, knownType } = this.queue;
+    // A stream has no record of what is done, so a new consumer would get finished messages again.
+    if (!forGood && (autoDelete !== false || knownType === 'stream')) return 'hold';
+    // Of a queue that is not listed, it is not known whether it has a single active consumer.
+    const mayHandOverSerial = forGood && !listed && plan.options.concurrency === 1 && knownType !== 'stream';
+    if (!this.ordered && !mayHandOverSerial) return 'cancel';
     if (running > 0 || (!forGood && this.wouldLosePlace(waiting))) return 'hold';
+    if (this.firstReturnParks) return 'cancel';
     const mayHandOver = !listed || listedArguments['x-single-active-consumer'] === true;
     return mayHandOver || plan.options.exclusive ? 'close' : 'cancel';
   }
@@ -102,15 +114,24 @@ export class ReturnPolicy {
   /** Whether giving these back would cost one of them its place in a queue whose order counts. */
   wouldLosePlace(waiting: readonly Received[]): boolean {
     const toEnd = this.asksForOrder && this.queue.knownType === 'quorum' && this.quorumReturnsToEnd;
-    return this.ordered && waiting.some((one) => toEnd || this.mustRenewToGiveBack(returnsOf(one), 'close'));
+    return (
+      this.ordered &&
+      waiting.some(
+        (one) => toEnd || this.firstReturnParks || this.mustRenewToGiveBack(returnsOf(one), 'close'),
+      )
+    );
   }
 
   mustRenewToGiveBack(returns: number, departure: Departure | undefined): boolean {
+    if (departure === 'cancel' && !this.isBefore('4.3')) return false;
     // While the consumer is not cancelled, a copy with no count comes straight back to it.
-    if (returns === 0)
-      return this.parkFrom <= 1 && this.queue.knownType === 'quorum' && departure === 'cancel';
+    if (returns === 0) return this.firstReturnParks && departure === 'cancel';
     // A renewal costs a message its place, so where order counts it comes as late as it can.
     return returns + 1 >= (this.ordered ? this.renewFrom : this.suspectFrom);
+  }
+
+  private get firstReturnParks(): boolean {
+    return this.parkFrom <= 1 && this.queue.knownType === 'quorum';
   }
 
   private get asksForOrder(): boolean {
@@ -121,8 +142,7 @@ export class ReturnPolicy {
 
   /** A classic queue puts each message of a serial route back in its place. A quorum queue needs them all at once. */
   private get serial(): boolean {
-    const { concurrency, prefetch } = this.queue.plan.options;
-    return concurrency === 1 && prefetch > 1;
+    return this.queue.plan.options.concurrency === 1;
   }
 
   /** Before 4.3, a quorum queue with no delivery limit puts what comes back at its end. */

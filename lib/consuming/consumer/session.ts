@@ -11,10 +11,11 @@ import { deferred } from '../../common/waiting.js';
 import { AmqpError } from '../../protocol/errors.js';
 import type { QueueType } from '../../topology/topology.js';
 import type { Delivery } from '../delivery/delivery.js';
+import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
 
-/** A channel lets 32 commands be under way to a quorum queue, and forgets further ones when it closes. */
-const SURELY_SENT = 16;
+/** The wait for the queue can bring another delivery, and so another answer to wait for. */
+const MOST_WAITS_FOR_QUEUE = 3;
 
 export interface SessionHooks {
   onDelivery(received: Received): void;
@@ -23,6 +24,8 @@ export interface SessionHooks {
   /** The broker has taken back all that is unsettled, which is about to be void. */
   onTakenBack(cause: Error): void;
   queueType(): Promise<QueueType>;
+  /** How many answers may be under way to a quorum queue when the channel closes. */
+  readonly safeAnswers: number;
 }
 
 /**
@@ -31,6 +34,7 @@ export interface SessionHooks {
  */
 export class Session extends Emitter<{ idle: [] }> {
   readonly unsettled = new Set<Delivery>();
+  readonly answers: Answers;
   /** How many of them are in their handler, or in the plugs after it. `idle` is emitted when the last has left. */
   running = 0;
   /** Whether handlers may start. */
@@ -45,12 +49,6 @@ export class Session extends Emitter<{ idle: [] }> {
   private readonly end = deferred();
   private change = deferred();
   private readonly tag = randomUUID();
-  /** The tags of deliveries that are to go back to the queue. */
-  private readonly returning: number[] = [];
-  /** The tags of deliveries that are done, while their acks are kept back. */
-  private withheld: number[] | undefined;
-  /** How many answers the queue may not have got yet. */
-  private answers = 0;
   private channelClosed = false;
 
   constructor(
@@ -59,6 +57,7 @@ export class Session extends Emitter<{ idle: [] }> {
     readonly prefetch: number,
   ) {
     super();
+    this.answers = new Answers(channel);
     setMaxListeners(0, this.retired, this.hurried, this.voided);
     channel.gatherAcks(prefetch / 2);
     const closed = (error: Error | undefined): void => {
@@ -116,22 +115,6 @@ export class Session extends Emitter<{ idle: [] }> {
     ]);
   }
 
-  // On RabbitMQ 4.3 a reject counts towards a delivery limit, as a failure should, and a nack does not.
-  answer(
-    { received: { deliveryTag }, facts }: Delivery,
-    answer: 'ack' | 'requeue' | 'dead-letter' | 'give-back',
-  ): void {
-    if (answer === 'give-back') {
-      // A stream takes no nack, and needs none.
-      if (!facts.fromStream) this.returning.push(deliveryTag);
-      return;
-    }
-    if (answer === 'ack' && this.withheld) return void this.withheld.push(deliveryTag);
-    this.answers++;
-    if (answer === 'ack') this.channel.ack(deliveryTag);
-    else this.channel.reject(deliveryTag, { requeue: answer === 'requeue' });
-  }
-
   stoppedRunning(): void {
     this.running--;
     if (this.running === 0) this.emit('idle');
@@ -142,11 +125,6 @@ export class Session extends Emitter<{ idle: [] }> {
     if (!this.live) this.changed();
   }
 
-  /** Until it retires. Without acks the broker sends no more than the prefetch, and no cancel is needed for that. */
-  withholdAcks(): void {
-    this.withheld ??= [];
-  }
-
   hurry(): void {
     this.hurrying.abort();
   }
@@ -154,7 +132,7 @@ export class Session extends Emitter<{ idle: [] }> {
   retire(departure: Departure): void {
     if (!this.live) return;
     // With nothing to give back, a cancel hands over in order, and keeps the acks from bringing more.
-    const workedOff = this.withheld !== undefined && this.waiting.length === 0;
+    const workedOff = this.answers.withholding && this.waiting.length === 0;
     this.departure = workedOff ? 'cancel' : departure;
     this.stopStarting();
     this.leave().catch((error: unknown) => this.abandon(error as Error));
@@ -163,7 +141,7 @@ export class Session extends Emitter<{ idle: [] }> {
   /** Gives up on everything that is unsettled. The broker delivers it again. */
   abandon(cause: Error): void {
     if (this.voided.aborted) return;
-    this.sendWithheldAcks();
+    this.answers.releaseAcks();
     this.hooks?.onTakenBack(cause);
     for (const delivery of this.unsettled) delivery.void(cause);
     this.voiding.abort(cause);
@@ -195,58 +173,47 @@ export class Session extends Emitter<{ idle: [] }> {
   }
 
   private async leave(): Promise<void> {
-    const { channel } = this;
+    const { channel, answers } = this;
     const cancels = this.departure === 'cancel';
     if (cancels) await this.cancelConsumer(this.tag);
-    this.sendWithheldAcks();
+    answers.releaseAcks();
+    let waits = 0;
     while (channel.isOpen) {
       // Deliveries leave their pipelines one by one, and should go back together.
       await new Promise((resolve) => setImmediate(resolve));
       this.change = deferred();
-      if (this.unsettled.size === 0 && this.answers > SURELY_SENT) {
+      const settled = this.unsettled.size === 0;
+      if (settled && this.answersAtRisk && waits < MOST_WAITS_FOR_QUEUE) {
+        waits++;
         await this.awaitQueue();
         continue;
       }
       if (cancels) {
-        this.nackReturning();
+        answers.nackReturning(settled);
         this.cancel.resolve(undefined);
       }
-      if (this.unsettled.size > 0) await this.change.promise;
-      else if (this.answers <= SURELY_SENT) break;
+      if (settled) break;
+      await this.change.promise;
     }
     await channel.close();
   }
 
-  private sendWithheldAcks(): void {
-    const tags = this.withheld ?? [];
-    this.withheld = undefined;
-    // They leave together, as one command.
-    for (const tag of tags) this.channel.ack(tag);
-  }
-
-  private nackReturning(): void {
-    const tags = this.returning.splice(0).sort((a, b) => a - b);
-    if (tags.length === 0) return;
-    if (this.unsettled.size === 0) return void this.channel.nack(tags.at(-1)!, { multiple: true });
-    for (const tag of tags) this.channel.nack(tag);
-    this.answers += tags.length;
+  private get answersAtRisk(): boolean {
+    return this.answers.underWay > (this.hooks?.safeAnswers ?? Infinity);
   }
 
   /** A quorum queue answers a consume or a cancel only when it has got all that the channel has sent before. */
   private async awaitQueue(): Promise<void> {
-    if ((await this.hooks!.queueType()) !== 'quorum') {
-      this.answers = 0;
-      return;
-    }
+    if ((await this.hooks!.queueType()) !== 'quorum') return this.answers.markReceived();
     await this.channel.qos(1);
     await this.cancelConsumer(await this.channel.consume(this.queue, this.deliver));
   }
 
   private async cancelConsumer(tag: string): Promise<void> {
-    const wasBusy = this.answers > SURELY_SENT;
-    this.answers = 0;
+    const atRisk = this.answersAtRisk;
+    this.answers.markReceived();
     await this.channel.cancel(tag);
     // A round trip, in which the channel sends what it has kept back.
-    if (wasBusy) await this.channel.qos(1);
+    if (atRisk) await this.channel.qos(1);
   }
 }

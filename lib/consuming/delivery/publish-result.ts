@@ -42,17 +42,19 @@ export async function publishResult(
 async function keepTrying(message: Message, publish: () => Promise<unknown>): Promise<void> {
   const { retryPolicy: policy, context } = message;
   const deadline = performance.now() + GIVE_UP_AFTER;
+  const { hurried } = deliveryOf(message).session;
   for (let attempt = 1; ; attempt++) {
+    const lastTry = attempt >= policy.attempts || (attempt > 1 && hurried.aborted);
     try {
       await publish();
       return;
     } catch (error) {
-      if (attempt >= policy.attempts || performance.now() > deadline || isHopeless(error)) throw error;
+      if (lastTry || performance.now() > deadline || isHopeless(error)) throw error;
       const wait = Math.min(delayAfter(attempt, policy), LONGEST_WAIT);
       context.logger.warn(
         `${describeMessage(message)} was handled, but its result was not published. That is tried again in ${wait} ms: ${reasonOf(error)}`,
       );
-      await sleep(wait, deliveryOf(message).session.hurried);
+      await sleep(wait, hurried);
       message.throwIfAborted();
     }
   }

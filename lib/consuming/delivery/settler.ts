@@ -10,6 +10,7 @@ import { loggableReason } from '../../pipeline/loggable-error.js';
 import type { FailedEvent, MessageEvent } from '../../pipeline/message-events.js';
 import type { Outcome } from '../../pipeline/outcome.js';
 import { AmqpError } from '../../protocol/errors.js';
+import type { Answer as BrokerAnswer } from '../consumer/answers.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
 import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
@@ -43,7 +44,7 @@ const COUNTED_AS = {
 } as const;
 
 /** What the broker is told in the end. After a copy it is an ack, and for a void delivery nothing. */
-type Answer = 'ack' | 'requeue' | 'dead-letter' | 'give-back' | 'none';
+type Answer = BrokerAnswer | 'none';
 
 export interface SettlerParts {
   queue: ConsumedQueue;
@@ -211,11 +212,14 @@ export class Settler {
   }
 
   private answer(delivery: Delivery, outcome: Outcome, answer: Answer): void {
-    const { queue, events } = this.parts;
+    const { queue, events, history } = this.parts;
     const { session, received, message } = delivery;
     if (outcome === 'void' || answer === 'none' || delivery.facts.voided) return delivery.end();
     if (answer === 'ack') queue.position.finished(received);
-    session.answer(delivery, answer);
+    if (answer === 'ack' && outcome !== 'give-back') history.forget(received);
+    // A stream takes no nack, and needs none.
+    if (answer !== 'give-back' || !delivery.facts.fromStream)
+      session.answers.add(received.deliveryTag, answer);
     delivery.end();
     this.counts[COUNTED_AS[outcome]]++;
     if (events.observed) events.emit({ type: 'settled', message });

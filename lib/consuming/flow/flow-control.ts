@@ -55,6 +55,11 @@ export class FlowControl extends Emitter<{ change: [] }> {
     return throttle.hasRoom && preparing.size < this.mostPreparing && keys.waitingBytes < MOST_WAITING_BYTES;
   }
 
+  /** Whether calls that are running take every place. */
+  get full(): boolean {
+    return this.throttle.full;
+  }
+
   /** How many handler calls may run at once. 0 starts none. */
   setLimit(limit: number): void {
     this.throttle.setLimit(limit);

@@ -27,6 +27,10 @@ export class Throttle {
     return this.limit > 0 && this.waiting.length === 0;
   }
 
+  get full(): boolean {
+    return this.limit > 0 && this.running >= this.limit;
+  }
+
   /** How many calls may run at once. 0 starts none. */
   setLimit(limit: number): void {
     this.limit = limit;
