@@ -103,7 +103,7 @@ export class QueueProcessor {
         intake.close();
       },
       onTakenBack: (cause) => this.takenBack(session, cause),
-      safeAnswers: this.policy.safeAnswers,
+      closeMayOvertake: () => this.policy.closeMayOvertake,
       queueType: () => this.queue.type(session.channel.connection),
     };
   }

@@ -86,7 +86,6 @@ describe('The return policy', () => {
     [{ autoDelete: undefined }, {}, 'pause', 'hold'],
     [{ autoDelete: true }, {}, 'stop', 'cancel'],
     [{ knownType: 'stream' }, {}, 'pause', 'hold'],
-    [{ listed: false, knownType: 'classic', options: { concurrency: 1 } }, { running: 1 }, 'stop', 'hold'],
     [{ orderBy: true, listed: false, ...limit(1) }, { waiting: [returned(0)] }, 'pause', 'hold'],
     [{ orderBy: true, listed: false, ...limit(1) }, { waiting: [returned(0)] }, 'stop', 'cancel'],
     [SINGLE, { running: 1 }, 'stop', 'hold'],

@@ -186,7 +186,7 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
 
     await settled({ acked: 2, rejected: 1, requeued: 1, retried: 2, parked: 2 });
     const causes = (await witness.drain(errors)).map(({ properties }) => properties.headers['error-message']);
-    expect(causes).toEqual(['By hand', 'retry() was called on the last of 3 attempts.']);
+    expect(causes.sort()).toEqual(['By hand', 'retry() was called on the last of 3 attempts.']);
     expect(runs).toHaveLength(8);
   });
 

@@ -18,9 +18,6 @@ import { QueueBindings } from './queue-bindings.js';
 import type { QueueTraits } from './return-policy.js';
 import { offsetOf, StreamPosition } from './stream-position.js';
 
-/** What a broker that is not RabbitMQ is taken for. */
-const NEWEST = '4.3';
-
 /** The queue that a subscription reads: it sees that the queue is there, and knows what kind it is. */
 export class ConsumedQueue implements QueueTraits {
   readonly position: StreamPosition;
@@ -32,7 +29,7 @@ export class ConsumedQueue implements QueueTraits {
   retryBase: string;
   knownType: QueueType | undefined;
   autoDelete: boolean | undefined;
-  version = NEWEST;
+  version = '0';
   private readonly givenType: QueueType | undefined;
   private probed: Promise<QueueType> | undefined;
   private temporary: { queue: string; connection: Connection } | undefined;
@@ -104,7 +101,7 @@ export class ConsumedQueue implements QueueTraits {
     const { temporary, options } = this.plan;
     const { product, version } = connection.serverProperties;
     this.probed = undefined;
-    this.version = product === 'RabbitMQ' && typeof version === 'string' ? version : NEWEST;
+    this.version = product === 'RabbitMQ' && typeof version === 'string' ? version : '0';
     if (mustRedeclare || this.missing) await this.declare(connection);
     if (temporary && (mustRedeclare || this.temporary?.connection !== connection))
       await this.declareTemporary(connection);

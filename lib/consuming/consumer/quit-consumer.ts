@@ -28,7 +28,7 @@ export function createQuitConsumer({ queue, keeper, missing, onQuit, ...options 
       },
       onRetired: ignore,
       onTakenBack: ignore,
-      safeAnswers: Infinity,
+      closeMayOvertake: () => false,
       queueType: () => Promise.resolve('classic'),
     }),
     onLeaving: () => 'cancel',

@@ -19,7 +19,7 @@ export interface QueueTraits {
   readonly knownType: QueueType | undefined;
   /** Undefined until that has been found out. */
   readonly autoDelete: boolean | undefined;
-  /** RabbitMQ's version, such as `4.3.6`. */
+  /** RabbitMQ's version, such as `4.3.6`. Any other broker counts as `0`, with none of RabbitMQ 4's traits. */
   readonly version: string;
 }
 
@@ -70,12 +70,9 @@ export class ReturnPolicy {
     return this.serial || this.parkFrom <= 1 || (this.asksForOrder && this.quorumReturnsToEnd);
   }
 
-  /**
-   * A channel lets 32 commands be under way to a quorum queue, and forgets further ones when it closes.
-   * RabbitMQ 4.3 was seen to lose even a few.
-   */
-  get safeAnswers(): number {
-    return this.isBefore('4.3') ? 16 : 0;
+  /** A quorum queue of RabbitMQ 4.3 can learn that a channel has closed before it takes in that channel's last answers. */
+  get closeMayOvertake(): boolean {
+    return !this.isBefore('4.3') && (this.queue.knownType ?? 'quorum') === 'quorum';
   }
 
   /** The count from which a message runs alone. */
@@ -102,9 +99,7 @@ export class ReturnPolicy {
     const { listed, listedArguments, plan, autoDelete, knownType } = this.queue;
     // A stream has no record of what is done, so a new consumer would get finished messages again.
     if (!forGood && (autoDelete !== false || knownType === 'stream')) return 'hold';
-    // Of a queue that is not listed, it is not known whether it has a single active consumer.
-    const mayHandOverSerial = forGood && !listed && plan.options.concurrency === 1 && knownType !== 'stream';
-    if (!this.ordered && !mayHandOverSerial) return 'cancel';
+    if (!this.ordered) return 'cancel';
     if (running > 0 || (!forGood && this.wouldLosePlace(waiting))) return 'hold';
     if (this.firstReturnParks) return 'cancel';
     const mayHandOver = !listed || listedArguments['x-single-active-consumer'] === true;

@@ -14,8 +14,8 @@ import type { Delivery } from '../delivery/delivery.js';
 import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
 
-/** The wait for the queue can bring another delivery, and so another answer to wait for. */
-const MOST_WAITS_FOR_QUEUE = 3;
+/** A channel lets 32 commands be under way to a quorum queue, and forgets further ones when it closes. */
+const SURELY_SENT = 16;
 
 export interface SessionHooks {
   onDelivery(received: Received): void;
@@ -24,8 +24,8 @@ export interface SessionHooks {
   /** The broker has taken back all that is unsettled, which is about to be void. */
   onTakenBack(cause: Error): void;
   queueType(): Promise<QueueType>;
-  /** How many answers may be under way to a quorum queue when the channel closes. */
-  readonly safeAnswers: number;
+  /** Whether the channel's end can overtake its last answers on their way to the queue. */
+  closeMayOvertake(): boolean;
 }
 
 /**
@@ -177,14 +177,12 @@ export class Session extends Emitter<{ idle: [] }> {
     const cancels = this.departure === 'cancel';
     if (cancels) await this.cancelConsumer(this.tag);
     answers.releaseAcks();
-    let waits = 0;
     while (channel.isOpen) {
       // Deliveries leave their pipelines one by one, and should go back together.
       await new Promise((resolve) => setImmediate(resolve));
       this.change = deferred();
       const settled = this.unsettled.size === 0;
-      if (settled && this.answersAtRisk && waits < MOST_WAITS_FOR_QUEUE) {
-        waits++;
+      if (settled && this.answersAtRisk) {
         await this.awaitQueue();
         continue;
       }
@@ -195,11 +193,12 @@ export class Session extends Emitter<{ idle: [] }> {
       if (settled) break;
       await this.change.promise;
     }
+    if (answers.underWay > 0 && this.hooks?.closeMayOvertake()) await this.reachQueue();
     await channel.close();
   }
 
   private get answersAtRisk(): boolean {
-    return this.answers.underWay > (this.hooks?.safeAnswers ?? Infinity);
+    return this.answers.underWay > SURELY_SENT;
   }
 
   /** A quorum queue answers a consume or a cancel only when it has got all that the channel has sent before. */
@@ -207,6 +206,12 @@ export class Session extends Emitter<{ idle: [] }> {
     if ((await this.hooks!.queueType()) !== 'quorum') return this.answers.markReceived();
     await this.channel.qos(1);
     await this.cancelConsumer(await this.channel.consume(this.queue, this.deliver));
+  }
+
+  /** A passive declaration is answered by the queue itself, and takes no message. After the second it has taken in all before the first. */
+  private async reachQueue(): Promise<void> {
+    await this.channel.declareQueue(this.queue, { passive: true });
+    await this.channel.declareQueue(this.queue, { passive: true });
   }
 
   private async cancelConsumer(tag: string): Promise<void> {
