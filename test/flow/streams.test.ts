@@ -130,7 +130,7 @@ describeRabbit('A stream', () => {
   });
 
   it('is not mistaken for another kind of queue', async () => {
-    const listed = await stage({ queue: {} });
+    const listed = await stage({ queue: { type: 'classic' } });
     await expect(listed.subscribe(() => {}, { offset: 0 })).rejects.toThrow('offset is for streams');
     const { broker, witness } = await stage();
     await expect(broker.subscribe(await witness.declareQueue(), () => {}, { offset: 0 })).rejects.toThrow(
