@@ -34,6 +34,14 @@ describe('The outcome of a delivery', () => {
     const flags = Object.fromEntries(facts.split(' ').map((name) => [name, true]));
     expect(decideOutcome({ status, ...flags })).toBe(outcome);
   });
+
+  it.each([
+    ['committed', true, 'ack'],
+    ['uncommitted', true, 'retry'],
+    ['uncommitted', false, 'park'],
+  ])('with an ack, %s work in its inbox and attemptsLeft %s is %s', (inbox, attemptsLeft, outcome) => {
+    expect(decideOutcome({ status: 'ack', inbox, attemptsLeft })).toBe(outcome);
+  });
 });
 
 describe('The return policy', () => {
