@@ -6,10 +6,10 @@ import { parseUrl } from '../client/url.js';
 import { Log } from '../common/log.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
+import { toJson } from '../queues/message-text.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
 import { Turns } from '../queues/turns.js';
-import { toJson } from '../queues/message-text.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
 import type { Terminal } from './terminal.js';
@@ -34,8 +34,8 @@ export class Session {
     this.url = url;
     if (isMemory(url))
       throw new UsageError('A memory:// broker lives inside its app, out of reach. Give an amqp:// URL.');
-    const timeout = (this.timeout = positiveNumber(values, 'timeout') ?? 30_000);
-    const defaults = { outgoing: { timeout } };
+    this.timeout = positiveNumber(values, 'timeout') ?? 30_000;
+    const defaults = { outgoing: { timeout: this.timeout } };
     try {
       this.runtime = new Runtime(
         { url, appName: PROGRAM, startup: 'background', shutdownTimeout: 2000, logger: false, defaults },

@@ -14,3 +14,8 @@ export function quote(text: string): string {
 export function cut(text: string, length: number): string {
   return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, '')}…` : text;
 }
+
+/** A word with a digit in it is taken for an id, an amount or an address, and becomes a star. */
+export function withoutNumbers(text: string): string {
+  return text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
+}

@@ -23,6 +23,7 @@ export function uuidSource(): () => string {
       }
       offset = 0;
     }
-    return bytes.toString('latin1', offset, (offset += LENGTH));
+    offset += LENGTH;
+    return bytes.toString('latin1', offset - LENGTH, offset);
   };
 }

@@ -92,7 +92,8 @@ export class Watchdog {
         }
       };
       signal.addEventListener('abort', listener);
-      this.signals.set(signal, (watch = { entries, listener }));
+      watch = { entries, listener };
+      this.signals.set(signal, watch);
     }
     watch.entries.add(entry);
     entry.watchedSignal = signal;

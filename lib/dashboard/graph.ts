@@ -11,7 +11,10 @@ export function graphOf({ exchanges, queues, bindings }: Topology, routes: reado
 
   function node(kind: GraphNode['kind'], name: string, more: Partial<GraphNode> = {}): number {
     const key = `${kind} ${name}`;
-    if (!indexes.has(key)) indexes.set(key, graph.nodes.push({ kind, name: shown(name), ...more }) - 1);
+    if (!indexes.has(key)) {
+      indexes.set(key, graph.nodes.length);
+      graph.nodes.push({ kind, name: shown(name), ...more });
+    }
     return indexes.get(key)!;
   }
 

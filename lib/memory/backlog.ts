@@ -35,8 +35,11 @@ class Lane {
     const { inOrder, heap } = this;
     if (inOrder.length === 0 || inOrder.at(inOrder.length - 1)!.rank < entry.rank) return inOrder.push(entry);
     let at = heap.length;
-    for (let parent; at > 0 && heap[(parent = (at - 1) >> 1)]!.rank > entry.rank; at = parent) {
+    while (at > 0) {
+      const parent = (at - 1) >> 1;
+      if (heap[parent]!.rank <= entry.rank) break;
       heap[at] = heap[parent]!;
+      at = parent;
     }
     heap[at] = entry;
   }
@@ -85,7 +88,8 @@ export class Backlog {
   add(entry: Entry): void {
     let lane = this.lanes.find(({ level }) => level === entry.lane);
     if (!lane) {
-      this.lanes.push((lane = new Lane(entry.lane)));
+      lane = new Lane(entry.lane);
+      this.lanes.push(lane);
       this.lanes.sort((a, b) => b.level - a.level);
     }
     lane.add(entry);

@@ -103,7 +103,8 @@ export class BrokerConnection {
   }
 
   private handleFrames(): void {
-    for (let frame; this.state !== 'closed' && (frame = this.frames.at(0));) {
+    while (this.state !== 'closed' && this.frames.length > 0) {
+      const frame = this.frames.at(0)!;
       const name = frame.type === 'method' ? frame.name : 'basic.publish';
       if (frame.type === 'method' && name === 'basic.publish') {
         this.publishes = true;

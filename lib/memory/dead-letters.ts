@@ -41,7 +41,8 @@ export class DeadLetters {
     const { kept } = this;
     this.kept = [];
     this.keptBytes = 0;
-    this.host.scheduler.at((this.retryAt = Infinity), this.retry);
+    this.retryAt = Infinity;
+    this.host.scheduler.at(this.retryAt, this.retry);
     return kept;
   }
 

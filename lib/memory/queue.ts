@@ -190,7 +190,7 @@ export class Queue {
     this.awake = false;
     this.newcomer = undefined;
     this.consumers.elect();
-    for (let entry; (entry = backlog.first);) {
+    for (let entry = backlog.first; entry; entry = backlog.first) {
       const expired = entry.expiresAt <= now;
       const offered = !this.stalled && (!expired || entry === newcomer);
       const consumer = offered ? this.consumers.takeTurn() : undefined;

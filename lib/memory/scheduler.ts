@@ -35,7 +35,7 @@ export class Scheduler {
   }
 
   settle(): void {
-    for (let task; (task = this.deferred.shift());) task();
+    for (let task = this.deferred.shift(); task; task = this.deferred.shift()) task();
   }
 
   /** Runs a task on the next turn of the event loop. */
@@ -93,11 +93,13 @@ export class Scheduler {
 
   private fireDue(): void {
     const now = this.now();
-    let next;
-    while ((next = this.earliest()) && next[1] <= now) {
-      this.deadlines.delete(next[0]);
-      next[0]();
+    let next = this.earliest();
+    while (next && next[1] <= now) {
+      const [task] = next;
+      this.deadlines.delete(task);
+      task();
       this.settle();
+      next = this.earliest();
     }
     this.arm(next?.[1] ?? Infinity);
   }

@@ -31,7 +31,8 @@ class Flowchart {
     const key = `${kind} ${name}`;
     let id = this.ids.get(key);
     if (id === undefined) {
-      this.ids.set(key, (id = `${kind}${this.ids.size + 1}`));
+      id = `${kind}${this.ids.size + 1}`;
+      this.ids.set(key, id);
       const [open, close] = SHAPES[kind];
       this.nodes.push(`${id}${open}"${escape(name)}${note ? `<br>${escape(note)}` : ''}"${close}`);
     }

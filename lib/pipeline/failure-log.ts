@@ -1,6 +1,6 @@
 import { emptyScope } from '../common/async-scope.js';
 import type { Log } from '../common/log.js';
-import { quote } from '../common/text.js';
+import { quote, withoutNumbers } from '../common/text.js';
 import { describeMessage, type NamedMessage } from './describe-message.js';
 import { loggableError, type LoggableError } from './loggable-error.js';
 
@@ -40,7 +40,7 @@ export class FailureLog {
     const error = loggableError(thrown);
     const { failure, count } = this.count('failed', message, error);
     // Ids and amounts do not make it another failure.
-    const wording = `${handler} ${error.reason.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '0' : word))}`;
+    const wording = `${handler} ${withoutNumbers(error.reason)}`;
     if (failure.wordings.has(wording) || failure.wordings.size >= MOST_LINES) {
       failure.abridged ||= count > MOST_LINES;
       return;

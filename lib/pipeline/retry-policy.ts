@@ -53,3 +53,9 @@ export function retryPolicy(...layers: readonly (RetryOptions | false | undefine
 export function delayAfter(attempt: number, { delay, factor, maxDelay }: RetryPolicy): number {
   return delay === 0 ? 0 : Math.min(maxDelay, Math.round(delay * factor ** (attempt - 1)));
 }
+
+/** The waits of a route that sets no `retry`. */
+export const DEFAULT_DELAYS: readonly number[] = Array.from(
+  { length: DEFAULT_RETRY.attempts - 1 },
+  (_, index) => delayAfter(index + 1, DEFAULT_RETRY),
+);

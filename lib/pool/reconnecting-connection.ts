@@ -120,7 +120,8 @@ export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
         throw (await connection.closed) ?? new ClosedError('The connection was closed.');
     } catch (thrown) {
       if (!signal.aborted) {
-        const error = (this.lastError = thrown as Error);
+        const error = thrown as Error;
+        this.lastError = error;
         options.report({
           type: error instanceof LoginRefusedError ? 'loginRefused' : 'connectFailed',
           connection: label,
@@ -147,7 +148,8 @@ export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
     connection.on('close', (cause) => {
       this.connection = undefined;
       if (this.closing.signal.aborted) return;
-      const error = (this.lastError = cause ?? new ClosedError('The connection was closed.'));
+      const error = cause ?? new ClosedError('The connection was closed.');
+      this.lastError = error;
       if (error.code === 'HEARTBEAT_MISSED')
         options.report({ type: 'heartbeatMissed', connection: label, error });
       announce({ type: 'disconnected', connection: label, error });

@@ -80,7 +80,9 @@ export class ByteWriter {
   /** Makes room for `size` bytes, steps over them and returns where they start. */
   claim(size: number): number {
     this.reserve(size);
-    return (this.offset += size) - size;
+    const start = this.offset;
+    this.offset += size;
+    return start;
   }
 
   reserve(size: number): void {

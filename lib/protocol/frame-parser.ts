@@ -87,7 +87,8 @@ export class FrameParser {
 
   private roomFor(type: number, size: number): Buffer {
     if (!this.fullFrame || type !== FRAME_BODY || size !== this.frameMax) return Buffer.allocUnsafe(size);
-    return this.fullFrame.length === size ? this.fullFrame : (this.fullFrame = Buffer.allocUnsafe(size));
+    if (this.fullFrame.length !== size) this.fullFrame = Buffer.allocUnsafe(size);
+    return this.fullFrame;
   }
 
   /** How many bytes the next unit needs, as far as can be told yet. */

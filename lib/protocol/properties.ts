@@ -1,6 +1,6 @@
+import { checkInteger } from './byte-writer.js';
 import { EncodeError } from './errors.js';
 import { exactField, Field, rememberExact, type FieldTable } from './field.js';
-import { checkInteger } from './byte-writer.js';
 import type { TableReader } from './table-reader.js';
 import { locate, type TableWriter } from './table-writer.js';
 
@@ -67,7 +67,8 @@ export function readProperties(reader: TableReader): Properties {
 }
 
 function readTimestamp(reader: TableReader, properties: Properties): void {
-  const seconds = (properties.timestamp = reader.longlong());
+  const seconds = reader.longlong();
+  properties.timestamp = seconds;
   if (seconds <= Number.MAX_SAFE_INTEGER) return;
   const exact = new Field('timestamp', reader.buffer.readBigUInt64BE(reader.offset - 8));
   rememberExact(properties, 'timestamp', seconds, exact);

@@ -1,4 +1,4 @@
-import { cut } from '../common/text.js';
+import { cut, withoutNumbers } from '../common/text.js';
 import type { Message } from '../pipeline/message.js';
 import { isTable } from '../protocol/field.js';
 
@@ -34,10 +34,6 @@ interface Cause {
 }
 
 const MOST_CAUSES = 1000;
-/** A word with a digit in it is taken for an id, an amount or an address. */
-const withoutNumbers = (text: string): string =>
-  text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
-
 /** Counts failures by cause, in bounded memory. */
 export class Causes {
   count = 0;

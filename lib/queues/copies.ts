@@ -15,10 +15,10 @@ export interface Copy {
  * The queue that a message belongs to. A sender can set any header, so the error queue's own name decides. Only the
  * copies of a temporary route name theirs, since all its instances share one error queue.
  */
-function homeOf(content: Content, place: ResolvedQueue): string {
+function homeOf(content: Content, resolved: ResolvedQueue): string {
   const named = content.properties.headers?.['original-queue'];
   const temporary = typeof named === 'string' && named.startsWith('amq.gen-');
-  return place.parked && temporary && isOurCopy(content) ? named : place.home;
+  return resolved.parked && temporary && isOurCopy(content) ? named : resolved.home;
 }
 
 /** Copies come through the default exchange, and without the record that the broker adds to a dead letter. */
@@ -27,9 +27,9 @@ function isOurCopy({ exchange, properties: { headers = {} } }: Content): boolean
 }
 
 /** Where a message was first published, also if the broker itself has dead-lettered it into the error queue. */
-export function originIn(content: Content, place: ResolvedQueue): Origin {
-  const home = homeOf(content, place);
-  if (!place.parked) return originOf(content, home);
+export function originIn(content: Content, resolved: ResolvedQueue): Origin {
+  const home = homeOf(content, resolved);
+  if (!resolved.parked) return originOf(content, home);
   const death = first(content.properties.headers?.['x-death']);
   const [exchange, routingKey] = isTable(death) ? [death.exchange, first(death['routing-keys'])] : [];
   const arrived =
@@ -44,24 +44,24 @@ function first(list: FieldValue): FieldValue {
 }
 
 /** For its own queue, as if it had never failed. */
-export function replayCopy(content: Content, place: ResolvedQueue): Copy {
-  const queue = homeOf(content, place);
-  const { exchange, routingKey } = originIn(content, place);
+export function replayCopy(content: Content, resolved: ResolvedQueue): Copy {
+  const queue = homeOf(content, resolved);
+  const { exchange, routingKey } = originIn(content, resolved);
   const properties = copyProperties(content, queue, 0);
   Object.assign(properties.headers, { 'original-exchange': exchange, 'original-routing-key': routingKey });
   return { queue, properties };
 }
 
 /** It belongs to the target from now on, or to the queue that the target holds the errors of. */
-export function movedCopy(content: Content, place: ResolvedQueue, target: ResolvedQueue): Copy {
-  const { exchange, routingKey, attemptsMade } = originIn(content, place);
+export function movedCopy(content: Content, resolved: ResolvedQueue, target: ResolvedQueue): Copy {
+  const { exchange, routingKey, attemptsMade } = originIn(content, resolved);
   const properties = portableProperties(content);
-  const parks = target.parked || target.queue === errorQueueName(place.home);
+  const parks = target.parked || target.queue === errorQueueName(resolved.home);
   Object.assign(properties.headers, {
     'retry-attempt': parks ? attemptsMade : 0,
     'original-exchange': exchange,
     'original-routing-key': routingKey,
-    'original-queue': target.parked ? target.home : parks ? place.home : target.queue,
+    'original-queue': target.parked ? target.home : parks ? resolved.home : target.queue,
   });
   return { queue: target.queue, properties };
 }

@@ -31,7 +31,11 @@ export async function giveBackInOrder(
       expected += length;
     }
     const deadline = performance.now() + PATIENCE;
-    while ((count = await ready()) < expected && paced) paced = performance.now() < deadline;
+    count = await ready();
+    while (count < expected && paced) {
+      paced = performance.now() < deadline;
+      count = await ready();
+    }
   }
 }
 

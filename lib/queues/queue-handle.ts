@@ -60,7 +60,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** The queue's name on the broker. */
   get name(): string {
-    return this.place().queue;
+    return this.resolve().queue;
   }
 
   /** The queue in which this one's failed messages are parked. It counts as empty until the first is. */
@@ -70,7 +70,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** Publishes to this queue alone, and resolves when the broker has the message. */
   async push(body: T, options?: Omit<PublishOptions<T>, 'exchange' | 'to'>): Promise<Message<T>> {
-    const { access, route, from, queue, options: incoming } = this.place();
+    const { access, route, from, queue, options: incoming } = this.resolve();
     const { contentType, envelope, pattern } = incoming;
     const call = overlay<PublishOptions>({ contentType, envelope, pattern }, options as PublishOptions);
     Object.assign(call, { exchange: '', to: from });
@@ -84,13 +84,13 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** Removes the first message and resolves with it, or with `undefined`. From then on only the caller has it. */
   async pop(): Promise<Message<T> | undefined> {
-    const place = this.place();
-    const scan = await Scan.open(place, { mayCount: true, outOfTurn: true });
+    const resolved = this.resolve();
+    const scan = await Scan.open(resolved, { mayCount: true, outOfTurn: true });
     try {
       const delivery = await scan.next();
       if (!delivery) return undefined;
       if (delivery.bodySkipped) throw delivery.error!;
-      const message = await readerFor<T>(place)(delivery);
+      const message = await readerFor<T>(resolved)(delivery);
       scan.remove(delivery.deliveryTag);
       return message;
     } finally {
@@ -105,8 +105,8 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
 
   /** How many messages are ready. Those that a consumer or a look holds are not counted. */
   async size(): Promise<number> {
-    const place = this.place();
-    return (await place.count(await place.connect())).messageCount;
+    const resolved = this.resolve();
+    return (await resolved.count(await resolved.connect())).messageCount;
   }
 
   /** Every message, in one array. For a long queue, iterate instead. */
@@ -140,19 +140,19 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   async delete(predicate: Predicate<T>, options: RemovalOptions = {}): Promise<number> {
     if (typeof predicate !== 'function')
       throw new ConfigError('delete() needs a function that chooses messages. To delete all, call clear().');
-    return this.remove(this.place(), 'deleted', predicate, options, () => 'delete');
+    return this.remove(this.resolve(), 'deleted', predicate, options, () => 'delete');
   }
 
   /** Removes every ready message, for good, and resolves with their number. */
   async clear(): Promise<number> {
-    const place = this.place();
-    const connection = await place.connect();
-    const endTurn = await place.takeTurn(connection);
+    const resolved = this.resolve();
+    const connection = await resolved.connect();
+    const endTurn = await resolved.takeTurn(connection);
     try {
-      const { messageCount } = await place.count(connection);
-      if (place.parked && messageCount === 0) return 0;
-      await place.readableType(connection);
-      return await withChannel(connection, (channel) => channel.purgeQueue(place.queue));
+      const { messageCount } = await resolved.count(connection);
+      if (resolved.parked && messageCount === 0) return 0;
+      await resolved.readableType(connection);
+      return await withChannel(connection, (channel) => channel.purgeQueue(resolved.queue));
     } finally {
       await endTurn();
     }
@@ -167,36 +167,38 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
     predicate?: Predicate<T>,
     options: RemovalOptions = {},
   ): Promise<number> {
-    const place = this.place();
+    const resolved = this.resolve();
     const handle = target instanceof QueueHandle ? target : new QueueHandle(this.#access, target as string);
-    const to = handle.place();
-    if (to.access !== place.access)
+    const to = handle.resolve();
+    if (to.access !== resolved.access)
       throw new ConfigError(`Cannot move messages to ${quote(to.queue)}: it is a handle of another broker.`);
-    if (to.queue === place.queue) throw new ConfigError(`Cannot move ${quote(to.queue)} to itself.`);
-    if (!(await queueExists(await place.connect(), to.queue))) throw notFound(to.queue);
-    return this.remove(place, 'moved', predicate, options, (delivery) => movedCopy(delivery, place, to));
+    if (to.queue === resolved.queue) throw new ConfigError(`Cannot move ${quote(to.queue)} to itself.`);
+    if (!(await queueExists(await resolved.connect(), to.queue))) throw notFound(to.queue);
+    return this.remove(resolved, 'moved', predicate, options, (delivery) =>
+      movedCopy(delivery, resolved, to),
+    );
   }
 
   /** @internal Found anew for each call, because routes and temporary queues come and go. */
-  protected place(parked = false): ResolvedQueue {
+  protected resolve(parked = false): ResolvedQueue {
     return new ResolvedQueue(this.#access, this.#route, parked);
   }
 
   /** @internal */
   protected async remove(
-    place: ResolvedQueue,
+    resolved: ResolvedQueue,
     verb: 'deleted' | 'moved' | 'replayed',
     predicate: Predicate<T> | undefined,
     options: RemovalOptions,
     judge: (delivery: Delivery, scan: Scan) => Verdict | Promise<Verdict>,
   ): Promise<number> {
-    const where = `Invalid call on queue ${quote(place.queue)}`;
+    const where = `Invalid call on queue ${quote(resolved.queue)}`;
     if (predicate !== undefined && typeof predicate !== 'function')
       refuse(where, ['the predicate must be a function.']);
     checkOptions(removalSchema, options, where);
-    const read = readerFor<T>(place);
+    const read = readerFor<T>(resolved);
     const mayCount = !predicate || this.#options.spendDeliveries === true;
-    return new Removal(place, verb, options).run(mayCount, async (delivery, scan) =>
+    return new Removal(resolved, verb, options).run(mayCount, async (delivery, scan) =>
       !predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep',
     );
   }
@@ -208,13 +210,15 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   }
 
   async *#look(range: (total: number) => [number, number]): AsyncGenerator<Message<T>> {
-    const place = this.place();
-    const read = readerFor<T>(place);
-    const scan = await Scan.open(place, { mayCount: this.#options.spendDeliveries === true });
+    const resolved = this.resolve();
+    const read = readerFor<T>(resolved);
+    const scan = await Scan.open(resolved, { mayCount: this.#options.spendDeliveries === true });
     try {
       const [start, end] = range(scan.total);
       if (start >= Math.min(end, scan.total)) return;
-      for (let index = 0, delivery; index < end && (delivery = await scan.next()); index++) {
+      for (let index = 0; index < end; index++) {
+        const delivery = await scan.next();
+        if (!delivery) return;
         if (index >= start) yield await read(delivery);
       }
     } finally {
@@ -237,20 +241,20 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
    * @throws `QueueError` after replaying the others, if the queue of some is gone or is a stream. Those stay parked.
    */
   async replay(predicate?: Predicate<T>, options: RemovalOptions = {}): Promise<number> {
-    const place = this.place();
+    const resolved = this.resolve();
     const obstacles = new Map<string, 'gone' | 'stream' | undefined>();
     let stranded = 0;
     const count = await this.remove(
-      place,
+      resolved,
       'replayed',
       predicate,
       options,
       async (delivery, { connection }) => {
-        const copy = replayCopy(delivery, place);
+        const copy = replayCopy(delivery, resolved);
         const { queue } = copy;
         if (!obstacles.has(queue)) {
           const exists = await queueExists(connection, queue);
-          const stream = exists && (await place.typeOf(connection, queue)) === 'stream';
+          const stream = exists && (await resolved.typeOf(connection, queue)) === 'stream';
           obstacles.set(queue, stream ? 'stream' : exists ? undefined : 'gone');
         }
         if (!obstacles.get(queue)) return copy;
@@ -266,15 +270,15 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
         : 'no longer exists (a temporary queue ends with its connection)';
     throw new QueueError(
       obstacle === 'stream' ? 'QUEUE_IS_STREAM' : 'QUEUE_NOT_FOUND',
-      `Replayed ${count}, and left ${stranded} in ${quote(place.queue)}: the queue ${quote(queue)} ${why}. ` +
+      `Replayed ${count}, and left ${stranded} in ${quote(resolved.queue)}: the queue ${quote(queue)} ${why}. ` +
         'Move them to another queue, or delete them.',
       { count },
     );
   }
 
   /** @internal */
-  protected override place(): ResolvedQueue {
-    return super.place(true);
+  protected override resolve(): ResolvedQueue {
+    return super.resolve(true);
   }
 }
 

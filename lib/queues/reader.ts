@@ -10,8 +10,8 @@ import type { ResolvedQueue } from './resolved-queue.js';
 export type Reader<T> = (delivery: Delivery) => Promise<Message<T>>;
 
 /** Reads deliveries as the route would. One that cannot be read keeps its bytes as its body, and gets an `error`. */
-export function readerFor<T>(place: ResolvedQueue): Reader<T> {
-  const { access, queue, route, options } = place;
+export function readerFor<T>(resolved: ResolvedQueue): Reader<T> {
+  const { access, queue, route, options } = resolved;
   const context = access.pipelines.context({
     decoding: new KeyedMutex(),
     contentType: options.contentType,
@@ -20,7 +20,7 @@ export function readerFor<T>(place: ResolvedQueue): Reader<T> {
   const unpack = unpacking(context);
   return async (delivery) => {
     const message = receivedMessage(delivery, queue, route, context);
-    const { exchange, routingKey, attemptsMade } = originIn(delivery, place);
+    const { exchange, routingKey, attemptsMade } = originIn(delivery, resolved);
     Object.assign(message, { exchange, routingKey, attempt: attemptsMade + 1 });
     try {
       if (delivery.error) throw delivery.error;

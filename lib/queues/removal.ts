@@ -1,7 +1,7 @@
 import type { Delivery } from '../client/delivery.js';
 import { PublishError } from '../client/errors.js';
-import { Fifo } from '../common/fifo.js';
 import { callSafely } from '../common/emitter.js';
+import { Fifo } from '../common/fifo.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import type { Copy } from './copies.js';
@@ -38,7 +38,7 @@ export class Removal {
   private inDoubt = false;
 
   constructor(
-    private readonly place: ResolvedQueue,
+    private readonly resolved: ResolvedQueue,
     private readonly verb: 'deleted' | 'moved' | 'replayed',
     private readonly options: RemovalOptions,
   ) {}
@@ -46,7 +46,7 @@ export class Removal {
   /** Resolves with the number of messages that were removed. */
   async run(mayCount: boolean, judge: Judge): Promise<number> {
     const { signal } = this.options;
-    const scan = await Scan.open(this.place, { mayCount, signal }).catch((error: unknown) => {
+    const scan = await Scan.open(this.resolved, { mayCount, signal }).catch((error: unknown) => {
       throw signal?.aborted && error === signal.reason ? this.interruption(error) : error;
     });
     try {
@@ -95,7 +95,7 @@ export class Removal {
     { body, deliveryTag }: Delivery,
     { queue, properties }: Copy,
   ): Promise<void> {
-    const { access, timeout } = this.place;
+    const { access, timeout } = this.resolved;
     const encoded = { exchange: '', routingKey: queue, properties, body, size: body.length, mandatory: true };
     try {
       await access.pool.copyChannel(queue).publish(encoded, { timeout });
@@ -118,7 +118,7 @@ export class Removal {
     const doubt = verb === 'deleted' ? 'the last of these may be back' : 'some may be in both queues';
     return new QueueError(
       'QUEUE_INTERRUPTED',
-      `Stopped with ${count} ${verb} from ${quote(this.place.queue)}: ${reasonOf(cause).replace(/\.$/, '')}. ` +
+      `Stopped with ${count} ${verb} from ${quote(this.resolved.queue)}: ${reasonOf(cause).replace(/\.$/, '')}. ` +
         `The other messages are still there${this.inDoubt ? `, and ${doubt}` : ''}.`,
       { cause, count },
     );

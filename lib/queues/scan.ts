@@ -54,13 +54,13 @@ export class Scan {
     this.left = total;
   }
 
-  static async open(place: ResolvedQueue, { mayCount, outOfTurn, signal }: ScanOptions): Promise<Scan> {
-    const { queue } = place;
-    const connection = await place.connect();
-    const endTurn = outOfTurn ? undefined : await place.takeTurn(connection, signal);
+  static async open(resolved: ResolvedQueue, { mayCount, outOfTurn, signal }: ScanOptions): Promise<Scan> {
+    const { queue } = resolved;
+    const connection = await resolved.connect();
+    const endTurn = outOfTurn ? undefined : await resolved.takeTurn(connection, signal);
     try {
-      const { messageCount, consumerCount } = await place.count(connection);
-      if (place.parked && messageCount === 0)
+      const { messageCount, consumerCount } = await resolved.count(connection);
+      if (resolved.parked && messageCount === 0)
         return new Scan(
           connection,
           undefined,
@@ -69,7 +69,7 @@ export class Scan {
           { quorum: false, ours: false, consumed: false },
           endTurn,
         );
-      const traits = await traitsOf(place, connection, consumerCount);
+      const traits = await traitsOf(resolved, connection, consumerCount);
       if (traits.quorum && !traits.ours && !mayCount) throw spendsDeliveries(queue);
       return new Scan(connection, await connection.openChannel(), queue, messageCount, traits, endTurn);
     } catch (error) {

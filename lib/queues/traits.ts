@@ -22,14 +22,14 @@ export interface Traits {
 }
 
 export async function traitsOf(
-  place: ResolvedQueue,
+  resolved: ResolvedQueue,
   connection: Connection,
   consumerCount: number,
 ): Promise<Traits> {
-  const quorum = (await place.readableType(connection)) === 'quorum';
+  const quorum = (await resolved.readableType(connection)) === 'quorum';
   return {
     quorum,
-    ours: await isOurErrorQueue(connection, place.queue, quorum),
+    ours: await isOurErrorQueue(connection, resolved.queue, quorum),
     consumed: consumerCount > 0,
   };
 }

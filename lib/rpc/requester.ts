@@ -198,7 +198,8 @@ export class Requester {
     const { context, step } = this.replies!;
     const reply = receivedMessage(delivery, '', call.route, context);
     reply.setOwner(call);
-    return (call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply));
+    call.reading = call.reading ? call.reading.then(() => step(reply)) : step(reply);
+    return call.reading;
   }
 
   /** Replies take the default incoming pipeline, as they took the default outgoing one on the other side. */

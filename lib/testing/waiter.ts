@@ -37,7 +37,10 @@ export class Waiter {
     for (;;) {
       const relayed = this.relayed;
       let calm = 0;
-      await this.until(what, () => (calm = this.activity().length === 0 ? calm + 1 : 0) >= QUIET_TURNS);
+      await this.until(what, () => {
+        calm = this.activity().length === 0 ? calm + 1 : 0;
+        return calm >= QUIET_TURNS;
+      });
       await this.flushOutboxes(what);
       // What a relay has sent meanwhile may have started more handlers.
       if (this.relayed === relayed) return;
@@ -60,7 +63,8 @@ export class Waiter {
     let overtime = 0;
     while (!done()) {
       // A machine that stalled must not fail a wait that only needs a few more turns.
-      if (performance.now() > deadline && ++overtime > EAGER_TURNS) throw this.failure(what);
+      if (performance.now() > deadline) overtime++;
+      if (overtime > EAGER_TURNS) throw this.failure(what);
       quiet = this.memory.quiet ? quiet + 1 : 0;
       if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.hurry();
       await new Promise((next) => (quiet > EAGER_TURNS ? setTimeout(next, 1) : setImmediate(next)));

@@ -22,7 +22,8 @@ export class WatchedBroker {
     readonly name: string | undefined,
     readonly vhost: string,
   ) {
-    const runtime = (this.runtime = broker.runtime);
+    const { runtime } = broker;
+    this.runtime = runtime;
     broker.events$.subscribe((event) => this.record(event));
     // A publish that is still in its plugs is known to no connection.
     runtime.pipelines.outermost.outgoing.unshift((next) => (message) => {

@@ -60,7 +60,8 @@ async function* chosen(
     terminal.signal.throwIfAborted();
     if (!chooses(message)) continue;
     yield message;
-    if (++count === limit) return;
+    count++;
+    if (count === limit) return;
   }
 }
 

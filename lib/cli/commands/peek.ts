@@ -27,7 +27,8 @@ export const peek: Command = {
       shown++;
       if (values.json) await terminal.print([messageJson(message)]);
       else if (values.full) await terminal.print(messageDetails(message, shown));
-      else if (rows.push(messageRow(message)) === MOST_ROWS) await flush();
+      else rows.push(messageRow(message));
+      if (rows.length === MOST_ROWS) await flush();
       if (shown === limit) break;
     }
     if (rows.length > 0) await flush();

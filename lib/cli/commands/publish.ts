@@ -92,8 +92,8 @@ async function readAll(input: Readable, what: string, { runtime, terminal }: Ses
   let size = 0;
   try {
     for await (const chunk of addAbortSignal(terminal.signal, input) as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > limit)
-        throw new Error(`it has more than the ${limit} bytes that a body may have`);
+      size += chunk.length;
+      if (size > limit) throw new Error(`it has more than the ${limit} bytes that a body may have`);
       chunks.push(chunk);
     }
   } catch (cause) {

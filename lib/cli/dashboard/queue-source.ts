@@ -1,13 +1,9 @@
 import { healthOf } from '../../broker/health.js';
 import type { Source, WatchedQueue } from '../../dashboard/source.js';
-import { DEFAULT_RETRY, delayAfter } from '../../pipeline/retry-policy.js';
+import { DEFAULT_DELAYS } from '../../pipeline/retry-policy.js';
 import { retryQueueName } from '../../pipeline/stored-format.js';
 import { roleOf } from '../management/queues.js';
 import type { Session } from '../session.js';
-
-const DEFAULT_DELAYS = Array.from({ length: DEFAULT_RETRY.attempts - 1 }, (_, index) =>
-  delayAfter(index + 1, DEFAULT_RETRY),
-);
 
 /** Queues by their names on the broker. `listed` has all names there, if they are known; else the default waits are assumed. */
 export function queueSource(session: Session, names: readonly string[], listed: readonly string[]): Source {

@@ -1,4 +1,4 @@
-import { DEFAULT_RETRY, delayAfter } from '../../pipeline/retry-policy.js';
+import { DEFAULT_DELAYS } from '../../pipeline/retry-policy.js';
 import {
   DELAY_PREFIX,
   errorQueueArguments,
@@ -12,10 +12,6 @@ export type Queue = Pick<ListedQueue, 'name' | 'type' | 'arguments'>;
 
 /** Stands for a queue of any name. */
 export const ANY_QUEUE = '<queue>';
-
-const DEFAULT_WAITS = Array.from({ length: DEFAULT_RETRY.attempts - 1 }, (_, index) =>
-  delayAfter(index + 1, DEFAULT_RETRY),
-);
 
 /**
  * The retry, error and delay queues that an app with default options would add. They count as much as those that
@@ -34,7 +30,7 @@ export function futureQueues(existing: readonly ListedQueue[]): Queue[] {
 }
 
 function sideQueuesOf({ name, type, arguments: args }: Queue): Queue[] {
-  const waits = type === 'stream' ? [] : DEFAULT_WAITS;
+  const waits = type === 'stream' ? [] : DEFAULT_DELAYS;
   const quorumRetries = type === 'quorum' || args['x-overflow'] === 'reject-publish';
   return [
     declared(errorQueueName(name), errorQueueArguments(type !== 'classic')),
