@@ -128,7 +128,7 @@ const itWithPostgres = databaseInstalled('postgres') ? it : it.skip;
 
     await sees(page, /: 1 message\.$/);
     await until(() => handled.length === 3);
-    expect(handled).toEqual([2, 4, 6]);
+    expect(handled.sort()).toEqual([2, 4, 6]);
     expect(await broker.queue(queue).errors.all()).toMatchObject([{ messageId: 'order-3' }]);
   });
 

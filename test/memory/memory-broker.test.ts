@@ -8,7 +8,7 @@ import { MemoryBroker } from '../../lib/memory/memory-broker.js';
 import { FrameParser } from '../../lib/protocol/frame-parser.js';
 import { FrameWriter } from '../../lib/protocol/frame-writer.js';
 import { encodeTable } from '../../lib/protocol/table-writer.js';
-import { probeQueueType } from '../../lib/topology/apply.js';
+import { probeQueueType } from '../../lib/topology/probe.js';
 import { rawClient } from '../conformance/raw-client.js';
 import { deadLetterTo, QUORUM } from '../conformance/stage.js';
 import { isListening, spawnFixture, until } from '../support/index.js';
