@@ -79,7 +79,7 @@ describeRabbit('With @nestjs/microservices', () => {
     ]);
     const [parked] = await witness.take(`${queue}.error`);
     expect(JSON.parse(parked.content.toString())).toEqual({ pattern: 'unknown', data: 3 });
-    expect(parked.properties.deliveryMode).toBe(1);
+    expect(parked.properties.deliveryMode).toBe(2);
   });
 
   it('their requests get our replies, series and errors', async () => {
