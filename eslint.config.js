@@ -153,6 +153,10 @@ export default defineConfig(
         'error',
         { selector: 'ExportAllDeclaration', message: 'List exports by name.' },
       ],
+      'no-restricted-imports': [
+        'error',
+        { name: 'node:process', message: "Importing it opens the app's stdin. Use the global." },
+      ],
       '@typescript-eslint/await-thenable': 'error',
       '@typescript-eslint/no-explicit-any': 'error',
       '@typescript-eslint/no-floating-promises': 'error',

@@ -1,4 +1,3 @@
-import { nextTick } from 'node:process';
 import { Fifo } from '../../common/fifo.js';
 import { AmqpError } from '../../protocol/errors.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
@@ -9,6 +8,9 @@ import type { Dispatcher } from '../delivery/dispatcher.js';
 import type { Settler } from '../delivery/settler.js';
 import type { FlowControl } from './flow-control.js';
 import type { Isolation } from './isolation.js';
+
+// Taken at load, so that a test's fake timers do not hold deliveries up.
+const nextTick = process.nextTick.bind(process);
 
 export interface IntakeParts {
   flow: FlowControl;
