@@ -5,39 +5,43 @@ const KIB = 1024;
 const MIB = KIB * KIB;
 export const SIZES = [256, 4 * KIB, MIB];
 
-/** `counts` (messages a round) and `inFlight` go by SIZES. The counts keep a full run under 11 minutes. */
+/** `counts` (messages a round) and `inFlight` go by SIZES. A case is left out at a size that has no count. */
 const COMPARISONS = {
-  'publish-transient': {
-    title: 'Confirmed publish, transient',
-    options: { workload: 'publish', persistent: false },
+  'publish-classic': {
+    title: 'Publish, classic',
+    options: { workload: 'publish' },
     inFlight: [500, 500, 4],
-    counts: [8000, 5000, 20],
+    counts: [30_000, 15_000, 150],
   },
-  'publish-persistent': {
-    title: 'Confirmed publish, persistent',
-    options: { workload: 'publish', persistent: true },
-    inFlight: [500, 500, 4],
-    counts: [6000, 3000, 20],
+  'publish-quorum': {
+    title: 'Publish, quorum',
+    options: { workload: 'publish', queueType: 'quorum' },
+    inFlight: [500],
+    counts: [20_000],
   },
-  consume: {
-    title: 'Consume with acks',
+  'consume-classic': {
+    title: 'Consume, classic',
     options: { workload: 'consume' },
     inFlight: [500, 500, 4],
-    counts: [16_000, 5000, 20],
+    counts: [50_000, 20_000, 150],
   },
-  'rpc-serial': {
-    title: 'RPC, serial',
-    options: { workload: 'rpc' },
-    inFlight: [1, 1, 1],
-    counts: [1500, 500, 5],
-    // Two short rounds would end before the JIT compiler has, and time that instead.
-    warmUps: [5000, 5000],
+  'consume-quorum': {
+    title: 'Consume, quorum',
+    options: { workload: 'consume', queueType: 'quorum' },
+    inFlight: [500],
+    counts: [30_000],
   },
   'rpc-100': {
-    title: 'RPC, concurrent',
+    title: 'Requests, concurrent',
     options: { workload: 'rpc' },
     inFlight: [100, 100, 4],
-    counts: [5000, 1500, 8],
+    counts: [15_000, 8000, 60],
+  },
+  'rpc-serial': {
+    title: 'Requests, serial',
+    options: { workload: 'rpc' },
+    inFlight: [1, 1],
+    counts: [5000, 4000],
   },
 };
 
@@ -53,23 +57,39 @@ const tenTimes = (title, options, setting, base, count) => ({
 
 const RELAY = { workload: 'relay', inFlight: 500 };
 
-/** For our library alone, at the smallest size. */
-const SCALING = {
-  routes: [tenTimes('Publish and consume, ten times the routes', RELAY, 'routes', 10, 8000)],
+/** Each is set up in contenders/app.js. */
+const FEATURES = {
+  plain: 'An async handler',
+  enhancers: 'With a guard, a pipe and a schema',
+  correlationId: 'With a correlationId',
+  telemetry: 'With telemetry',
+  failures: 'With one message in ten failing',
+};
+
+/** For our library alone, at the smallest size. Each entrant is compared with the first. */
+const SOLO = {
+  app: [
+    {
+      title: 'Consume, in an app',
+      count: 50_000,
+      entrants: Object.entries(FEATURES).map(([feature, label]) => ({
+        label,
+        feature,
+        contender: 'app',
+        workload: 'consume',
+        inFlight: 500,
+      })),
+    },
+  ],
+  routes: [tenTimes('Publish and consume, ten times the routes', RELAY, 'routes', 10, 30_000)],
   'in-flight': [
-    tenTimes(
-      'Publish, ten times in flight',
-      { workload: 'publish', persistent: false },
-      'inFlight',
-      500,
-      15_000,
-    ),
-    tenTimes('Consume, ten times in flight', { workload: 'consume' }, 'inFlight', 500, 15_000),
+    tenTimes('Publish, ten times in flight', { workload: 'publish' }, 'inFlight', 500, 60_000),
+    tenTimes('Consume, ten times in flight', { workload: 'consume' }, 'inFlight', 500, 60_000),
   ],
   memory: [{ title: 'Publish and consume, ten times the messages', count: 100_000, entrants: [RELAY] }],
 };
 
-export const CASES = [...Object.keys(COMPARISONS), ...Object.keys(SCALING)];
+export const CASES = [...Object.keys(COMPARISONS), ...Object.keys(SOLO)];
 
 export function sizeName(size) {
   if (size % MIB === 0) return `${size / MIB} MiB`;
@@ -82,8 +102,9 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
   const chosen = (table) => Object.entries(table).filter(([name]) => cases.includes(name));
 
   const comparisons = sizes.flatMap((size) =>
-    chosen(COMPARISONS).map(([name, { title, options, ...bySize }]) => {
+    chosen(COMPARISONS).flatMap(([name, { title, options, ...bySize }]) => {
       const column = SIZES.findIndex((limit) => size <= limit || limit === MIB);
+      if (!bySize.counts[column]) return [];
       const window = (name !== 'rpc-serial' && inFlight) || bySize.inFlight[column];
       return {
         name,
@@ -91,7 +112,6 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
         title: `${title}, ${sizeName(size)}`,
         inFlight: window,
         count: scaled(bySize.counts[column]),
-        warmUp: bySize.warmUps?.[column] && scaled(bySize.warmUps[column]),
         entrants: contenders.map((contender) => ({
           label: CONTENDERS[contender],
           contender,
@@ -102,14 +122,14 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
       };
     }),
   );
-  const scaling = chosen(contenders.includes('ours') ? SCALING : {}).flatMap(([name, list]) =>
+  const solo = chosen(contenders.includes('ours') ? SOLO : {}).flatMap(([name, list]) =>
     list.map(({ title, count: usual, entrants }) => ({
       name,
       title,
-      scaling: true,
+      solo: true,
       count: scaled(usual),
       entrants: entrants.map((entrant) => ({ contender: 'ours', size: SIZES[0], ...entrant })),
     })),
   );
-  return [...comparisons, ...scaling];
+  return [...comparisons, ...solo];
 }

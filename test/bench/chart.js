@@ -4,6 +4,7 @@ const WIDTH = 860;
 const BAR_LEFT = [200, 530];
 const BAR_WIDTH = 250;
 const ROW = 20;
+const FILLS = { ours: '#e0234e', bare: '#e1e4e8' };
 const PANELS = [
   ['rate', 'messages a second (more is better)'],
   ['cpu', 'CPU µs a message (less is better)'],
@@ -13,13 +14,14 @@ const text = (x, y, content, attributes = '') => `<text x="${x}" y="${y}"${attri
 
 /** Bars of rate and CPU for each comparison at the smallest size measured, as an SVG document. */
 export function chart(results) {
-  const comparisons = results.filter(({ scaling }) => !scaling);
+  const comparisons = results.filter(({ solo }) => !solo);
   const smallest = Math.min(...comparisons.map(({ size }) => size));
   const shapes = PANELS.map(([, caption], panel) => text(BAR_LEFT[panel], 24, caption, ' fill="#59636e"'));
   let y = 30;
 
   for (const { title, rows } of comparisons.filter(({ size }) => size === smallest)) {
-    shapes.push(text(16, (y += ROW), title, ' font-weight="bold" font-size="14"'));
+    y += ROW;
+    shapes.push(text(16, y, title, ' font-weight="bold" font-size="14"'));
     for (const row of rows) {
       y += ROW;
       const ours = row.contender === 'ours';
@@ -29,7 +31,7 @@ export function chart(results) {
         const left = BAR_LEFT[panel];
         const width = Math.round((BAR_WIDTH * row[metric]) / Math.max(...rows.map((each) => each[metric])));
         shapes.push(
-          `<rect x="${left}" y="${y - 11}" width="${width}" height="14" fill="${ours ? '#e0234e' : '#afb8c1'}"/>`,
+          `<rect x="${left}" y="${y - 11}" width="${width}" height="14" fill="${FILLS[row.contender] ?? '#afb8c1'}"/>`,
           text(left + width + 6, y, figure(row[metric]), weight),
         );
       });

@@ -1,8 +1,8 @@
-// Writes the chart and the targets into the manual, and every case's table into results.md.
+// Writes the chart and the summary into the manual, and the targets and every case's table into results.md.
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { chart } from './chart.js';
-import { caseTable, targetTable } from './tables.js';
+import { caseTable, summaryTable, targetTable } from './tables.js';
 
 const START = '<!-- bench:start -->';
 const END = '<!-- bench:end -->';
@@ -20,7 +20,7 @@ export function readPage(folder) {
 
 export function setupList({ command, rounds, hardware, software, broker, clients }) {
   return [
-    `- Command: \`${command}\`. Figures are medians of ${rounds} ${rounds === 1 ? 'round' : 'rounds'}, ± is the median deviation of the rate, and memory is the highest sample.`,
+    `- Command: \`${command}\`. Figures are medians of ${rounds} ${rounds === 1 ? 'round' : 'rounds'}.`,
     `- Hardware: ${hardware}, shared by the client and the broker.`,
     `- Software: ${software}; ${broker}.`,
     `- Clients: ${clients}.`,
@@ -38,9 +38,9 @@ export async function writePages({ docs, tables }, { setup, results }) {
   const { file, before, after } = readPage(docs);
   const image = '![Messages a second and client CPU per message, by client](performance.svg)';
   mkdirSync(docs, { recursive: true });
-  await writeMarkdown(file, [before, image, setupList(setup), targetTable(results), after]);
+  await writeMarkdown(file, [before, image, summaryTable(results), setupList(setup), after]);
   writeFileSync(join(docs, 'performance.svg'), chart(results));
-  const head = ['# Results of the benchmark', setupList(setup), '## Cases'];
+  const head = ['# Results of the benchmark', setupList(setup), targetTable(results), '## Cases'];
   await writeMarkdown(join(tables, 'results.md'), [...head, ...results.map(caseTable)]);
   return file;
 }

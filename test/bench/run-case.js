@@ -1,9 +1,6 @@
 import { join } from 'node:path';
 import { startContender } from './contender-process.js';
 
-/** The usual length of the warm-up, in rounds. */
-const WARM_UP = 2;
-
 function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
@@ -16,6 +13,7 @@ function summarize(rounds) {
     rate,
     spread: rounds.length > 2 ? median(all('rate').map((value) => Math.abs(value - rate))) / rate : undefined,
     cpu: median(all('cpu')),
+    brokerCpu: median(all('brokerCpu')),
     p50: median(all('p50')),
     p99: median(all('p99')),
     rss: Math.max(...all('rss')),
@@ -25,21 +23,28 @@ function summarize(rounds) {
 
 /** Gives an entrant its queues and its process, which then lives through all rounds of the case. */
 async function enter(broker, plan, entrant, profileFolder) {
-  const { workload, routes, inFlight, size, contender } = entrant;
-  const name = [plan.name, ...(plan.scaling ? [workload, routes ?? inFlight] : [size, contender])].join('-');
+  const { workload, routes, inFlight, size, contender, feature, queueType } = entrant;
+  const name = [
+    plan.name,
+    ...(plan.solo ? [workload, feature ?? routes ?? inFlight] : [size, contender]),
+  ].join('-');
   const queues = Array.from({ length: routes ?? 1 }, (_, index) => `${name}.${index}`);
   const options = { ...entrant, url: broker.url, queues, queue: queues[0] };
-  for (const queue of queues) await broker.declare(queue);
+  for (const queue of queues) await broker.declare(queue, queueType);
   const child = await startContender(options);
   return {
     kill: child.kill,
     /** Round 0 is the warm-up. */
     async measure(round, count, collect) {
       const profile = profileFolder && round > 0 && join(profileFolder, `${name}-${round}.cpuprofile`);
+      let brokerBefore;
       const result = await child.measure({ count, profile, collect }, async () => {
         if (workload === 'consume') await broker.fill(options, count);
         await broker.settle();
+        brokerBefore = broker.cpuTime();
       });
+      result.brokerCpu = (broker.cpuTime() - brokerBefore) / count;
+      if (feature === 'failures') await broker.checkRetried(options, count);
       if (workload === 'publish') await broker.checkPublished(options, count);
       return result;
     },
@@ -50,13 +55,13 @@ async function enter(broker, plan, entrant, profileFolder) {
   };
 }
 
-async function interleave({ entrants, count, warmUp = WARM_UP * count }, runners, rounds) {
+async function interleave({ entrants, count }, runners, rounds) {
   const results = runners.map(() => []);
   for (let round = 0; round <= rounds; round++) {
     for (let turn = 0; turn < runners.length; turn++) {
       // Another entrant goes first in each round.
       const index = (round + turn) % runners.length;
-      const result = await runners[index].measure(round, round === 0 ? warmUp : count);
+      const result = await runners[index].measure(round, count);
       if (round > 0) results[index].push(result);
     }
   }

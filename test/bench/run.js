@@ -11,9 +11,10 @@ const print = (block) => block && console.log(`${block}\n`);
 async function measure(options) {
   const { command, rounds, contenders } = options;
   const plans = planCases(options);
-  if (plans.length === 0) throw new Error('Nothing to run: the scaling cases need the contender "ours".');
+  if (plans.length === 0)
+    throw new Error('Nothing to run: these cases need another size, or the contender "ours".');
   installPeers();
-  if (options.build && contenders.includes('ours')) buildLibrary();
+  if (options.build) buildLibrary();
   if (options.profile) mkdirSync(options.profile, { recursive: true });
 
   const { startBroker } = await import('./broker.js');

@@ -44,6 +44,9 @@ export function describeSetup(contenders) {
   return {
     hardware: `${os.cpus()[0].model.trim()}, ${os.availableParallelism()} cores, ${memory} GiB`,
     software: `${os.type()} ${os.arch()}, Node.js ${process.versions.node}, Nest ${nest}`,
-    clients: contenders.map((name) => `${CONTENDERS[name]} ${versionOf(name)}`).join(', '),
+    clients: contenders
+      .filter((name) => name !== 'bare')
+      .map((name) => `${CONTENDERS[name]} ${versionOf(name)}`)
+      .join(', '),
   };
 }

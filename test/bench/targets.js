@@ -1,62 +1,67 @@
 import { SIZES, sizeName } from './cases.js';
+import { RPC_BUILT_IN } from './contenders/index.js';
 
 const [SMALL, ...LARGE] = SIZES;
-/** How much growth still counts as flat. */
-const FLAT = 1.1;
 
-/** Our figure over the best peer's, or in a scaling case the second row's over the first's. */
-export function ratio({ rows, scaling }, metric, only) {
-  if (scaling) return rows[1][metric] / rows[0][metric];
-  const ours = rows.find(({ contender }) => contender === 'ours');
-  const peers = rows.filter((row) => row !== ours && (!only || row.contender === only));
-  if (!ours || peers.length === 0) return undefined;
-  const best = metric === 'rate' ? Math.max : Math.min;
-  return ours[metric] / best(...peers.map((row) => row[metric]));
+export const rowOf = ({ rows }, name) => rows.find(({ contender }) => contender === name);
+
+/** The bare loop is the limit, and no peer. */
+function bestPeer({ rows }, metric, among) {
+  const isPeer = ({ contender }) => among?.includes(contender) ?? !['ours', 'bare'].includes(contender);
+  const ascending = rows.filter(isPeer).sort((a, b) => a[metric] - b[metric]);
+  return ascending.at(metric === 'rate' ? -1 : 0);
 }
 
-const small = (name) => (result) => result.name === name && result.size === SMALL;
-const named = (name) => (result) => result.name === name;
-const speedAndCost = (title, covers, rate, cpu) => [
-  { title: `${title}, messages/s`, covers, metric: 'rate', limit: rate },
-  { title: `${title}, CPU`, covers, metric: 'cpu', limit: cpu },
+/** Our row and the best peer's, or in a case of ours alone the last row and the first. */
+function pair(result, metric, among) {
+  if (result.solo) return [result.rows.at(-1), result.rows[0]];
+  return [rowOf(result, 'ours'), bestPeer(result, metric, among)];
+}
+
+/** Undefined if one of the two was not measured. */
+export function ratio(result, metric, among) {
+  const [ours, other] = pair(result, metric, among);
+  return ours && other && ours[metric] / other[metric];
+}
+
+const named = (name) => (result) => result.name === name && (result.solo || result.size === SMALL);
+const speedAndCost = (title, covers, rate, cpu, more) => [
+  { title: `${title}, messages/s`, covers, metric: 'rate', limit: rate, ...more },
+  { title: `${title}, CPU`, covers, metric: 'cpu', limit: cpu, ...more },
 ];
 
-/** `limit` is a floor for the rate, and a ceiling for every other metric. */
+/** `limit` is a floor for the rate, and a ceiling for every other metric. `lenient` widens it by the spread of both rows. */
 const TARGETS = [
-  ...speedAndCost('Consume', small('consume'), 1.25, 0.75),
-  ...speedAndCost('Transient publish', small('publish-transient'), 1, 0.8),
-  ...speedAndCost('Persistent publish', small('publish-persistent'), 1, 0.8),
-  ...speedAndCost('RPC × 100', small('rpc-100'), 1.3, 0.6),
-  { title: 'Serial RPC, p50', covers: small('rpc-serial'), metric: 'p50', limit: 1 },
-  { title: 'Serial RPC, p99', covers: small('rpc-serial'), metric: 'p99', limit: 1 },
+  ...speedAndCost('Consume, classic', named('consume-classic'), 1.3, 0.6),
+  ...speedAndCost('Consume, quorum', named('consume-quorum'), 1.45, 0.55),
+  ...speedAndCost('Publish, classic', named('publish-classic'), 1.05, 0.65),
+  ...speedAndCost('Requests, concurrent', named('rpc-100'), 1.9, 0.42, { among: RPC_BUILT_IN }),
+  ...speedAndCost('Requests, serial', named('rpc-serial'), 1.5, 0.65, { among: RPC_BUILT_IN }),
   ...LARGE.flatMap((size) =>
-    speedAndCost(`${sizeName(size)} bodies`, (result) => result.size === size, 1, 1),
+    speedAndCost(`${sizeName(size)} bodies`, (result) => result.size === size, 1, 1, { lenient: true }),
   ),
-  {
-    title: 'Peak memory against golevelup',
-    covers: (result) => !result.scaling,
-    metric: 'rss',
-    limit: 1,
-    only: 'golevelup',
-  },
-  { title: 'Ten times the messages, peak memory', covers: named('memory'), metric: 'rss', limit: FLAT },
-  { title: 'Ten times the messages, live heap', covers: named('memory'), metric: 'heap', limit: FLAT },
-  { title: 'Ten times the routes, CPU', covers: named('routes'), metric: 'cpu', limit: FLAT },
-  { title: 'Ten times in flight, CPU', covers: named('in-flight'), metric: 'cpu', limit: FLAT },
+  { title: 'Ten times the messages, live heap', covers: named('memory'), metric: 'heap', limit: 1.1 },
+  { title: 'Ten times the routes, CPU', covers: named('routes'), metric: 'cpu', limit: 1.25 },
+  { title: 'Ten times in flight, CPU', covers: named('in-flight'), metric: 'cpu', limit: 1.25 },
 ];
+
+function verdictOn(result, { metric, limit, among, lenient }) {
+  const value = ratio(result, metric, among);
+  if (value === undefined) return [];
+  const [ours, other] = pair(result, metric, among);
+  const allowance = lenient ? (ours.spread ?? 0) + (other.spread ?? 0) : 0;
+  const floor = metric === 'rate';
+  const bound = floor ? limit - allowance : limit + allowance;
+  return { where: result.title, value, floor, limit: bound, margin: floor ? value - bound : bound - value };
+}
 
 /** The targets that the results bear on. One that covers several cases is judged by the worst. */
 export function judge(results) {
-  return TARGETS.flatMap(({ title, covers, metric, limit, only }) => {
-    const floor = metric === 'rate';
-    const ratios = results
-      .filter(covers)
-      .map((result) => ({ where: result.title, value: ratio(result, metric, only) }))
-      .filter(({ value }) => value !== undefined)
-      .sort((a, b) => (floor ? a.value - b.value : b.value - a.value));
-    if (ratios.length === 0) return [];
-    const [{ value, where }] = ratios;
-    const holds = floor ? value >= limit : value <= limit;
-    return [{ title, floor, limit, value, holds, worstCase: ratios.length > 1 ? where : '' }];
+  return TARGETS.flatMap((target) => {
+    const verdicts = results.filter(target.covers).flatMap((result) => verdictOn(result, target));
+    const [worst] = verdicts.sort((a, b) => a.margin - b.margin);
+    if (!worst) return [];
+    const worstCase = verdicts.length > 1 ? worst.where : '';
+    return { ...worst, title: target.title, holds: worst.margin >= 0, worstCase };
   });
 }

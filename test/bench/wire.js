@@ -6,6 +6,9 @@ export const REPLY_QUEUE = 'amq.rabbitmq.reply-to';
 export const RPC_TIMEOUT = 30_000;
 /** The `pattern` in the envelope of @nestjs/microservices. */
 export const NEST_PATTERN = 'bench';
+/** In the case with failures. The retries wait longer than any run takes. */
+export const FAILING_EVERY = 10;
+export const RETRY_DELAY = 3_600_000;
 /** Ids start here so that they have one width, and every body one size. */
 export const FIRST_ID = 100_000_000;
 
@@ -22,10 +25,10 @@ export const toJson = (body) => Buffer.from(JSON.stringify(body));
 export const fromJson = (bytes) => JSON.parse(bytes.toString());
 
 /** The properties and flags of our default publish, under the names that most clients use. */
-export function publishOptions(persistent) {
+export function publishOptions() {
   return {
     contentType: 'application/json',
-    deliveryMode: persistent ? 2 : 1,
+    deliveryMode: 2,
     messageId: randomUUID(),
     timestamp: Math.floor(Date.now() / 1000),
     appId: APP_NAME,
@@ -35,18 +38,24 @@ export function publishOptions(persistent) {
 
 /** Those of our default request, less `replyTo` and `correlationId`. Neither it nor its reply is confirmed. */
 export function requestOptions() {
-  const options = publishOptions(true);
+  const options = publishOptions();
   options.expiration = String(RPC_TIMEOUT);
   return options;
 }
 
 /** Those of our reply. */
 export function replyOptions(correlationId) {
-  const options = publishOptions(true);
+  const options = publishOptions();
   options.mandatory = false;
   options.correlationId = correlationId;
   return options;
 }
+
+/** For clients that declare the queue which they consume from. */
+export const queueOptions = (queueType = 'classic') => ({
+  durable: true,
+  arguments: { 'x-queue-type': queueType },
+});
 
 /** For clients whose frames are 8 KiB by default: the broker's frame size, where a body needs it. */
 export const frameMaxFor = (size) => (size > 8000 ? 131_072 : 8192);

@@ -51,7 +51,8 @@ export async function consume(contender, options) {
     latencies[received] = now - slots[received % prefetch];
     slots[received % prefetch] = now;
     // One more turn of the event loop, for the last acks.
-    if (++received === latencies.length) setImmediate(finish);
+    received++;
+    if (received === latencies.length) setImmediate(finish);
   }
   const run = (target) =>
     new Promise((resolve) => {

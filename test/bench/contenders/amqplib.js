@@ -4,12 +4,12 @@ import { fromJson, publishOptions, REPLY_QUEUE, replyOptions, requestOptions, to
 
 const connect = (url) => amqplib.connect(url, { noDelay: true });
 
-export async function publisher({ url, queue, persistent }) {
+export async function publisher({ url, queue }) {
   const connection = await connect(url);
   const channel = await connection.createConfirmChannel();
   const send = (body) =>
     new Promise((resolve, reject) => {
-      channel.sendToQueue(queue, toJson(body), publishOptions(persistent), (error) =>
+      channel.sendToQueue(queue, toJson(body), publishOptions(), (error) =>
         error ? reject(error) : resolve(),
       );
     });

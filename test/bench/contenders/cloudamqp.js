@@ -17,10 +17,10 @@ function publish(channel, queue, body, options) {
   return channel.basicPublish('', queue, toJson(body), options, options.mandatory);
 }
 
-export async function publisher({ queue, persistent, ...options }) {
+export async function publisher({ queue, ...options }) {
   const { channel, close } = await connect(options);
   await channel.confirmSelect();
-  return { send: (body) => publish(channel, queue, body, publishOptions(persistent)), close };
+  return { send: (body) => publish(channel, queue, body, publishOptions()), close };
 }
 
 async function subscribe({ queue, prefetch, ...options }, onMessage) {

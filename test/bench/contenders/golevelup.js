@@ -1,5 +1,5 @@
 import { handlerClass, startApp } from '../nest-app.js';
-import { publishOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+import { publishOptions, queueOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
 
 // CommonJS that requires Nest, an ES module: Nest has to finish loading first.
 const { AmqpConnection, RabbitMQModule, RabbitRPC, RabbitSubscribe } =
@@ -15,13 +15,15 @@ async function start({ url, prefetch }, providers = []) {
   return { connection: app.get(AmqpConnection), close: () => app.close() };
 }
 
-export async function publisher({ queue, persistent, ...options }) {
+export async function publisher({ queue, ...options }) {
   const { connection, close } = await start(options);
-  return { send: (body) => connection.publish('', queue, body, publishOptions(persistent)), close };
+  return { send: (body) => connection.publish('', queue, body, publishOptions()), close };
 }
 
 export function consumer({ queue, handle, ...options }) {
-  return start(options, [handlerClass(RabbitSubscribe({ queue }), handle)]);
+  return start(options, [
+    handlerClass(RabbitSubscribe({ queue, queueOptions: queueOptions(options.queueType) }), handle),
+  ]);
 }
 
 export async function rpc({ queue, handle, ...options }) {

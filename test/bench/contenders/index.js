@@ -1,11 +1,11 @@
 /**
  * A contender's file exports three functions. Each connects, and resolves with `close()` and:
  *
- * - `publisher({ url, queue, size, persistent })`: `send(body)`, which resolves on the broker's confirm.
+ * - `publisher({ url, queue, size })`: `send(body)`, which resolves on the confirm of a persistent message.
  * - `consumer({ url, queue, size, prefetch, handle })`: nothing more. It calls `handle(body)`, then acks.
  * - `rpc({ url, queue, size, prefetch, handle })`: `send(body)`, which resolves with what `handle` returned.
  *
- * The queue exists and is durable. Bodies are objects, so JSON is part of the measured work.
+ * The queue exists and is durable, and consumers are told its `queueType`. Bodies are objects, so JSON is part of the measured work.
  */
 export const CONTENDERS = {
   ours: 'nestjs-amqp-broker',
@@ -14,4 +14,7 @@ export const CONTENDERS = {
   cloudamqp: '@cloudamqp/amqp-client',
   golevelup: '@golevelup/nestjs-rabbitmq',
   microservices: '@nestjs/microservices',
+  bare: 'a bare socket loop',
 };
+
+export const RPC_BUILT_IN = ['rabbitmq-client', 'golevelup', 'microservices'];

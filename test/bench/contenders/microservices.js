@@ -1,5 +1,12 @@
 import { APP_OPTIONS, decorateHandle, moduleClass } from '../nest-app.js';
-import { NEST_PATTERN, publishOptions, replyOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+import {
+  NEST_PATTERN,
+  publishOptions,
+  queueOptions,
+  replyOptions,
+  requestOptions,
+  RPC_TIMEOUT,
+} from '../wire.js';
 import { Controller, Logger } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
@@ -16,19 +23,19 @@ import { lastValueFrom, timeout } from 'rxjs';
 // A client alone has no app to set this.
 Logger.overrideLogger(APP_OPTIONS.logger);
 
-const transport = ({ url, queue }, options) => ({
+const transport = ({ url, queue, queueType }, options) => ({
   transport: Transport.RMQ,
   options: {
     urls: [url],
     queue,
-    queueOptions: { durable: true },
+    queueOptions: queueOptions(queueType),
     socketOptions: { connectionOptions: { noDelay: true } },
     ...options,
   },
 });
 
-async function connect(options, persistent) {
-  const client = ClientProxyFactory.create(transport(options, { persistent }));
+async function connect(options) {
+  const client = ClientProxyFactory.create(transport(options, { persistent: true }));
   await client.connect();
   return client;
 }
@@ -53,10 +60,9 @@ async function listen({ prefetch, handle, ...options }, decorator) {
   return { close: () => app.close() };
 }
 
-export async function publisher({ persistent, ...options }) {
-  const client = await connect(options, persistent);
-  const send = (body) =>
-    lastValueFrom(client.emit(NEST_PATTERN, new RmqRecord(body, publishOptions(persistent))));
+export async function publisher(options) {
+  const client = await connect(options);
+  const send = (body) => lastValueFrom(client.emit(NEST_PATTERN, new RmqRecord(body, publishOptions())));
   return { send, close: () => client.close() };
 }
 
@@ -67,7 +73,7 @@ export function consumer(options) {
 export async function rpc({ handle, ...options }) {
   const reply = (body) => new RmqRecord(handle(body), replyOptions());
   const server = await listen({ ...options, handle: reply }, MessagePattern(NEST_PATTERN));
-  const client = await connect(options, true);
+  const client = await connect(options);
   const send = (body) =>
     lastValueFrom(
       client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)),

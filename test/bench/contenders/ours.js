@@ -2,20 +2,17 @@ import { handlerClass, startApp } from '../nest-app.js';
 import { APP_NAME } from '../wire.js';
 import { AmqpModule, Broker, Respond, Subscribe } from '../../../dist/esm/index.js';
 
-const TRANSIENT = { persistent: false };
-
-async function start(url, providers = []) {
+export async function start(url, providers = [], options = {}) {
   const app = await startApp({
-    imports: [AmqpModule.forRoot({ url, appName: APP_NAME, logger: false })],
+    imports: [AmqpModule.forRoot({ url, appName: APP_NAME, logger: false, ...options })],
     providers,
   });
   return { broker: app.get(Broker), close: () => app.close() };
 }
 
-export async function publisher({ url, queue, persistent }) {
+export async function publisher({ url, queue }) {
   const { broker, close } = await start(url);
-  const options = persistent ? undefined : TRANSIENT;
-  return { send: (body) => broker.publish(queue, body, options), close };
+  return { send: (body) => broker.publish(queue, body), close };
 }
 
 export function consumer({ url, queue, prefetch, handle }) {
@@ -27,9 +24,9 @@ export async function rpc({ url, queue, prefetch, handle }) {
   return { send: (body) => broker.request(queue, body), close };
 }
 
-/** For the scaling cases: one app that subscribes to every queue, and publishes to each in turn. */
+/** For the cases of ours alone: one app that subscribes to every queue, and publishes to each in turn. */
 export async function relay({ url, queues, prefetch, handle }) {
   const handlers = queues.map((queue) => handlerClass(Subscribe(queue, { prefetch }), handle));
   const { broker, close } = await start(url, handlers);
-  return { send: (body) => broker.publish(queues[body.id % queues.length], body, TRANSIENT), close };
+  return { send: (body) => broker.publish(queues[body.id % queues.length], body), close };
 }

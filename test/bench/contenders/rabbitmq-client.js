@@ -1,14 +1,21 @@
 import { once } from 'node:events';
 import { Connection } from 'rabbitmq-client';
-import { frameMaxFor, publishOptions, replyOptions, requestOptions, RPC_TIMEOUT } from '../wire.js';
+import {
+  frameMaxFor,
+  publishOptions,
+  queueOptions,
+  replyOptions,
+  requestOptions,
+  RPC_TIMEOUT,
+} from '../wire.js';
 
 const connect = ({ url, size }) => new Connection({ url, noDelay: true, frameMax: frameMaxFor(size) });
 
-export async function publisher({ queue, persistent, ...options }) {
+export async function publisher({ queue, ...options }) {
   const connection = connect(options);
   const sender = connection.createPublisher({ confirm: true });
   function send(body) {
-    const envelope = publishOptions(persistent);
+    const envelope = publishOptions();
     envelope.routingKey = queue;
     return sender.send(envelope, body);
   }
@@ -18,7 +25,7 @@ export async function publisher({ queue, persistent, ...options }) {
 async function subscribe({ queue, prefetch, ...options }, onMessage) {
   const connection = connect(options);
   const subscription = connection.createConsumer(
-    { queue, queueOptions: { durable: true }, qos: { prefetchCount: prefetch } },
+    { queue, queueOptions: queueOptions(options.queueType), qos: { prefetchCount: prefetch } },
     onMessage,
   );
   await once(subscription, 'ready');
