@@ -24,6 +24,8 @@ interface Failure {
   /** Those that have had their stack logged. */
   wordings: Set<string>;
   counts: Map<Fate | 'failed', number>;
+  /** How many lines have said what became of a message. */
+  fatesLogged: number;
   /** Whether it has outrun its lines, and so needs a summary. */
   abridged: boolean;
 }
@@ -42,7 +44,7 @@ export class FailureLog {
     // Ids and amounts do not make it another failure.
     const wording = `${handler} ${withoutNumbers(error.reason)}`;
     if (failure.wordings.has(wording) || failure.wordings.size >= MOST_LINES) {
-      failure.abridged ||= count > MOST_LINES;
+      failure.abridged ||= count - failure.fatesLogged > MOST_LINES;
       return;
     }
     failure.wordings.add(wording);
@@ -58,6 +60,7 @@ export class FailureLog {
       failure.abridged = true;
       return;
     }
+    failure.fatesLogged++;
     const why = thrown === undefined ? '' : ` ${attempt(message, error)}`;
     this.log[fate === 'parked' ? 'error' : 'warn'](`${subject(message)} ${what}.${why}`);
   }
@@ -95,7 +98,7 @@ export class FailureLog {
 }
 
 function newFailure(queue: string): Failure {
-  return { queue, latest: '', wordings: new Set(), counts: new Map(), abridged: false };
+  return { queue, latest: '', wordings: new Set(), counts: new Map(), fatesLogged: 0, abridged: false };
 }
 
 function subject(message: FailedMessage): string {

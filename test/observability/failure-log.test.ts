@@ -244,6 +244,22 @@ describe('A storm', () => {
     expect(events.filter(({ type }) => type === 'failed')).toHaveLength(301);
   });
 
+  it('is not reported while every attempt has had its line', () => {
+    const { entries, logger } = recorder();
+    const failures = new FailureLog(new Log(logger as never));
+    const message = { queue: 'q', route: 'q', attempt: 1, messageId: 'm', correlationId: undefined };
+    const error = new Error('No price');
+
+    for (const fate of ['retried', 'retried', 'parked', 'retried', 'retried', 'parked'] as const) {
+      failures.failed(message, error, 'Billing.bill');
+      failures.settled(message, error, fate, `is ${fate}`);
+    }
+    failures.flush();
+
+    expect(entries).toHaveLength(1 + 6);
+    expect(entries.at(-1)!.line).toContain('is parked');
+  });
+
   it('is counted each minute, and then logged afresh', () => {
     jest.useFakeTimers();
     try {
