@@ -60,7 +60,7 @@ export function RemovalDialog({ kind, queue, fingerprints, description, listed, 
         {!progress && (
           <p>
             {kind === 'replay'
-              ? `Each goes back to ${queue.name} and starts again at its first attempt.`
+              ? `${fingerprints.length === 1 ? 'It' : 'Each'} goes back to ${queue.name} and starts again at its first attempt.`
               : 'This cannot be undone.'}{' '}
             No other message is touched.
           </p>
