@@ -7,6 +7,7 @@ import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import type { Pool } from '../pool/pool.js';
 import type { AsyncContext } from '../publishing/async-context.js';
 import { compilePipeline, type PipelineParts } from './compile-pipeline.js';
+import { CancelGate } from './consumer/cancel-gate.js';
 import type { ConsumedQueue } from './consumer/consumed-queue.js';
 import { ReturnHistory } from './consumer/return-history.js';
 import { ReturnPolicy } from './consumer/return-policy.js';
@@ -41,6 +42,7 @@ export class QueueProcessor {
   readonly settler: Settler;
   readonly sideQueues: SideQueues;
   private readonly history = new ReturnHistory();
+  private readonly gate = new CancelGate();
   private readonly firstPipeline: IncomingPipeline;
   private readonly intakeParts: IntakeParts;
 
@@ -61,12 +63,12 @@ export class QueueProcessor {
     }: ProcessorParts,
   ) {
     const { plan } = queue;
-    const { history } = this;
+    const { history, gate } = this;
     const flow = new FlowControl(plan, breaker, asyncContext, eventLoop);
     const policy = new ReturnPolicy(queue);
     const sideQueues = new SideQueues(queue);
     const copier = new Copier(queue, sideQueues, new CopySender(pool, log), log, backoff);
-    const settler = new Settler({ queue, copier, policy, history, events, log, backoff });
+    const settler = new Settler({ queue, copier, policy, history, gate, events, log, backoff });
     const compiled = plan.handlers.map((one) =>
       compilePipeline(one, plan, { pipelines, flow, createReplier, inbox }),
     );
@@ -103,6 +105,7 @@ export class QueueProcessor {
         intake.close();
       },
       onTakenBack: (cause) => this.takenBack(session, cause),
+      cancel: (send) => this.gate.cancel(send),
       closeMayOvertake: () => this.policy.closeMayOvertake,
       queueType: () => this.queue.type(session.channel.connection),
     };

@@ -71,6 +71,27 @@ describeReleases('A message that only waits', ({ boot, peer, url }) => {
     });
   });
 
+  it('is not renewed before its consumer is cancelled, which would get the copy', async () => {
+    const methods = [];
+    const connection = { onFrame: (_, { name }) => methods.push(name) };
+    const { broker, queue } = await filled({ type: 'quorum', deliveryLimit: 1 }, { connection });
+    const work = stepwise();
+    const subscription = await broker.subscribe(queue, work.handler, { concurrency: 2 });
+    // The first round opens the channel for copies.
+    for (const _ of range(2)) {
+      await subscription.resume();
+      await until(() => subscription.counts.pending > 10);
+      methods.length = 0;
+      await subscription.pause();
+      work.finish();
+      await until(() => subscription.counts.pending === 0);
+    }
+
+    expect(methods.find((name) => ['basic.publish', 'basic.cancel-ok'].includes(name))).toBe(
+      'basic.cancel-ok',
+    );
+  });
+
   it('outlasts any number of lost links', async () => {
     const proxy = await proxyTo(url());
     const { broker, queue, allHandled } = await filled({ type: 'quorum' }, { url: proxy.url });

@@ -28,6 +28,7 @@ export function createQuitConsumer({ queue, keeper, missing, onQuit, ...options 
       },
       onRetired: ignore,
       onTakenBack: ignore,
+      cancel: (send) => send(),
       closeMayOvertake: () => false,
       queueType: () => Promise.resolve('classic'),
     }),

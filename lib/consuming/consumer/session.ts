@@ -24,6 +24,8 @@ export interface SessionHooks {
   /** The broker has taken back all that is unsettled, which is about to be void. */
   onTakenBack(cause: Error): void;
   queueType(): Promise<QueueType>;
+  /** Calls `send` when the queue is ready for a cancel. */
+  cancel(send: () => Promise<void>): Promise<void>;
   /** Whether the channel's end can overtake its last answers on their way to the queue. */
   closeMayOvertake(): boolean;
 }
@@ -214,7 +216,11 @@ export class Session extends Emitter<{ idle: [] }> {
     await this.channel.declareQueue(this.queue, { passive: true });
   }
 
-  private async cancelConsumer(tag: string): Promise<void> {
+  private cancelConsumer(tag: string): Promise<void> {
+    return this.hooks!.cancel(() => this.sendCancel(tag));
+  }
+
+  private async sendCancel(tag: string): Promise<void> {
     const atRisk = this.answersAtRisk;
     this.answers.markReceived();
     await this.channel.cancel(tag);

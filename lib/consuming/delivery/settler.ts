@@ -11,6 +11,7 @@ import type { FailedEvent, MessageEvent } from '../../pipeline/message-events.js
 import type { Outcome } from '../../pipeline/outcome.js';
 import { AmqpError } from '../../protocol/errors.js';
 import type { Answer as BrokerAnswer } from '../consumer/answers.js';
+import type { CancelGate } from '../consumer/cancel-gate.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
 import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
@@ -51,6 +52,7 @@ export interface SettlerParts {
   copier: Copier;
   policy: ReturnPolicy;
   history: ReturnHistory;
+  gate: CancelGate;
   events: EventSink<MessageEvent | FailedEvent>;
   log: Log;
   backoff: readonly number[];
@@ -188,11 +190,11 @@ export class Settler {
   }
 
   private async copyToOwnQueue(delivery: Delivery): Promise<boolean> {
-    const { copier, log, policy } = this.parts;
+    const { copier, gate, log, policy } = this.parts;
     const queue = quote(delivery.session.queue);
     const returns = returnsOf(delivery.received);
     try {
-      await copier.renew(delivery);
+      await gate.renew(() => copier.renew(delivery));
     } catch (cause) {
       const what = `Messages of ${queue} have come back ${returns} times, and cannot be sent to it anew`;
       if (!delivery.facts.voided) log.trouble(`renew ${queue}`, `${what}: ${reasonOf(cause)}`);
