@@ -21,7 +21,7 @@ import {
   type Observable,
 } from 'rxjs';
 import { isSeries } from '../common/results.js';
-import { chainOf, describeThrown, sentence } from '../common/thrown.js';
+import { chainOf, describeThrown, isPromiseLike, sentence } from '../common/thrown.js';
 import { PermanentError, ValidationError } from '../pipeline/errors.js';
 import { loggableReason } from '../pipeline/loggable-error.js';
 import type { Message } from '../pipeline/message.js';
@@ -66,7 +66,8 @@ export class EnhancedCall {
     const name = guard.constructor.name;
     let allowed: unknown;
     try {
-      allowed = await lastOf(guard.canActivate(this.context));
+      allowed = guard.canActivate(this.context);
+      if (typeof allowed !== 'boolean') allowed = await lastOf(allowed);
     } catch (thrown) {
       // A guard that breaks, as when its database is down, has not decided anything.
       if (isDeliberate(thrown)) this.refusal = { thrown, permanent: denial(name, thrown) };
@@ -91,10 +92,13 @@ export class EnhancedCall {
     const [body, message] = this.context.getArgs<[unknown, Message]>();
     const args: unknown[] = [];
     for (const [index, parameter] of this.parameters.entries()) {
-      let value = await parameter.read(body, message, this.context);
+      let value = parameter.read(body, message, this.context);
+      if (isPromiseLike(value)) value = await value;
       try {
-        for (const pipe of this.enhancers.pipes[index]!)
-          value = await pipe.transform(value, parameter.metadata!);
+        for (const pipe of this.enhancers.pipes[index]!) {
+          value = pipe.transform(value, parameter.metadata!);
+          if (isPromiseLike(value)) value = await value;
+        }
       } catch (thrown) {
         const broke = thrown instanceof HttpException && thrown.getStatus() >= 500;
         const permanent = thrown instanceof PermanentError ? thrown : invalid(thrown);

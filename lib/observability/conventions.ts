@@ -32,15 +32,16 @@ export function operationOn(message: Message, name: 'send' | 'process', fixedKey
     fixedKey && !anonymous ? routingKey : '{key}',
     isGenerated(queue) ? '{queue}' : queue,
   );
+  const attributes: Attributes = queue
+    ? queueAttributes(queue, message.route)
+    : { 'messaging.system': 'rabbitmq' };
+  attributes['messaging.operation.name'] = name;
+  attributes['messaging.operation.type'] = name;
+  if (template === destination) attributes['messaging.destination.name'] = template;
+  else attributes['messaging.destination.template'] = template;
   return {
     spanName: `${name} ${template}`,
-    attributes: {
-      'messaging.system': 'rabbitmq',
-      'messaging.operation.name': name,
-      'messaging.operation.type': name,
-      [template === destination ? 'messaging.destination.name' : 'messaging.destination.template']: template,
-      ...(queue && queueAttributes(queue, message.route)),
-    },
+    attributes,
     details: {
       'messaging.destination.name': destination,
       'messaging.destination.anonymous': anonymous || undefined,
@@ -70,11 +71,11 @@ export function requestOn(route: string): Operation {
   };
 }
 
-export function messageAttributes({ messageId, correlationId, raw }: Message): Attributes {
+export function messageAttributes({ messageId, correlationId, rawSize }: Message): Attributes {
   return {
     'messaging.message.id': messageId,
     'messaging.message.conversation_id': correlationId,
-    'messaging.message.body.size': raw.length,
+    'messaging.message.body.size': rawSize,
   };
 }
 

@@ -45,7 +45,8 @@ export class Traced {
   private readonly since = performance.now();
 
   constructor({ spanName, attributes, details }: Operation, kind: SpanKind, parent: Context, links?: Link[]) {
-    const options = { kind, links, attributes: { ...attributes, ...details } };
+    // On Node 20 a spread of both takes many times as long.
+    const options = { kind, links, attributes: Object.assign({}, attributes, details) };
     this.span = trace.getTracer(SCOPE).startSpan(spanName, options, parent);
     this.context = trace.setSpan(parent, this.span);
   }

@@ -69,7 +69,9 @@ class Telemetry {
         const { spanName, attributes, details } = this.sending(message);
         traced.span
           .updateName(spanName)
-          .setAttributes({ ...attributes, ...details, ...messageAttributes(message) });
+          .setAttributes(attributes)
+          .setAttributes(details)
+          .setAttributes(messageAttributes(message));
         const { operationDuration, sent } = this.instruments();
         operationDuration.record(traced.end(failure), withFailure(attributes, failure));
         if (failure && publishContextOf(message).handedOver) sent.add(1, withFailure(attributes, failure));

@@ -56,8 +56,8 @@ function isLarge(integer: string): boolean {
 /** Every body pays for this. Values are fewer than characters, and JSON may nest deeper than the stack. */
 function hasUnsafeNumber(parsed: unknown): boolean {
   const pending: object[] = [];
-  if (isUnsafe(parsed, pending)) return true;
-  for (let next = pending.pop(); next; next = pending.pop()) {
+  if (typeof parsed !== 'object') return isUnsafe(parsed, pending);
+  for (let next: object | null | undefined = parsed; next; next = pending.pop()) {
     if (Array.isArray(next)) {
       for (let index = 0; index < next.length; index++) if (isUnsafe(next[index], pending)) return true;
     } else {

@@ -1,4 +1,5 @@
 import type { FieldTable } from '../protocol/field.js';
+import { bodySize } from '../protocol/frame-writer.js';
 import type { Properties } from '../protocol/properties.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { RouteContext } from './route-context.js';
@@ -207,6 +208,11 @@ export class Message<T = unknown> {
   setRaw(bytes: Uint8Array | string): void {
     this.#bytes = bytes;
     this.#raw = undefined;
+  }
+
+  /** @internal The length of `raw`, without making that copy. */
+  get rawSize(): number {
+    return bodySize(this.#bytes);
   }
 
   /** @internal The size of the bytes that the body was parsed from. */

@@ -41,7 +41,10 @@ export class ByteReader {
 
   /** Exact up to 2^53, which no delivery tag or body size reaches. */
   longlong(): number {
-    return this.long() * TWO_32 + this.long();
+    const high = this.long();
+    const low = this.long();
+    // The product would make V8 keep even a small number as a float, in a box of its own.
+    return high === 0 ? low : high * TWO_32 + low;
   }
 
   shortstr(): string {

@@ -86,7 +86,11 @@ export class ByteWriter {
   }
 
   reserve(size: number): void {
-    if (this.offset + size <= this.buffer.length) return;
+    if (this.offset + size > this.buffer.length) this.grow(size);
+  }
+
+  // Apart from `reserve`, because V8 allocates the scope of a function's closures on every call.
+  private grow(size: number): void {
     const pending = this.offset - this.start;
     const smallest = this.buffer.length === 0 ? FIRST_SLAB : SLAB_SIZE;
     const needed = Math.max(smallest, pending + size + Math.min(pending, MOST_HEADROOM));
@@ -104,7 +108,7 @@ export class ByteWriter {
   reserveApart(size: number): void {
     if (this.offset + size <= this.buffer.length) return;
     this.seal();
-    this.reserve(size);
+    this.grow(size);
   }
 
   octet(value: number): void {
@@ -169,7 +173,11 @@ export class ByteWriter {
     this.reserve(length + 1);
     const { buffer, offset } = this;
     let seen = 0;
-    for (let i = 0; i < length; i++) seen |= buffer[offset + 1 + i] = value.charCodeAt(i);
+    for (let i = 0; i < length; i++) {
+      const code = value.charCodeAt(i);
+      buffer[offset + 1 + i] = code;
+      seen |= code;
+    }
     if (seen > 0x7f) return false;
     buffer[offset] = length;
     this.offset += length + 1;

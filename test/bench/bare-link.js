@@ -26,8 +26,8 @@ const methodFrame = (channel, name, fields) => encode((writer) => writer.method(
 class Link {
   onBody;
   onConfirm;
-  /** Whether each read is answered with one ack for all that it brought. */
-  acks = false;
+  /** One ack is sent for at least this many deliveries. */
+  acksEvery = Infinity;
   firstProperties;
   #input = Buffer.allocUnsafeSlow(2 * FRAME_MAX);
   #inputLength = 0;
@@ -71,6 +71,7 @@ class Link {
   }
 
   async close() {
+    if (this.acksEvery < Infinity && this.#acked < this.#delivered) this.#ackAll();
     await this.call('channel.close', { replyCode: 200 });
     await this.call('connection.close', { replyCode: 200 });
     this.socket.destroy();
@@ -110,11 +111,14 @@ class Link {
     }
     input.copyWithin(0, start, length);
     this.#inputLength = length - start;
-    if (!this.acks || this.#acked === this.#delivered) return;
+    if (this.#delivered - this.#acked >= this.acksEvery) this.#ackAll();
+  };
+
+  #ackAll() {
     this.#acked = this.#delivered;
     this.#ack.writeUInt32BE(this.#acked, PREFIX + 8);
     this.#append(this.#ack);
-  };
+  }
 
   #receive(start, end) {
     const input = this.#input;

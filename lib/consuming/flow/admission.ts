@@ -17,35 +17,40 @@ export interface AdmissionParts {
 export function admission(label: string, { throttle, asyncContext, eventLoop }: AdmissionParts): Layer {
   const leave = (): void => throttle.leave();
 
+  const failed = (deliveries: readonly Delivery[], error: unknown): never => {
+    for (const delivery of deliveries) delivery.handlerThrew = true;
+    leave();
+    throw error;
+  };
+
+  const awaitEnd = (running: Promise<void>, deliveries: readonly Delivery[]): Promise<void> => {
+    eventLoop.checkpoint(label);
+    return running.then(leave, (error: unknown) => failed(deliveries, error));
+  };
+
   const call = (next: Step, message: Message, deliveries: readonly Delivery[]): void | Promise<void> => {
-    const failed = (error: unknown): never => {
-      for (const delivery of deliveries) delivery.handlerThrew = true;
-      leave();
-      throw error;
-    };
     const { correlationId } = message;
     let result: void | Promise<void>;
     for (const delivery of deliveries) delivery.run();
     try {
       result = asyncContext.run(correlationId === undefined ? undefined : { correlationId }, next, message);
     } catch (error) {
-      return failed(error);
+      return failed(deliveries, error);
     }
-    if (!result) return leave();
-    eventLoop.checkpoint(label);
-    return result.then(leave, failed);
+    return result ? awaitEnd(result, deliveries) : leave();
   };
 
-  return (next) => (message) => {
-    const deliveries = deliveriesOf(message);
-    const { session } = deliveries[0]!;
-    if (!session.live) return withdraw(deliveries);
-    if (throttle.enter()) return call(next, message, deliveries);
-    return throttle.wait().then((admitted) => {
-      if (session.live) return call(next, message, deliveries);
+  const callWhenAdmitted = (next: Step, message: Message, deliveries: readonly Delivery[]): Promise<void> =>
+    throttle.wait().then((admitted) => {
+      if (deliveries[0]!.session.live) return call(next, message, deliveries);
       if (admitted) leave();
       withdraw(deliveries);
     });
+
+  return (next) => (message) => {
+    const deliveries = deliveriesOf(message);
+    if (!deliveries[0]!.session.live) return withdraw(deliveries);
+    return throttle.enter() ? call(next, message, deliveries) : callWhenAdmitted(next, message, deliveries);
   };
 }
 

@@ -1,5 +1,5 @@
 // The limit for any client: the same bytes on the wire, from frames that are encoded once, with no checks at all.
-// It does the JSON, answers each read with one write, and relies on confirms and replies coming in order.
+// It does the JSON, acks a quarter of the prefetch at a time, and relies on confirms and replies coming in order.
 import { randomUUID } from 'node:crypto';
 import { openLink } from '../bare-link.js';
 import { fromJson, publishOptions, REPLY_QUEUE, replyOptions, requestOptions } from '../wire.js';
@@ -38,7 +38,7 @@ export async function publisher({ url, queue, size }) {
 async function subscribe({ url, queue, prefetch }, onBody) {
   const link = await openLink(url);
   link.onBody = (bytes) => onBody(fromJson(bytes), link);
-  link.acks = true;
+  link.acksEvery = prefetch / 4;
   await link.call('basic.qos', { prefetchCount: prefetch });
   await link.call('basic.consume', { queue });
   return link;
