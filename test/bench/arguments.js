@@ -11,7 +11,7 @@ export const USAGE = `npm run bench -- [flags]
                     (the start of a name will do: publish, rpc)
   --contenders A,B  ${Object.keys(CONTENDERS).join(', ')}
   --sizes A,B       body sizes of the comparisons (default: 256,4k,1m)
-  --rounds N        measured rounds, after the warm-up (default: 5)
+  --rounds N        measured rounds, after the warm-up (default: 7)
   --count N         messages a round, in every case
   --scale X         multiplies the usual counts instead
   --in-flight N     window and prefetch of the comparisons, serial RPC aside
@@ -67,7 +67,7 @@ export function parseArguments(args) {
     cases: choose('cases', values.cases, CASES),
     contenders: choose('contenders', values.contenders, Object.keys(CONTENDERS)),
     sizes: [...new Set(values.sizes?.split(',').map(parseSize) ?? SIZES)],
-    rounds: positive('rounds') ?? 5,
+    rounds: positive('rounds') ?? 7,
     count: positive('count'),
     scale: positive('scale', false) ?? 1,
     inFlight: positive('in-flight'),

@@ -23,13 +23,13 @@ const COMPARISONS = {
     title: 'Consume, classic',
     options: { workload: 'consume' },
     inFlight: [500, 500, 4],
-    counts: [50_000, 20_000, 150],
+    counts: [30_000, 15_000, 150],
   },
   'consume-quorum': {
     title: 'Consume, quorum',
     options: { workload: 'consume', queueType: 'quorum' },
     inFlight: [500],
-    counts: [30_000],
+    counts: [40_000],
   },
   'rpc-100': {
     title: 'Requests, concurrent',
@@ -41,7 +41,9 @@ const COMPARISONS = {
     title: 'Requests, serial',
     options: { workload: 'rpc' },
     inFlight: [1, 1],
-    counts: [5000, 4000],
+    counts: [2000, 1500],
+    // One round would end before the JIT compiler has, and the next would time that.
+    warmUp: 5000,
   },
 };
 
@@ -71,7 +73,7 @@ const SOLO = {
   app: [
     {
       title: 'Consume, in an app',
-      count: 50_000,
+      count: 30_000,
       entrants: Object.entries(FEATURES).map(([feature, label]) => ({
         label,
         feature,
@@ -102,7 +104,7 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
   const chosen = (table) => Object.entries(table).filter(([name]) => cases.includes(name));
 
   const comparisons = sizes.flatMap((size) =>
-    chosen(COMPARISONS).flatMap(([name, { title, options, ...bySize }]) => {
+    chosen(COMPARISONS).flatMap(([name, { title, options, warmUp, ...bySize }]) => {
       const column = SIZES.findIndex((limit) => size <= limit || limit === MIB);
       if (!bySize.counts[column]) return [];
       const window = (name !== 'rpc-serial' && inFlight) || bySize.inFlight[column];
@@ -112,6 +114,7 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
         title: `${title}, ${sizeName(size)}`,
         inFlight: window,
         count: scaled(bySize.counts[column]),
+        warmUp: warmUp && scaled(warmUp),
         entrants: contenders.map((contender) => ({
           label: CONTENDERS[contender],
           contender,

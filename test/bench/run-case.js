@@ -55,13 +55,13 @@ async function enter(broker, plan, entrant, profileFolder) {
   };
 }
 
-async function interleave({ entrants, count }, runners, rounds) {
+async function interleave({ entrants, count, warmUp = count }, runners, rounds) {
   const results = runners.map(() => []);
   for (let round = 0; round <= rounds; round++) {
     for (let turn = 0; turn < runners.length; turn++) {
       // Another entrant goes first in each round.
       const index = (round + turn) % runners.length;
-      const result = await runners[index].measure(round, count);
+      const result = await runners[index].measure(round, round === 0 ? warmUp : count);
       if (round > 0) results[index].push(result);
     }
   }

@@ -36,7 +36,13 @@ export async function consumer({ url, queue, prefetch, handle, feature }) {
   });
   if (feature === 'enhancers') {
     decorateHandle(Handler, UseGuards({ canActivate: (context) => context.getArgByIndex(0).paid }));
-    decorateHandle(Handler, UsePipes({ transform: (order) => ({ ...order, currency: 'EUR' }) }));
+    decorateHandle(
+      Handler,
+      UsePipes({ transform: (order) => ({ ...order, customer: order.customer.toLowerCase() }) }),
+    );
   }
-  return start(url, [Handler], { telemetry: feature === 'telemetry', topology: { declareFailureQueues: true } });
+  return start(url, [Handler], {
+    telemetry: feature === 'telemetry',
+    topology: { declareFailureQueues: true },
+  });
 }
