@@ -4,6 +4,11 @@ import { escapeBytes, utf8OrUndefined } from './text.js';
 const TWO_32 = 2 ** 32;
 const CACHE_SLOTS = 128;
 
+/** `readUInt32BE` without its checks, for a caller that has made them. */
+export function longAt(bytes: Buffer, at: number): number {
+  return ((bytes[at]! << 24) | (bytes[at + 1]! << 16) | (bytes[at + 2]! << 8) | bytes[at + 3]!) >>> 0;
+}
+
 /** Reads AMQP's primitive types from a window of a buffer, and never past it. */
 export class ByteReader {
   buffer: Buffer = Buffer.alloc(0);
@@ -36,7 +41,7 @@ export class ByteReader {
   }
 
   long(): number {
-    return this.buffer.readUInt32BE(this.skip(4));
+    return longAt(this.buffer, this.skip(4));
   }
 
   /** Exact up to 2^53, which no delivery tag or body size reaches. */

@@ -1,3 +1,4 @@
+import { longAt } from './byte-reader.js';
 import { ProtocolError } from './errors.js';
 import {
   BASIC_CLASS,
@@ -98,7 +99,7 @@ export class FrameParser {
     if ((type < FRAME_METHOD || type > FRAME_BODY) && type !== FRAME_HEARTBEAT) {
       throw strangeStart(bytes.toString('latin1', offset, offset + 4));
     }
-    const size = bytes.readUInt32BE(offset + 3) + FRAME_OVERHEAD;
+    const size = longAt(bytes, offset + 3) + FRAME_OVERHEAD;
     const limit = type === FRAME_HEADER ? Math.max(this.frameMax, this.headerFrameMax) : this.frameMax;
     if (size > limit) throw new ProtocolError(`A frame of ${size} bytes is over the limit of ${limit}.`);
     return size;
