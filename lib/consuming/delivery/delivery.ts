@@ -43,6 +43,8 @@ export class Delivery extends DeliveryOwner {
   };
   /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
   scope: AsyncResource = emptyScope();
+  /** It has passed the plugs that decode and check it. */
+  prepared = false;
   /** It may be what crashed a consumer, so it shares no batch. */
   suspect = false;
   /** Why it is to be parked without running. */

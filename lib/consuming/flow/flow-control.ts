@@ -33,7 +33,6 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** Those that are in their first plugs, such as an asynchronous schema. */
   private readonly preparing = new Set<Delivery>();
   private readonly mostPreparing: number;
-  private justPrepared: Delivery | undefined;
 
   constructor(
     { options, handlers }: QueuePlan,
@@ -67,9 +66,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
 
   /** To be told of each delivery whose pipeline has just turned out to be asynchronous. */
   track(delivery: Delivery, pipeline: Promise<void>): void {
-    const prepared = this.justPrepared === delivery;
-    this.justPrepared = undefined;
-    if (prepared) return;
+    if (delivery.prepared) return;
     this.preparing.add(delivery);
     void pipeline.then(() => this.prepared(delivery));
   }
@@ -94,8 +91,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** Go behind the plugs that decode and check a message. */
   waitLayers(orderBy: OrderBy): Layer[] {
     const prepared: Layer = (next) => (message) => {
-      this.justPrepared = deliveryOf(message);
-      this.prepared(this.justPrepared);
+      this.prepared(deliveryOf(message));
       return next(message);
     };
     return orderBy ? [this.arrival.exit, prepared, this.keys.layer(orderBy)] : [prepared];
@@ -117,6 +113,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   }
 
   private prepared(delivery: Delivery): void {
+    delivery.prepared = true;
     if (this.preparing.size > 0 && this.preparing.delete(delivery)) this.emit('change');
   }
 }
