@@ -20,6 +20,8 @@ export interface Dialect {
   /** For the value at `index`, counted from 0. */
   placeholder(index: number): string;
   quote(name: string): string;
+  /** A literal, for where the server could not tell that a parameter is binary. */
+  bytes(value: Buffer): string;
   /** Ends an `INSERT`, so that it skips a row whose primary key, `column`, is taken. */
   unlessPresent(column: string): string;
   /** A `DELETE` that locks only the rows with these ids, and so never waits for a row that is not committed yet. */
@@ -34,6 +36,7 @@ const postgres: Dialect = {
   killSession: 'SELECT pg_terminate_backend(pg_backend_pid())',
   placeholder: (index) => `$${index + 1}`,
   quote: (name) => name.replace(/\w+/g, '"$&"'),
+  bytes: (value) => `decode('${value.toString('hex')}', 'hex')`,
   unlessPresent: (column) => `ON CONFLICT (${column}) DO NOTHING`,
   deleteByIds: (table, ids, condition = 'TRUE') =>
     `DELETE FROM ${table} WHERE id IN (${ids.join()}) AND ${condition}`,
@@ -47,6 +50,7 @@ const mysql: Dialect = {
   killSession: 'KILL CONNECTION_ID()',
   placeholder: () => '?',
   quote: (name) => name.replace(/\w+/g, '`$&`'),
+  bytes: (value) => `X'${value.toString('hex')}'`,
   unlessPresent: (column) => `ON DUPLICATE KEY UPDATE ${column} = ${column}`,
   // For a list that covers much of the table, MariaDB scans all of it, even with FORCE INDEX.
   deleteByIds: (table, ids, condition = 'TRUE') =>

@@ -50,11 +50,10 @@ export class InboxTable {
     const { inbox } = sql.tables;
     const expired = `expires_at < ${sql.dialect.now}`;
     const query = `SELECT id FROM ${inbox} WHERE ${expired} ORDER BY expires_at LIMIT ${PRUNED_AT_ONCE}`;
-    const ids = (await sql.select(undefined, query)).map(({ id }) => bytesOf(id));
+    const ids = (await sql.select(undefined, query)).map(({ id }) => sql.dialect.bytes(bytesOf(id)));
     if (ids.length === 0) return false;
     // By primary key, since a delete of a range would block the inserts into it on MySQL.
-    const remove = sql.dialect.deleteByIds(inbox, sql.placeholders(ids), expired);
-    await sql.execute(undefined, remove, ids);
+    await sql.execute(undefined, sql.dialect.deleteByIds(inbox, ids, expired));
     return ids.length === PRUNED_AT_ONCE;
   }
 
