@@ -19,10 +19,8 @@ export async function giveBackInOrder(
   held: Held,
   paced: boolean,
 ): Promise<void> {
-  const ready = async (): Promise<number> =>
-    (await channel.declareQueue(queue, { passive: true })).messageCount;
   const runs = runsOf(held);
-  let count = await ready();
+  let count = await readyIn(channel, queue);
   for (let start = 0; start < runs.length; start += QUORUM_BURST) {
     let expected = count;
     for (const { lastTag, length } of runs.slice(start, start + QUORUM_BURST)) {
@@ -30,13 +28,33 @@ export async function giveBackInOrder(
       channel.nack(lastTag, { multiple: length > 1 });
       expected += length;
     }
-    const deadline = performance.now() + PATIENCE;
-    count = await ready();
-    while (count < expected && paced) {
-      paced = performance.now() < deadline;
-      count = await ready();
-    }
+    count = await (paced ? awaitReady(channel, queue, expected) : readyIn(channel, queue));
+    paced &&= count >= expected;
   }
+}
+
+/**
+ * Returns messages to a classic queue, which puts each in its old place. Closing the channel would do that too, but the
+ * queue answers a count ahead of its other work, so the next look could find it empty.
+ */
+export async function giveBackAtOnce(channel: Channel, queue: string, held: Held): Promise<void> {
+  const lastTag = [...held.keys()].at(-1);
+  if (lastTag === undefined) return;
+  const expected = (await readyIn(channel, queue)) + held.size;
+  channel.nack(lastTag, { multiple: true });
+  await awaitReady(channel, queue, expected);
+}
+
+async function readyIn(channel: Channel, queue: string): Promise<number> {
+  return (await channel.declareQueue(queue, { passive: true })).messageCount;
+}
+
+/** Resolves with the last count. That stays below `expected` if messages expire or are taken meanwhile. */
+async function awaitReady(channel: Channel, queue: string, expected: number): Promise<number> {
+  const deadline = performance.now() + PATIENCE;
+  let count = await readyIn(channel, queue);
+  while (count < expected && performance.now() < deadline) count = await readyIn(channel, queue);
+  return count;
 }
 
 function runsOf(held: Held): Run[] {

@@ -5,7 +5,7 @@ import { Fifo } from '../common/fifo.js';
 import { quote } from '../common/text.js';
 import { ignore } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
-import { giveBackInOrder, type Held } from './give-back.js';
+import { giveBackAtOnce, giveBackInOrder, type Held } from './give-back.js';
 import { QueueError } from './queue-error.js';
 import type { ResolvedQueue } from './resolved-queue.js';
 import { PATIENCE, QUORUM_BURST, traitsOf, type Traits } from './traits.js';
@@ -110,8 +110,9 @@ export class Scan {
     const { channel } = this;
     try {
       if (!channel) return undefined;
-      // A classic queue puts each message in its old place. If this fails, the close gives back the rest.
+      // If this fails, the close gives back the rest.
       if (this.traits.quorum) await this.leaveQuorumQueue(channel).catch(ignore);
+      else if (!this.traits.consumed) await giveBackAtOnce(channel, this.queue, this.held).catch(ignore);
       const closedEarly = !channel.isOpen;
       await channel.close();
       return (
