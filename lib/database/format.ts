@@ -44,7 +44,7 @@ export function migration(dialect: Dialect, names: TableNames): string[] {
       'INDEX due (retry_at, id)',
       'INDEX held (key_hash, retry_at)',
     ]),
-    table(keys, ['slot integer PRIMARY KEY']),
+    table(keys, ['slot integer PRIMARY KEY', 'stamp bigint NOT NULL']),
     table(inbox, [
       'id binary(32) PRIMARY KEY',
       'claim bigint NOT NULL',

@@ -59,7 +59,7 @@ export class Schema {
     const columns = [
       `id, created_at, retry_at, attempts, key_hash, size, head, body, error FROM ${outbox}`,
       `id, claim, expires_at FROM ${inbox}`,
-      ...(sql.dialect.name === 'mysql' ? [`slot FROM ${keys}`] : []),
+      ...(sql.dialect.name === 'mysql' ? [`slot, stamp FROM ${keys}`] : []),
     ];
     try {
       const [row] = await sql.select(undefined, `SELECT version FROM ${format} ORDER BY version DESC`);

@@ -87,6 +87,24 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
     expect(await db.count('amqp_outbox')).toBe(0);
   });
 
+  it.each([
+    ['ends', ['ROLLBACK']],
+    ['gives way to another', ['ROLLBACK', 'BEGIN']],
+  ])('stores nothing if the transaction %s just before the insert', async (_, statements) => {
+    const { broker } = await db.boot({}, { relay: false });
+    await db.client.transaction(async (tx) => {
+      const overtaken = Object.create(tx);
+      overtaken.query = async (query, values) => {
+        if (/^INSERT INTO .amqp_outbox. /.test(query.sql ?? query.text ?? query))
+          for (const statement of statements) await tx.query(statement);
+        return tx.query(query, values);
+      };
+      const publishing = broker.publish('q', 1, { outbox: overtaken });
+      await expect(publishing).rejects.toMatchObject({ code: 'NO_TRANSACTION' });
+    });
+    expect(await db.count('amqp_outbox')).toBe(0);
+  });
+
   it('sends a row that commits after later ones, and is not held up by it', async () => {
     const peer = await db.peer();
     const queue = await peer.declareQueue();

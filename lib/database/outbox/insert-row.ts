@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import type { SqlClient } from '../sql-client.js';
 
 export interface NewRow {
@@ -6,8 +7,12 @@ export interface NewRow {
   keyHash: number | undefined;
 }
 
-/** Bounds the table of key locks. */
-const KEY_SLOTS = 2 ** 20;
+/** Bounds the table of key locks, which has this many rows for keys, and then as many for connections. */
+const SLOTS = 2 ** 20;
+const CONNECTION_SLOT = `${SLOTS} + CONNECTION_ID() % ${SLOTS}`;
+
+/** Only MariaDB runs such a comment. It also sees a rollback that the client knows nothing of, as after a deadlock. */
+const IN_MARIADB_TRANSACTION = '/*M! * NULLIF(@@in_transaction, 0) */';
 
 /**
  * Resolves with false, and stores nothing, unless `tx` is an open transaction. The insert itself checks that, since
@@ -33,17 +38,23 @@ async function intoPostgres(sql: SqlClient, tx: object, { head, body, keyHash }:
   return inserted.length > 0;
 }
 
+/** MySQL has no id for a transaction, so it stamps a row of its connection's own. A rollback takes the stamp away. */
 async function intoMysql(sql: SqlClient, tx: object, { head, body, keyHash }: NewRow): Promise<boolean> {
   const { tables, dialect } = sql;
-  // Outside a transaction this makes the size NULL, which the column refuses. Only MariaDB runs such a comment.
-  const size = `${head.length + body.length} /*M! * NULLIF(@@in_transaction, 0) */`;
+  const stamp = randomInt(2 ** 48 - 1);
+  const keyLock = keyHash === undefined ? '' : `, (${keyHash % SLOTS}, 0)`;
+  await sql.execute(
+    tx,
+    `INSERT INTO ${tables.keys} (slot, stamp) VALUES (${CONNECTION_SLOT}, ${stamp})${keyLock} ` +
+      `ON DUPLICATE KEY UPDATE stamp = IF(slot < ${SLOTS}, 0, ${stamp})`,
+  );
+  // A stamp that came after the rollback has been committed on its own.
+  if (!(await sql.isTransaction(tx))) return false;
+
+  const stamped = `SELECT 1 FROM ${tables.keys} WHERE slot = ${CONNECTION_SLOT} AND stamp = ${stamp}`;
+  // Without the stamp the size is NULL, which the column refuses.
+  const size = `${head.length + body.length} * (${stamped}) ${IN_MARIADB_TRANSACTION}`;
   try {
-    if (keyHash !== undefined) {
-      const lock = `INSERT INTO ${tables.keys} (slot) VALUES (${keyHash % KEY_SLOTS}) ${dialect.unlessPresent('slot')}`;
-      await sql.execute(tx, lock);
-      // The wait for the lock can be long.
-      if (!(await sql.isTransaction(tx))) return false;
-    }
     await sql.execute(
       tx,
       `INSERT INTO ${tables.outbox} (created_at, key_hash, size, head, body) ` +

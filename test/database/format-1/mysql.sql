@@ -13,7 +13,8 @@ CREATE TABLE IF NOT EXISTS `amqp_outbox` (
   INDEX held (key_hash, retry_at)
 ) ENGINE = InnoDB;
 CREATE TABLE IF NOT EXISTS `amqp_outbox_keys` (
-  slot integer PRIMARY KEY
+  slot integer PRIMARY KEY,
+  stamp bigint NOT NULL
 ) ENGINE = InnoDB;
 CREATE TABLE IF NOT EXISTS `amqp_inbox` (
   id binary(32) PRIMARY KEY,
