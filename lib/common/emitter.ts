@@ -48,7 +48,9 @@ export class Emitter<Events extends { [Name in keyof Events]: unknown[] }> {
 
   /** @internal */
   emit<Name extends keyof Events>(event: Name, ...args: Events[Name]): void {
-    for (const listener of this.listeners.get(event) ?? []) {
+    const listeners = this.listeners.get(event);
+    if (!listeners) return;
+    for (const listener of listeners) {
       callSafely(listener as (...args: Events[Name]) => unknown, ...args);
     }
   }

@@ -1,11 +1,12 @@
 import { clearTimeout, setTimeout } from 'node:timers';
+import { LinkedList, type Linked } from './linked-list.js';
 
 /** Something that waits, until a deadline or a signal at the latest. */
-export abstract class Watched {
+export abstract class Watched implements Linked<Watched> {
   deadline = 0;
   earlier: Watched | undefined = undefined;
   later: Watched | undefined = undefined;
-  line: Line | undefined = undefined;
+  list: LinkedList<Watched> | undefined = undefined;
   watchedSignal: AbortSignal | undefined = undefined;
 
   abstract expire(): void;
@@ -19,8 +20,7 @@ export abstract class Watched {
 
 /** Waits of one length expire in the order they began, so a list and one timer serve them all. */
 interface Line {
-  first: Watched | undefined;
-  last: Watched | undefined;
+  entries: LinkedList<Watched>;
   timer: NodeJS.Timeout;
 }
 
@@ -36,33 +36,23 @@ export class Watchdog {
     if (timeout === Infinity) return;
     let line = this.lines.get(timeout);
     if (!line) {
-      line = { first: undefined, last: undefined, timer: setTimeout(() => this.sweep(timeout), timeout) };
+      line = { entries: new LinkedList(), timer: setTimeout(() => this.sweep(timeout), timeout) };
       this.lines.set(timeout, line);
     }
     entry.deadline = performance.now() + timeout;
-    entry.line = line;
-    entry.earlier = line.last;
-    if (line.last) line.last.later = entry;
-    else line.first = entry;
-    line.last = entry;
+    line.entries.add(entry);
   }
 
   release(entry: Watched): void {
     if (entry.watchedSignal) this.releaseSignal(entry, entry.watchedSignal);
-    const { line, earlier, later } = entry;
-    if (!line) return;
-    if (earlier) earlier.later = later;
-    else line.first = later;
-    if (later) later.earlier = earlier;
-    else line.last = earlier;
-    entry.line = entry.earlier = entry.later = undefined;
+    entry.list?.delete(entry);
   }
 
   close(): void {
     this.closed = true;
-    for (const line of this.lines.values()) {
-      clearTimeout(line.timer);
-      for (let entry = line.first; entry; entry = line.first) {
+    for (const { entries, timer } of this.lines.values()) {
+      clearTimeout(timer);
+      for (let entry = entries.first; entry; entry = entries.first) {
         this.release(entry);
         entry.cutShort();
       }
@@ -72,12 +62,13 @@ export class Watchdog {
 
   private sweep(timeout: number): void {
     const line = this.lines.get(timeout)!;
+    const { entries } = line;
     const now = performance.now();
-    for (let entry = line.first; entry && entry.deadline <= now; entry = line.first) {
+    for (let entry = entries.first; entry && entry.deadline <= now; entry = entries.first) {
       this.release(entry);
       entry.expire();
     }
-    if (line.first) line.timer = setTimeout(() => this.sweep(timeout), line.first.deadline - now);
+    if (entries.first) line.timer = setTimeout(() => this.sweep(timeout), entries.first.deadline - now);
     else this.lines.delete(timeout);
   }
 

@@ -112,7 +112,7 @@ export class QueueProcessor {
   }
 
   private takenBack(session: Session, cause: Error): void {
-    const deliveries = [...session.unsettled];
+    const deliveries = session.unsettled.toArray();
     const blameless = ({ state, obstacle }: Delivery): boolean =>
       state === 'waiting' || obstacle !== undefined;
     const waiting = deliveries.filter(blameless).map(({ received }) => received);

@@ -99,7 +99,7 @@ export class QueueSubscription implements Subscription {
   get stall(): string | undefined {
     const { current, sessions } = this.consumer;
     if (!current) return undefined;
-    const stuck = [...current.unsettled].filter(({ obstacle }) => obstacle !== undefined);
+    const stuck = current.unsettled.toArray().filter(({ obstacle }) => obstacle !== undefined);
     if (stuck.length >= current.prefetch)
       return `${stuck.length} failed message(s) fill the prefetch, and ${stuck[0]!.obstacle}`;
     const crowdedOut = current.running === 0 && current.waiting.length > 0 && this.processor.flow.full;

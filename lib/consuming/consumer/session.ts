@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { setImmediate } from 'node:timers';
 import type { ConsumeOptions } from '../../client/channel-options.js';
@@ -6,6 +6,7 @@ import type { Channel } from '../../client/channel.js';
 import type { Delivery as Received } from '../../client/delivery.js';
 import { ClosedError } from '../../client/errors.js';
 import { Emitter } from '../../common/emitter.js';
+import { LinkedList } from '../../common/linked-list.js';
 import { ignore } from '../../common/thrown.js';
 import { deferred } from '../../common/waiting.js';
 import { AmqpError } from '../../protocol/errors.js';
@@ -35,7 +36,7 @@ export interface SessionHooks {
  * closes its channel when what was running has been settled.
  */
 export class Session extends Emitter<{ idle: [] }> {
-  readonly unsettled = new Set<Delivery>();
+  readonly unsettled = new LinkedList<Delivery>();
   readonly answers: Answers;
   /** How many of them are in their handler, or in the plugs after it. `idle` is emitted when the last has left. */
   running = 0;
@@ -50,7 +51,8 @@ export class Session extends Emitter<{ idle: [] }> {
   private readonly cancel = deferred<Error | undefined>();
   private readonly end = deferred();
   private change = deferred();
-  private readonly tag = randomUUID();
+  /** Short, since it comes with every delivery. */
+  private readonly tag = randomBytes(4).toString('hex');
   private channelClosed = false;
 
   constructor(
@@ -99,7 +101,8 @@ export class Session extends Emitter<{ idle: [] }> {
 
   /** What it has received and not begun. */
   get waiting(): Received[] {
-    return [...this.unsettled].filter(({ state }) => state === 'waiting').map(({ received }) => received);
+    const waiting = this.unsettled.toArray().filter(({ state }) => state === 'waiting');
+    return waiting.map(({ received }) => received);
   }
 
   async consume(options: ConsumeOptions, hooks: SessionHooks): Promise<void> {
@@ -145,7 +148,7 @@ export class Session extends Emitter<{ idle: [] }> {
     if (this.voided.aborted) return;
     this.answers.releaseAcks();
     this.hooks?.onTakenBack(cause);
-    for (const delivery of this.unsettled) delivery.void(cause);
+    for (const delivery of this.unsettled.toArray()) delivery.void(cause);
     this.voiding.abort(cause);
     this.hurry();
     this.stopStarting();

@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Delivery as Received } from '../../client/delivery.js';
 import { emptyScope } from '../../common/async-scope.js';
+import type { Linked, LinkedList } from '../../common/linked-list.js';
 import type { Message, MessageStatus } from '../../pipeline/message.js';
 import { DeliveryOwner, type Outcome, type OutcomeListener } from '../../pipeline/outcome.js';
 import { receivedMessage } from '../../pipeline/received-message.js';
@@ -27,7 +28,7 @@ const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = 
 };
 
 /** Owns one delivery from its arrival to its end. */
-export class Delivery extends DeliveryOwner {
+export class Delivery extends DeliveryOwner implements Linked<Delivery> {
   state: DeliveryState = 'waiting';
   readonly facts: Facts = {
     status: 'ack',
@@ -55,6 +56,10 @@ export class Delivery extends DeliveryOwner {
   replied = false;
   /** Why it cannot be settled, while that is so. */
   obstacle: string | undefined = undefined;
+  /** Its place among the unsettled deliveries of its session. */
+  list: LinkedList<Delivery> | undefined = undefined;
+  earlier: Delivery | undefined = undefined;
+  later: Delivery | undefined = undefined;
   private ownMessage: Message | undefined = undefined;
   private listeners: OutcomeListener[] | undefined = undefined;
 
