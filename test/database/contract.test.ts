@@ -78,6 +78,16 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
       expect(await db.count('amqp_outbox')).toBe(0);
     });
 
+    it('stores nothing after a rollback that the client knows nothing of', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      await db.client.transaction(async (tx) => {
+        await db.client.run(tx, 'ROLLBACK');
+        const publishing = broker.publish('q', 1, { outbox: tx });
+        await expect(publishing).rejects.toMatchObject({ code: 'NO_TRANSACTION' });
+      });
+      expect(await db.count('amqp_outbox')).toBe(0);
+    });
+
     it('lists, retries and deletes what the broker refuses', async () => {
       const peer = await db.peer();
       const [late, never] = [peer.queueName('late'), peer.queueName('never')];
