@@ -7,7 +7,7 @@ export default {
   transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: '<rootDir>/test/tsconfig.json' }] },
   moduleNameMapper: {
     '^nestjs-amqp-broker$': '<rootDir>/lib/index.ts',
-    '^nestjs-amqp-broker/(testing|client|database|dashboard)$': '<rootDir>/lib/$1/index.ts',
+    '^nestjs-amqp-broker/([a-z]+)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': '$1',
   },
   globalSetup: '<rootDir>/test/support/jest/global-setup.js',

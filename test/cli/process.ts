@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { run } from '../../lib/cli/run.js';
 import { Terminal } from '../../lib/cli/terminal.js';
 
-const LOADER = new URL('../support/register-typescript.js', import.meta.url).href;
+const LOADER = new URL('../../scripts/register-typescript.js', import.meta.url).href;
 const MAIN = fileURLToPath(new URL('../../lib/cli/main.ts', import.meta.url));
 
 const script = (source) => `data:text/javascript,${encodeURIComponent(source)}`;

@@ -1,4 +1,4 @@
-// node --expose-gc --import ./test/support/register-typescript.js test/dashboard/measure-snapshot.ts [COUNT] [TYPE]
+// node --expose-gc --import ./scripts/register-typescript.js test/dashboard/measure-snapshot.ts [COUNT] [TYPE]
 // Opens the page of a queue with many parked messages of 1 KiB in Chromium, reads them all and replays them.
 // Prints the time of each step, and the growth of the app's live memory.
 import assert from 'node:assert/strict';

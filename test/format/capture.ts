@@ -1,4 +1,4 @@
-// node --import ./test/support/register-typescript.js test/format/capture.ts test/format/format-N.json
+// node --import ./scripts/register-typescript.js test/format/capture.ts test/format/format-N.json
 // For a new format only. It overwrites nothing: what a released version wrote stays in brokers, and so stays here.
 import { writeFileSync } from 'node:fs';
 import { startRabbit } from '../support/rabbit-node.js';

@@ -1,5 +1,5 @@
 // Prints what each queue operation of MemoryBroker costs at two depths, client and frames included:
-//   node --import ./test/support/register-typescript.js test/memory/measure-depth.ts
+//   node --import ./scripts/register-typescript.js test/memory/measure-depth.ts
 // A round times BATCH operations and then restores the depth. The depths take turns, so both see the same load
 // and the same heap. A figure is the median round, with the mean (which includes rare slow rounds) in brackets.
 import assert from 'node:assert/strict';

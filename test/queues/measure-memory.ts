@@ -1,4 +1,4 @@
-// node --expose-gc --import ./test/support/register-typescript.js test/queues/measure-memory.ts [COUNT] [TYPE]
+// node --expose-gc --import ./scripts/register-typescript.js test/queues/measure-memory.ts [COUNT] [TYPE]
 // Goes through an error queue of 1 KiB messages, replays it, and prints the time and the growth of live memory.
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker } from 'nestjs-amqp-broker';

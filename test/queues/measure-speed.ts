@@ -1,4 +1,4 @@
-// node --import ./test/support/register-typescript.js test/queues/measure-speed.ts [COUNT] [ROUNDS]
+// node --import ./scripts/register-typescript.js test/queues/measure-speed.ts [COUNT] [ROUNDS]
 // Replays and parks persistent messages of 256 bytes, beside amqplib moving the same messages between the same queues.
 import assert from 'node:assert/strict';
 import { NestFactory } from '@nestjs/core';

@@ -3,7 +3,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { until } from './wait.js';
 
-const LOADER = new URL('./register-typescript.js', import.meta.url).href;
+const LOADER = new URL('../../scripts/register-typescript.js', import.meta.url).href;
 
 /**
  * Runs a TypeScript file as a process of its own, against the source in lib/.

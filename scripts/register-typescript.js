@@ -1,0 +1,5 @@
+// node --import ./scripts/register-typescript.js file.ts
+import { register } from 'node:module';
+
+process.setSourceMapsEnabled(true);
+register('./typescript-hooks.js', import.meta.url);

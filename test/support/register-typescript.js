@@ -1,5 +1,0 @@
-// node --import ./test/support/register-typescript.js file.ts
-import { register } from 'node:module';
-
-process.setSourceMapsEnabled(true);
-register('./typescript-hooks.js', import.meta.url);
