@@ -11,7 +11,9 @@ const LIB = join(import.meta.dirname, 'lib');
 const LAYERS = [
   'common',
   'protocol',
+  'serialization',
   'memory',
+  'rabbitmq',
   'client',
   'pool',
   'topology',

@@ -46,7 +46,8 @@ export { Publish, type PublishRouteOptions } from './nest/publish.decorator.js';
 export { Respond, Subscribe, type SubscribeOptions } from './nest/subscribe.decorator.js';
 export type { AsyncApiDocument } from './observability/asyncapi.js';
 export type { Envelope } from './pipeline/envelopes.js';
-export { DecodeError, PermanentError, ValidationError, type ValidationIssue } from './pipeline/errors.js';
+export { ValidationError, type ValidationIssue } from './pipeline/errors.js';
+export { DecodeError } from './serialization/decode-error.js';
 export { Message, type MessageStatus } from './pipeline/message.js';
 export type { InjectablePlug, Next, Plug } from './pipeline/plug.js';
 export { ackOnError } from './pipeline/plugs/ack-on-error.js';
@@ -70,10 +71,10 @@ export { validate } from './pipeline/plugs/validate.js';
 export type { RetryOptions } from './pipeline/retry-policy.js';
 export type { AmqpLogger } from './common/log.js';
 export type { Limits } from './pipeline/route-context.js';
-export type { LargeIntegers } from './pipeline/json.js';
-export type { Serializer } from './pipeline/serializers.js';
+export type { LargeIntegers } from './serialization/json.js';
+export type { Serializer } from './serialization/serializers.js';
 export type { StandardSchema } from './pipeline/standard-schema.js';
-export { AmqpError, ConfigError, EncodeError, LimitError } from './protocol/errors.js';
+export { AmqpError, ConfigError, EncodeError, LimitError, PermanentError } from './protocol/errors.js';
 export { Field, type FieldTable, type FieldValue } from './protocol/field.js';
 export {
   TopologyError,

@@ -1,4 +1,11 @@
-import { Observable, Subject, Subscriber, type Observer, type Operator, type Subscription } from 'rxjs';
+import {
+  Observable,
+  Subject,
+  Subscriber,
+  type Observer,
+  type OperatorFunction,
+  type Subscription,
+} from 'rxjs';
 import { callSafely, type EventSink } from '../common/emitter.js';
 import type { SubscriptionEvent } from '../consuming/subscription.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
@@ -16,7 +23,7 @@ export type BrokerEvent =
 /** Hands each event to the log, and to whoever listens. */
 export class Events implements EventSink<BrokerEvent> {
   private readonly subject = new Subject<BrokerEvent>();
-  readonly stream: Observable<BrokerEvent> = new Guarded((subscriber) => this.subject.subscribe(subscriber));
+  readonly stream: Observable<BrokerEvent> = new Guarded(this.subject.asObservable());
 
   constructor(private readonly log: (event: BrokerEvent) => void) {}
 
@@ -33,8 +40,17 @@ export class Events implements EventSink<BrokerEvent> {
 
 /** RxJS throws a listener's error again from a timer, which ends the process. Here it becomes a warning. */
 class Guarded<T> extends Observable<T> {
-  override lift<R>(operator?: Operator<T, R>): Observable<R> {
-    return Object.assign(new Guarded<R>(), { source: this, operator });
+  constructor(private readonly events: Observable<T>) {
+    super((subscriber) => events.subscribe(subscriber));
+  }
+
+  override pipe(...operators: OperatorFunction<never, unknown>[]): Observable<never> {
+    const piped = operators.reduce(
+      (source, operator) => operator(source) as Observable<never>,
+      this.events as Observable<never>,
+    );
+    // An operator such as `publish` returns a subclass, whose own methods must stay.
+    return piped.constructor === Observable ? new Guarded(piped) : piped;
   }
 
   override subscribe(

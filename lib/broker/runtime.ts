@@ -18,14 +18,14 @@ import { Subscriptions } from '../consuming/subscriptions.js';
 import { FailureLog } from '../pipeline/failure-log.js';
 import type { DatabaseRuntime } from '../database/database-runtime.js';
 import type { SqlDatabase } from '../database/sql-database.js';
-import { Serializers } from '../pipeline/serializers.js';
+import { Serializers } from '../serialization/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { Publisher } from '../publishing/publisher.js';
 import { Transactions } from '../publishing/transactions.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
-import { Turns } from '../queues/turns.js';
+import { LookLocks } from '../queues/look-locks.js';
 import { ZeroCheck } from '../queues/zero-check.js';
 import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
@@ -146,7 +146,7 @@ export class Runtime {
       subscriptions,
       publisher,
       transactions,
-      turns: new Turns(log),
+      lookLocks: new LookLocks(log),
       zeroCheck: new ZeroCheck(pool.dial),
     };
     this.eventLoop = eventLoop;

@@ -1,5 +1,5 @@
 import type { OptionName, Values } from './arguments.js';
-import type { Session } from './session.js';
+import type { CliSession } from './session.js';
 
 export interface Command {
   /** One or two words. */
@@ -12,5 +12,5 @@ export interface Command {
   /** Without the program's name. */
   examples: readonly string[];
   /** It checks its arguments before it asks `session` for a connection. */
-  run(operands: [string, ...string[]], values: Values, session: Session): Promise<void>;
+  run(operands: [string, ...string[]], values: Values, session: CliSession): Promise<void>;
 }

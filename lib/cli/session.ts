@@ -9,7 +9,7 @@ import { ConfigError } from '../protocol/errors.js';
 import { toJson } from '../queues/message-text.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
-import { Turns } from '../queues/turns.js';
+import { LookLocks } from '../queues/look-locks.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
 import type { Terminal } from './terminal.js';
@@ -17,7 +17,7 @@ import type { Terminal } from './terminal.js';
 export const PROGRAM = 'nestjs-amqp-broker';
 
 /** What one command works with: a broker with no routes, which connects on first need, and the terminal. */
-export class Session {
+export class CliSession {
   readonly runtime: Runtime;
   /** For what the user should know. The broker's own log is off, since a command reports its failures itself. */
   readonly log: Log;
@@ -50,7 +50,7 @@ export class Session {
     }
     const note = (line: string): void => terminal.note(line);
     this.log = new Log({ log: note, warn: note, error: note });
-    this.queueAccess = { ...this.runtime.queueAccess, turns: new Turns(this.log) };
+    this.queueAccess = { ...this.runtime.queueAccess, lookLocks: new LookLocks(this.log) };
   }
 
   /** The connection that reads. */

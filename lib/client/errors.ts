@@ -1,6 +1,5 @@
 import { printable } from '../common/text.js';
 import { AmqpError } from '../protocol/errors.js';
-import { ReplyCode } from '../protocol/frames.js';
 
 /** No connection came about: the address did not answer, TLS failed or the handshake timed out. */
 export class ConnectError extends AmqpError {
@@ -125,11 +124,4 @@ export function wentUnanswered(error: unknown): boolean {
 /** Whether the broker closed a channel with this reply code. */
 export function hasReplyCode(error: unknown, replyCode: number): error is ChannelError {
   return error instanceof ChannelError && error.replyCode === replyCode;
-}
-
-/** The exchange, if the broker closed a channel because there is none of that name. */
-export function missingExchangeIn(error: unknown): string | undefined {
-  return hasReplyCode(error, ReplyCode.notFound)
-    ? /no exchange '(.*)' in vhost/s.exec(error.replyText)?.[1]
-    : undefined;
 }

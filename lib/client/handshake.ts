@@ -4,6 +4,7 @@ import { ProtocolError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
 import { MIN_FRAME_MAX, ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
 import type { MethodFields, MethodName } from '../protocol/methods.js';
+import { isTuningOrLimit } from '../rabbitmq/replies.js';
 import { ConnectError, LoginRefusedError, VhostError } from './errors.js';
 import { addressOf, type ConnectOptions } from './options.js';
 import { chooseMechanism } from './sasl.js';
@@ -86,17 +87,13 @@ export class Handshake implements WireReceiver {
     throw new ProtocolError(`Expected ${names.join(' or ')}, got ${frame.name}.`);
   }
 
-  private refusal({ replyCode, replyText }: MethodFields<'connection.close'>): Error {
+  private refusal(close: MethodFields<'connection.close'>): Error {
+    const { replyCode, replyText } = close;
     const address = addressOf(this.options);
     if (replyCode === ReplyCode.accessRefused && !this.openingVhost)
       return new LoginRefusedError(address, replyText);
-    // RabbitMQ also answers 530 to a tuning it dislikes and to a full connection limit, which may pass.
     const codes: number[] = [ReplyCode.notAllowed, ReplyCode.accessRefused, ReplyCode.invalidPath];
-    if (
-      this.openingVhost &&
-      codes.includes(replyCode) &&
-      !/negotiated|limit \(\d+\) is reached/.test(replyText)
-    ) {
+    if (this.openingVhost && codes.includes(replyCode) && !isTuningOrLimit(close)) {
       return new VhostError(address, replyText);
     }
     return new ConnectError(address, `the broker answered ${replyCode} ${replyText}`);

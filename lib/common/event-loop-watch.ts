@@ -3,7 +3,7 @@ import { clearInterval, setImmediate, setInterval } from 'node:timers';
 import { Emitter } from './emitter.js';
 import { Fifo } from './fifo.js';
 
-/** How long work may go on before timers and sockets get their turn. */
+/** How long work may go on before timers and sockets are served. */
 const TIME_SLICE = 20;
 const SAMPLE_INTERVAL = 100;
 /** No heartbeat is shorter, so no shorter stall is of interest. */
@@ -18,7 +18,7 @@ interface EventLoopEvents {
 
 /** Shares the event loop between an app's handlers and everything else, and notices when it was held. */
 export class EventLoopWatch extends Emitter<EventLoopEvents> {
-  /** Whether this turn of the loop has had its share of work. */
+  /** Whether this iteration of the loop has had its share of work. */
   overdue = false;
   private sliceStart: number | undefined;
   private lastBusy = 0;
@@ -49,7 +49,7 @@ export class EventLoopWatch extends Emitter<EventLoopEvents> {
     this.emit('busy');
   }
 
-  /** Calls `resume` in a later turn. It may be called only while `overdue`. */
+  /** Calls `resume` in a later iteration. It may be called only while `overdue`. */
   whenFree(resume: () => void): void {
     this.waiting.push(resume);
   }

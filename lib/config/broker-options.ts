@@ -4,9 +4,9 @@ import { DEFAULT_INCOMING_BODY, type ConnectOptions } from '../client/options.js
 import { DEFAULT_BACKOFF } from '../common/backoff.js';
 import type { AmqpLogger } from '../common/log.js';
 import { mergeOptions } from '../common/records.js';
-import type { LargeIntegers } from '../pipeline/json.js';
+import type { LargeIntegers } from '../serialization/json.js';
 import type { Limits } from '../pipeline/route-context.js';
-import type { Serializer } from '../pipeline/serializers.js';
+import type { Serializer } from '../serialization/serializers.js';
 import type { UrlOption } from '../pool/dialer.js';
 import { DEFAULT_TABLE_DEPTH } from '../protocol/table-reader.js';
 import { sparingBuiltIns } from '../topology/declarations.js';

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { quote } from '../common/text.js';
-import { unknownEncodingIn } from '../pipeline/encodings.js';
+import { unknownEncodingIn } from '../serialization/encodings.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerOptions, RoutingOptions } from './broker-options.js';
 import type { IncomingOptions, OutgoingOptions, Pipeline } from './route-options.js';

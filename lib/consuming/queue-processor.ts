@@ -11,10 +11,10 @@ import { CancelGate } from './consumer/cancel-gate.js';
 import type { ConsumedQueue } from './consumer/consumed-queue.js';
 import { ReturnHistory } from './consumer/return-history.js';
 import { ReturnPolicy } from './consumer/return-policy.js';
-import type { Session, SessionHooks } from './consumer/session.js';
+import type { ConsumerSession, SessionHooks } from './consumer/session.js';
 import { Copier } from './delivery/copier.js';
 import { CopySender } from './delivery/copy-sender.js';
-import { Delivery } from './delivery/delivery.js';
+import { TrackedDelivery } from './delivery/delivery.js';
 import { Dispatcher } from './delivery/dispatcher.js';
 import { HandlerRouter } from './delivery/handler-router.js';
 import type { IncomingPipeline } from './delivery/incoming-pipeline.js';
@@ -86,11 +86,11 @@ export class QueueProcessor {
     this.intakeParts = { flow, dispatcher, settler, policy, history, isolation };
   }
 
-  hooksFor(session: Session): SessionHooks {
+  hooksFor(session: ConsumerSession): SessionHooks {
     const intake = new Intake(session, this.intakeParts);
     return {
       onDelivery: (received) => {
-        const delivery = new Delivery(
+        const delivery = new TrackedDelivery(
           this.queue.bindings.asCopy(received, session.queue),
           session,
           this.firstPipeline,
@@ -111,9 +111,9 @@ export class QueueProcessor {
     };
   }
 
-  private takenBack(session: Session, cause: Error): void {
+  private takenBack(session: ConsumerSession, cause: Error): void {
     const deliveries = session.unsettled.toArray();
-    const blameless = ({ state, obstacle }: Delivery): boolean =>
+    const blameless = ({ state, obstacle }: TrackedDelivery): boolean =>
       state === 'waiting' || obstacle !== undefined;
     const waiting = deliveries.filter(blameless).map(({ received }) => received);
     const running = deliveries.filter((one) => !blameless(one)).map(({ received }) => received);

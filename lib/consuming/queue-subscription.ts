@@ -8,12 +8,13 @@ import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { AmqpError, LimitError } from '../protocol/errors.js';
+import { isInExclusiveUse } from '../rabbitmq/replies.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import { TopologyError } from '../topology/topology.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
 import { Consumer } from './consumer/consumer.js';
 import { createQuitConsumer } from './consumer/quit-consumer.js';
-import type { Session } from './consumer/session.js';
+import type { ConsumerSession } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
 import { Breaker } from './flow/breaker.js';
 import { quitQueueName, type QueuePlan } from './plan.js';
@@ -121,7 +122,7 @@ export class QueueSubscription implements Subscription {
     const fatal = (): boolean =>
       isRefusal(this.problem) || this.problem instanceof TopologyError || refused();
     // Another instance has the queue, and this one stands by.
-    const standingBy = (): boolean => /exclusive use/.test(this.consumer.error?.message ?? '');
+    const standingBy = (): boolean => isInExclusiveUse(this.consumer.error);
     const reached = this.consumer.reached(() => expired || standingBy() || fatal());
     await within(timeout, reached, () => {
       expired = true;
@@ -183,11 +184,11 @@ export class QueueSubscription implements Subscription {
     const consumerStopped = consumer.stop();
     processor.flow.setLimit(0);
     await Promise.all([consumerStopped, quitterStopped]);
-    await this.source.release();
+    await this.source.dispose();
   }
 
   /** Handles what has been received, as far as `timeout` allows, so that nothing has to go back. */
-  private async workOff(session: Session, timeout: number): Promise<void> {
+  private async workOff(session: ConsumerSession, timeout: number): Promise<void> {
     const deadline = performance.now() + timeout;
     session.answers.withholdAcks();
     while (session.live && session.unsettled.size > 0 && performance.now() < deadline) {
@@ -271,6 +272,6 @@ export class QueueSubscription implements Subscription {
   }
 }
 
-function countUnsettled(sessions: readonly Session[]): number {
+function countUnsettled(sessions: readonly ConsumerSession[]): number {
   return sessions.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
 }

@@ -97,12 +97,12 @@ export class DepthCache {
     { answers }: Entry,
     mayBeNew: boolean,
   ): Promise<Counts | undefined> {
-    const { turns, zeroCheck } = this.access;
+    const { lookLocks, zeroCheck } = this.access;
     const last = answers.get(queue);
     const recent = last !== undefined && performance.now() - last.checkedAt < NOTHING_HOLDS_FOR;
     if (recent && !last.counts && !mayBeNew) return undefined;
     // A look hides what it holds, and the count would dip.
-    const isHidden = (): boolean => last?.counts !== undefined && turns.isTaken(queue);
+    const isHidden = (): boolean => last?.counts !== undefined && lookLocks.isTaken(queue);
     if (isHidden()) return last!.counts;
     const wasZero = recent && last.counts?.messageCount === 0 && last.counts.consumerCount === 0;
     const counts = await (wasZero

@@ -1,4 +1,4 @@
-import { stringifyJson } from '../pipeline/json.js';
+import { stringifyJson } from '../serialization/json.js';
 
 export const KEY_KINDS = 'a string, a number, a bigint or a list of those';
 

@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { LONGEST_TIMER } from './scheduler.js';
-import type { Delivery, Unacked } from './unacked.js';
+import type { UnackedMessage, Unacked } from './unacked.js';
 
 /**
  * Finds the deliveries that a channel has held for too long. It runs on real time, as the client's handlers do:
@@ -13,7 +13,7 @@ export class AckTimer {
 
   constructor(
     private readonly unacked: Unacked,
-    private readonly onOverdue: (deliveries: Delivery[]) => void,
+    private readonly onOverdue: (deliveries: UnackedMessage[]) => void,
   ) {}
 
   /** Returns when a delivery made now is due, and sees to it that the channel is checked by then. */

@@ -2,18 +2,18 @@ import { ContentAssembler, type AssemblerTarget, type ContentMethod } from '../p
 import type { Frame, HeaderFrame, MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';
 import { Consuming } from './consuming.js';
-import type { Outlet, Session } from './context.js';
+import type { Outlet, ClientSession } from './context.js';
 import type { Outcome } from './counting.js';
 import { Declarations } from './declarations.js';
 import type { StoredMessage } from './message.js';
 import { Publishing } from './publishing.js';
 import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
-import type { Delivery } from './unacked.js';
+import type { UnackedMessage } from './unacked.js';
 
 interface Transaction {
   readonly publishes: [message: StoredMessage, mandatory: boolean, targets: Queue[]][];
-  readonly settlements: [deliveries: Delivery[], outcome: Outcome][];
+  readonly settlements: [deliveries: UnackedMessage[], outcome: Outcome][];
 }
 
 /** The fields of the `close` method that reports a refusal of the method `cause`. */
@@ -33,7 +33,7 @@ export class BrokerChannel implements AssemblerTarget {
   private closing = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ClientSession,
     private readonly outlet: Outlet,
     private readonly onClosed: () => void,
   ) {

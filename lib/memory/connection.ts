@@ -7,7 +7,7 @@ import { FrameParser } from '../protocol/frame-parser.js';
 import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';
 import { BrokerChannel, closeFields, unexpected } from './channel.js';
-import type { BrokerContext, Session } from './context.js';
+import type { BrokerContext, ClientSession } from './context.js';
 import { authenticate, checkTuning, startFields, TUNE_OFFER } from './handshake.js';
 import { Output } from './output.js';
 import { Refusal } from './refusal.js';
@@ -26,7 +26,7 @@ export class BrokerConnection {
   private readonly parser: FrameParser;
   private readonly output: Output;
   private readonly channels = new Map<number, BrokerChannel>();
-  private session: Session | undefined;
+  private session: ClientSession | undefined;
   private user = '';
   private capabilities: FieldTable = {};
   private channelMax = 0;
@@ -171,7 +171,7 @@ export class BrokerConnection {
     }
   }
 
-  private openChannel(id: number, session: Session): void {
+  private openChannel(id: number, session: ClientSession): void {
     const { size } = this.channels;
     if (size >= this.channelMax) {
       throw new Refusal(

@@ -2,13 +2,13 @@ import type { MethodFields } from '../protocol/methods.js';
 import { AckTimer } from './ack-timer.js';
 import type { Entry } from './backlog.js';
 import type { Subscriber } from './consumers.js';
-import type { Outlet, Session } from './context.js';
+import type { Outlet, ClientSession } from './context.js';
 import type { Outcome } from './counting.js';
 import type { Declarations } from './declarations.js';
 import { consumerRules } from './queue-arguments.js';
 import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
-import { Unacked, type Delivery } from './unacked.js';
+import { Unacked, type UnackedMessage } from './unacked.js';
 import { generateName, REPLY_QUEUE } from './virtual-host.js';
 
 interface Consumer extends Subscriber {
@@ -37,7 +37,7 @@ export class Consuming {
   private prefetched = 0;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ClientSession,
     private readonly outlet: Outlet,
     private readonly declarations: Declarations,
     private readonly closeChannel: (refusal: Refusal) => void,
@@ -80,7 +80,7 @@ export class Consuming {
     else this.outlet.send('basic.get-empty');
   }
 
-  settle(deliveries: readonly Delivery[], outcome: Outcome): void {
+  settle(deliveries: readonly UnackedMessage[], outcome: Outcome): void {
     // First, so that the room goes to the queue that has waited longest.
     if (this.channelPrefetch !== Infinity) this.wake();
     for (const { queue, entry, consumer, reclaimed } of deliveries) {
@@ -157,7 +157,7 @@ export class Consuming {
   }
 
   /** Closes the channel; or takes the messages back and cancels their consumer, whose tag stays in use. */
-  private timeOut(overdue: Delivery[]): void {
+  private timeOut(overdue: UnackedMessage[]): void {
     const { session } = this;
     if (!session.broker.settings.release.timeoutCancels) return this.closeAsLate(overdue[0]!.timeout);
     this.settle(overdue, 'timeout');

@@ -27,7 +27,7 @@ export interface BrokerContext {
 }
 
 /** An open connection, as its channels see it. Its identity is what owns exclusive queues. */
-export interface Session {
+export interface ClientSession {
   readonly broker: BrokerContext;
   readonly host: VirtualHost;
   readonly user: string;

@@ -1,7 +1,7 @@
 import type { FieldTable } from '../protocol/field.js';
 import type { MethodFrame } from '../protocol/frames.js';
 import type { MethodFields, MethodInput } from '../protocol/methods.js';
-import type { Session } from './context.js';
+import type { ClientSession } from './context.js';
 import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import { REPLY_QUEUE } from './virtual-host.js';
@@ -18,7 +18,7 @@ export class Declarations {
   /** What an empty queue name stands for. */
   private lastQueue = '';
 
-  constructor(private readonly session: Session) {}
+  constructor(private readonly session: ClientSession) {}
 
   queue(name: string): Queue {
     return this.session.host.queue(this.queueName(name), this.session);

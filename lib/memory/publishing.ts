@@ -1,6 +1,6 @@
 import { ReplyCode, type HeaderFrame } from '../protocol/frames.js';
 import type { MethodFields } from '../protocol/methods.js';
-import type { Outlet, Session } from './context.js';
+import type { Outlet, ClientSession } from './context.js';
 import { headerKeys, withHeaders, type StoredMessage } from './message.js';
 import { TEN_YEARS } from './queue-arguments.js';
 import type { Queue } from './queue.js';
@@ -15,7 +15,7 @@ export class Publishing {
   private confirmed = 0;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ClientSession,
     private readonly outlet: Outlet,
   ) {}
 

@@ -3,7 +3,7 @@ import type { Subscriber } from './consumers.js';
 import type { Queue } from './queue.js';
 import { precondition } from './refusal.js';
 
-export interface Delivery {
+export interface UnackedMessage {
   readonly tag: number;
   readonly queue: Queue;
   readonly entry: Entry;
@@ -18,20 +18,20 @@ export interface Delivery {
 
 /** The deliveries of one channel that wait to be settled. */
 export class Unacked {
-  private readonly byTag = new Map<number, Delivery>();
+  private readonly byTag = new Map<number, UnackedMessage>();
   /** No smaller tag is held. Scanning from here visits each tag once, however many are held. */
   private lowest = 1;
 
-  add(delivery: Delivery): void {
+  add(delivery: UnackedMessage): void {
     if (this.byTag.size === 0 || delivery.tag < this.lowest) this.lowest = delivery.tag;
     this.byTag.set(delivery.tag, delivery);
   }
 
   /** Removes what an ack, nack or reject refers to, and returns it oldest first. */
-  take(tag: number, multiple: boolean): Delivery[] {
+  take(tag: number, multiple: boolean): UnackedMessage[] {
     if (tag === 0 && multiple) return this.takeAll();
     if (!this.byTag.has(tag)) throw precondition(`unknown delivery tag ${tag}`);
-    const taken: Delivery[] = [];
+    const taken: UnackedMessage[] = [];
     for (let next = multiple ? this.lowest : tag; next <= tag; next++) {
       const delivery = this.byTag.get(next);
       if (delivery) taken.push(delivery);
@@ -42,11 +42,11 @@ export class Unacked {
   }
 
   /** Oldest first. */
-  list(): Delivery[] {
+  list(): UnackedMessage[] {
     return [...this.byTag.values()].sort((a, b) => a.tag - b.tag);
   }
 
-  takeAll(): Delivery[] {
+  takeAll(): UnackedMessage[] {
     const taken = this.list();
     this.byTag.clear();
     return taken;

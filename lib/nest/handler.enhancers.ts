@@ -22,7 +22,8 @@ import {
 } from 'rxjs';
 import { isSeries } from '../common/results.js';
 import { chainOf, describeThrown, isPromiseLike, sentence } from '../common/thrown.js';
-import { PermanentError, ValidationError } from '../pipeline/errors.js';
+import { ValidationError } from '../pipeline/errors.js';
+import { PermanentError } from '../protocol/errors.js';
 import { loggableReason } from '../pipeline/loggable-error.js';
 import type { Message } from '../pipeline/message.js';
 import { rpcErrorOf } from '../rpc/replies.js';

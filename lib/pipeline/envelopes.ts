@@ -1,6 +1,6 @@
 import { isRecord } from '../common/records.js';
 import { setEntry, type FieldTable } from '../protocol/field.js';
-import { parseJson, stringifyJson } from './json.js';
+import { parseJson, stringifyJson } from '../serialization/json.js';
 import type { Message } from './message.js';
 
 /** A wrapper around the body that another library expects. */

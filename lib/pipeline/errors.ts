@@ -1,18 +1,4 @@
-import { AmqpError } from '../protocol/errors.js';
-
-/** Throw this when trying again cannot help: the message is parked at once. */
-export class PermanentError extends AmqpError {
-  constructor(message: string, options?: ErrorOptions & { code?: string }) {
-    super(options?.code ?? 'PERMANENT_FAILURE', message, options);
-  }
-}
-
-/** A body cannot be decompressed, read as text, parsed or unwrapped. */
-export class DecodeError extends PermanentError {
-  constructor(message: string, options?: ErrorOptions) {
-    super(message, { ...options, code: 'UNDECODABLE' });
-  }
-}
+import { PermanentError } from '../protocol/errors.js';
 
 /** One thing that is wrong with a body. */
 export interface ValidationIssue {

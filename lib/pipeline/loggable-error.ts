@@ -1,7 +1,8 @@
 import { printable } from '../common/text.js';
 import { chainOf, describeThrown, isError, joinStacks } from '../common/thrown.js';
 import { AmqpError } from '../protocol/errors.js';
-import { DecodeError, ValidationError } from './errors.js';
+import { ValidationError } from './errors.js';
+import { DecodeError } from '../serialization/decode-error.js';
 
 /** A failure as a log may show it: printable, bounded, and without what parsers and validators quote of a body. */
 export interface LoggableError {

@@ -11,6 +11,9 @@ export type OutcomeListener = (outcome: Outcome) => void | Promise<void>;
 
 /** What a plug sees of the object that owns a delivery. */
 export abstract class DeliveryOwner {
+  /** Its handler was skipped, because the inbox or `deduplicate()` knows the message. */
+  duplicate = false;
+
   /** Calls `listener` once, when the outcome is final. The broker is answered when it has returned or resolved. */
   abstract onOutcome(listener: OutcomeListener): void;
 }

@@ -3,7 +3,7 @@ import type { Log } from '../common/log.js';
 import type { Envelope } from './envelopes.js';
 import type { FailureLog } from './failure-log.js';
 import type { RetryPolicy } from './retry-policy.js';
-import type { Serializers } from './serializers.js';
+import type { Serializers } from '../serialization/serializers.js';
 import type { StandardSchema } from './standard-schema.js';
 
 /** Bounds on what the library takes in and holds. */

@@ -5,7 +5,7 @@ import { resolveTarget } from '../client/url.js';
 import { reasonOf } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
 import { ConfigError } from '../protocol/errors.js';
-import { keepTokenFresh } from './token-renewal.js';
+import { keepTokenFresh } from './token-refresh.js';
 
 /** One broker: an AMQP URL, or the same as an object. */
 export type Target = string | ConnectOptions;
@@ -31,7 +31,7 @@ export class Dialer {
     options: ConnectOptions,
     /** Lets a caller serve schemes of its own. */
     private readonly translate: (target: Target) => Target | Promise<Target>,
-    private readonly onRenewalFailed: (error: unknown) => void,
+    private readonly onRefreshFailed: (error: unknown) => void,
   ) {
     this.#url = url;
     this.#options = options;
@@ -48,7 +48,7 @@ export class Dialer {
         const options = resolveTarget(await this.translate(targets[index]!), this.#options);
         const connection = await connect({ ...options, name: `${options.name ?? 'amqp'} ${label}`, signal });
         this.preferred = index;
-        if (typeof this.#url === 'function') this.renewToken(connection, options.password ?? '');
+        if (typeof this.#url === 'function') this.refreshToken(connection, options.password ?? '');
         return connection;
       } catch (error) {
         errors.push(error);
@@ -61,13 +61,13 @@ export class Dialer {
     );
   }
 
-  private renewToken(connection: Connection, token: string): void {
+  private refreshToken(connection: Connection, token: string): void {
     const fetchToken = async (signal: AbortSignal): Promise<string> => {
       const targets = (await this.targets(signal)).map((target) => resolveTarget(target, this.#options));
       const same = targets.find((target) => addressOf(target) === connection.address);
       return (same ?? targets[0]!).password ?? '';
     };
-    void keepTokenFresh(connection, token, fetchToken, this.onRenewalFailed);
+    void keepTokenFresh(connection, token, fetchToken, this.onRefreshFailed);
   }
 
   private async targets(signal: AbortSignal): Promise<readonly Target[]> {

@@ -43,7 +43,7 @@ export class PendingPublish extends Watched implements Unconfirmed {
   /** An earlier send got no answer, so whatever happens next, it may have arrived. */
   mayHaveArrived = false;
   /** It was in flight when the broker refused something, and is to be sent again on its own. */
-  suspect = false;
+  resendAlone = false;
   done = false;
   resolve: () => void = ignore;
   reject: (error: PublishError) => void = ignore;

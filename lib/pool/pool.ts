@@ -57,7 +57,7 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
     // What has cut off one link has most likely cut off all, and one that only listens would not notice.
     const probeAll = (): void => this.links.forEach((link) => link.probe());
-    for (const link of [...this.publishers, ...this.consumers]) link.on('deaf', probeAll);
+    for (const link of [...this.publishers, ...this.consumers]) link.on('dead', probeAll);
   }
 
   /** The links that have been started. */

@@ -12,9 +12,9 @@ export class Probation {
   private userId: string | undefined;
   private size = SURELY_SMALL;
 
-  mustGoAlone({ suspect, exchange, size, properties: { userId } }: PendingPublish): boolean {
+  mustGoAlone({ resendAlone, exchange, size, properties: { userId } }: PendingPublish): boolean {
     return (
-      suspect ||
+      resendAlone ||
       size > this.size ||
       !this.exchanges.has(exchange) ||
       (userId !== undefined && userId !== this.userId)

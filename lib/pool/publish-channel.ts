@@ -1,13 +1,8 @@
 import type { Channel } from '../client/channel.js';
 import { describeTarget, NO_EXCHANGE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
-import {
-  ChannelError,
-  ConnectionLostError,
-  missingExchangeIn,
-  PublishError,
-  wentUnanswered,
-} from '../client/errors.js';
+import { ChannelError, ConnectionLostError, PublishError, wentUnanswered } from '../client/errors.js';
+import { missingExchangeIn } from '../rabbitmq/replies.js';
 import { Fifo } from '../common/fifo.js';
 import { reasonOf } from '../common/thrown.js';
 import type { AmqpError } from '../protocol/errors.js';
@@ -21,7 +16,7 @@ import {
 import { Probation } from './probation.js';
 import type { PublishBudget } from './publish-budget.js';
 import type { ReconnectingConnection } from './reconnecting-connection.js';
-import { SilenceWatch } from './silence-watch.js';
+import { UnansweredPublishWatch } from './unanswered-publish-watch.js';
 
 export interface PublishChannelOptions {
   confirm: boolean;
@@ -55,7 +50,7 @@ export class PublishChannel implements PublishOwner {
   private alone: PendingPublish | undefined;
   private probation = new Probation();
   /** Has the publishes that no deadline of their own will end: those without one, and those whose caller has given up. */
-  private readonly silence: SilenceWatch;
+  private readonly unanswered: UnansweredPublishWatch;
   private readonly budget: PublishBudget;
   /** How many replies are awaited on it. */
   private holds = 0;
@@ -66,7 +61,7 @@ export class PublishChannel implements PublishOwner {
   ) {
     this.link = host.link;
     this.budget = host.budget;
-    this.silence = new SilenceWatch(host.link, (unanswered) => this.silent(unanswered));
+    this.unanswered = new UnansweredPublishWatch(host.link, (unanswered) => this.silent(unanswered));
   }
 
   get obstacle(): string | undefined {
@@ -85,7 +80,7 @@ export class PublishChannel implements PublishOwner {
     if (direct) this.send(publish);
     if (direct && !this.options.confirm) return undefined;
     if (limits.failFast) this.failingFast.add(publish);
-    if (limits.timeout === Infinity) this.silence.add(publish);
+    if (limits.timeout === Infinity) this.unanswered.add(publish);
     this.budget.add(publish);
     this.budget.watchdog.watch(publish, limits.timeout, limits.signal);
     return new Promise((resolve, reject) => {
@@ -99,7 +94,7 @@ export class PublishChannel implements PublishOwner {
 
   answered(publish: PendingPublish, error: PublishError | undefined): void {
     const wasAlone = publish === this.alone;
-    if (publish.done) this.silence.delete(publish);
+    if (publish.done) this.unanswered.delete(publish);
     this.stopAwaiting(publish);
     if (error?.code === 'PUBLISH_INTERRUPTED') return void this.interrupted.push(publish);
     if (wasAlone) this.probation.accepted(publish);
@@ -112,7 +107,7 @@ export class PublishChannel implements PublishOwner {
     const unanswered = publish.inFlight && this.channel?.isOpen;
     this.stopAwaiting(publish);
     this.finish(publish, error);
-    if (unanswered) this.silence.add(publish);
+    if (unanswered) this.unanswered.add(publish);
     // Not at once: those that give up together must not be sent in between.
     queueMicrotask(() => this.pump());
   }
@@ -157,7 +152,7 @@ export class PublishChannel implements PublishOwner {
     publish.done = true;
     publish.body = '';
     if (publish.limits.failFast) this.failingFast.delete(publish);
-    if (publish.limits.timeout === Infinity) this.silence.delete(publish);
+    if (publish.limits.timeout === Infinity) this.unanswered.delete(publish);
     this.budget.watchdog.release(publish);
     this.budget.remove(publish);
     if (error) publish.reject(error);
@@ -239,7 +234,7 @@ export class PublishChannel implements PublishOwner {
       channel.on('close', (error) => this.channelClosed(error));
       if (channel.isOpen) this.channel = channel;
       this.lastChannelReleased = this.channel?.released;
-      this.silence.startOver();
+      this.unanswered.startOver();
     } catch (error) {
       // A lost or stalled link brings a new try. Any other cause would only repeat.
       const stranded = connection.isOpen && !wentUnanswered(error) ? this.waiting.drain() : [];
@@ -272,7 +267,7 @@ export class PublishChannel implements PublishOwner {
     for (const publish of lost) {
       const guilty = accused && isCulprit(publish, error, lost.length);
       publish.mayHaveArrived ||= !guilty || lost.length > 1 || !(error instanceof ChannelError);
-      publish.suspect ||= accused;
+      publish.resendAlone ||= accused;
       if (guilty) this.finish(publish, refusal(publish, error));
     }
     for (const publish of [...lost, ...this.waiting.drain()]) if (!publish.done) this.waiting.push(publish);
@@ -288,7 +283,7 @@ function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
 
 /** The broker does not say which publish it refused. A whole connection can close for other reasons, so that takes two strikes. */
 function isCulprit(publish: PendingPublish, error: AmqpError, inFlight: number): boolean {
-  if (inFlight === 1) return error instanceof ChannelError || publish.suspect;
+  if (inFlight === 1) return error instanceof ChannelError || publish.resendAlone;
   return missingExchangeIn(error) === publish.exchange;
 }
 

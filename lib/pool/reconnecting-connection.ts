@@ -5,7 +5,7 @@ import { Backoff } from '../common/backoff.js';
 import { Emitter } from '../common/emitter.js';
 import { reasonOf } from '../common/thrown.js';
 import { deferred, sleep, within } from '../common/waiting.js';
-import { DeafnessWatch } from './deafness-watch.js';
+import { DeadConnectionWatch } from './dead-connection-watch.js';
 
 /** What happens to the pool's connections. `connection` is a label such as `publisher-1`. */
 export type ConnectionEvent = { connection: string } & (
@@ -25,7 +25,7 @@ export interface ReconnectOptions {
 }
 
 /** A connection that comes back. It emits `change` whenever what it can be used for may have changed. */
-export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
+export class ReconnectingConnection extends Emitter<{ change: []; dead: [] }> {
   /** Set while it is open and prepared. */
   connection: Connection | undefined;
   /** Why there is no connection. */
@@ -33,7 +33,7 @@ export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
   hasConnected = false;
   started = false;
   private current: Connection | undefined;
-  private deafness: DeafnessWatch | undefined;
+  private deadConnection: DeadConnectionWatch | undefined;
   private readonly closing = new AbortController();
 
   constructor(
@@ -78,7 +78,7 @@ export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
 
   /** Makes sure that the connection still answers. */
   probe(): void {
-    if (this.connection) this.deafness?.probe();
+    if (this.connection) this.deadConnection?.probe();
   }
 
   async close(timeout: number): Promise<void> {
@@ -112,7 +112,7 @@ export class ReconnectingConnection extends Emitter<{ change: []; deaf: [] }> {
     let connection: Connection | undefined;
     try {
       connection = this.current = await options.dial(label, signal);
-      this.deafness = new DeafnessWatch(connection, () => this.emit('deaf'));
+      this.deadConnection = new DeadConnectionWatch(connection, () => this.emit('dead'));
       signal.throwIfAborted();
       await options.prepare(connection, this);
       signal.throwIfAborted();

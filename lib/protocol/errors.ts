@@ -41,3 +41,10 @@ export class ConfigError extends AmqpError {
     super('INVALID_CONFIG', message, options);
   }
 }
+
+/** Throw this when trying again cannot help: the message is parked at once. */
+export class PermanentError extends AmqpError {
+  constructor(message: string, options?: ErrorOptions & { code?: string }) {
+    super(options?.code ?? 'PERMANENT_FAILURE', message, options);
+  }
+}

@@ -1,5 +1,6 @@
 import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
-import { ClosedError, ConnectionLostError, hasReplyCode, missingExchangeIn } from '../client/errors.js';
+import { ClosedError, ConnectionLostError, hasReplyCode } from '../client/errors.js';
+import { missingExchangeIn } from '../rabbitmq/replies.js';
 import { reasonOf, sentence } from '../common/thrown.js';
 import { BROKER_HEADERS, DELAY_PREFIX } from '../pipeline/stored-format.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';

@@ -6,14 +6,10 @@ import { LimitError } from '../protocol/errors.js';
 import { cloneTable, roughSize, type FieldTable } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
 import type { Properties } from '../protocol/properties.js';
+import { isDirectReplyAddress } from '../rabbitmq/direct-reply.js';
 import type { PublishContext } from './publish-context.js';
 
 const LONG_TEXT = 128 * 1024;
-
-/** A broker returns what is sent `mandatory` to such an address even when it has delivered it. */
-export function isDirectReplyAddress(queue: string): boolean {
-  return queue.startsWith('amq.rabbitmq.reply-to.') || queue.startsWith('amq.direct.reply-to.');
-}
 
 /** The message as it leaves its pipeline, in a form that nothing can change any more. Throws `PublishError`. */
 export function encodeMessage(message: Message, publishing: PublishContext): EncodedMessage {

@@ -5,10 +5,10 @@ import {
   ChannelError,
   ClosedError,
   hasReplyCode,
-  missingExchangeIn,
   PublishError,
   type PublishErrorCode,
 } from '../client/errors.js';
+import { missingExchangeIn } from '../rabbitmq/replies.js';
 import { ignore, sentence } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import type { EncodedMessage } from '../pool/pending-publish.js';

@@ -4,6 +4,7 @@ import { hasReplyCode } from '../client/errors.js';
 import { quote } from '../common/text.js';
 import { sentence } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
+import { isMissingQueue } from '../rabbitmq/replies.js';
 import { QueueError } from './queue-error.js';
 import type { ZeroCheck } from './zero-check.js';
 
@@ -23,7 +24,7 @@ export async function countQueue(
   try {
     return { messageCount: await zeroCheck.recount(connection, queue), consumerCount: 0 };
   } catch (cause) {
-    if (isMissing(cause)) return undefined;
+    if (isMissingQueue(cause)) return undefined;
     throw connection.isOpen ? unavailable(queue, cause) : cause;
   }
 }
@@ -33,7 +34,7 @@ export async function reportedCounts(connection: Connection, queue: string): Pro
   try {
     return await withChannel(connection, (channel) => channel.declareQueue(queue, { passive: true }));
   } catch (cause) {
-    if (isMissing(cause)) return undefined;
+    if (isMissingQueue(cause)) return undefined;
     throw hasReplyCode(cause, ReplyCode.notFound) ? unavailable(queue, cause) : cause;
   }
 }
@@ -46,16 +47,6 @@ export async function queueExists(connection: Connection, queue: string): Promis
     if (!connection.isOpen) throw error;
     return true;
   }
-}
-
-/** RabbitMQ also answers 404 for a queue whose node is down, and that one still has its messages. */
-function isMissing(error: unknown): boolean {
-  if (!hasReplyCode(error, ReplyCode.notFound)) return false;
-  const { replyText } = error;
-  if (replyText.startsWith('NOT_FOUND - no queue')) return true;
-  // A long name pushes the reason out of the text, which then ends in dots.
-  const reason = replyText.replace(/queue '.*' in vhost '.*?'/s, '');
-  return !/home node|timeout|crashed|stopped by|\.\.\.$/.test(reason);
 }
 
 export function notFound(queue: string, cause?: unknown): QueueError {

@@ -1,8 +1,6 @@
 import type { Channel } from '../client/channel.js';
-import { PATIENCE, QUORUM_BURST } from './traits.js';
-
-/** A quorum queue keeps the order within one nack only for this many messages of one consumer. */
-const LONGEST_RUN = 32;
+import { LONGEST_ORDERED_NACK, QUORUM_BURST } from '../rabbitmq/quorum-queue.js';
+import { PATIENCE } from './traits.js';
 
 /** The unsettled deliveries of a channel, oldest first: the tag of each, and the page that it came in, if any. */
 export type Held = Map<number, number | undefined>;
@@ -62,7 +60,7 @@ function runsOf(held: Held): Run[] {
   let lastPage: number | undefined;
   for (const [tag, page] of held) {
     const run = runs.at(-1);
-    if (run && page !== undefined && page === lastPage && run.length < LONGEST_RUN) {
+    if (run && page !== undefined && page === lastPage && run.length < LONGEST_ORDERED_NACK) {
       run.lastTag = tag;
       run.length++;
     } else {

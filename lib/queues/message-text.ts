@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { stringifyJson } from '../pipeline/json.js';
+import { stringifyJson } from '../serialization/json.js';
 import type { Message } from '../pipeline/message.js';
 
 /** What people are shown of a message, besides its headers and body. */

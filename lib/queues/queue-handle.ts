@@ -85,7 +85,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   /** Removes the first message and resolves with it, or with `undefined`. From then on only the caller has it. */
   async pop(): Promise<Message<T> | undefined> {
     const resolved = this.resolve();
-    const scan = await Scan.open(resolved, { mayCount: true, outOfTurn: true });
+    const scan = await Scan.open(resolved, { mayCount: true, withoutLock: true });
     try {
       const delivery = await scan.next();
       if (!delivery) return undefined;
@@ -147,14 +147,14 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   async clear(): Promise<number> {
     const resolved = this.resolve();
     const connection = await resolved.connect();
-    const endTurn = await resolved.takeTurn(connection);
+    const unlock = await resolved.lock(connection);
     try {
       const { messageCount } = await resolved.count(connection);
       if (resolved.parked && messageCount === 0) return 0;
       await resolved.readableType(connection);
       return await withChannel(connection, (channel) => channel.purgeQueue(resolved.queue));
     } finally {
-      await endTurn();
+      await unlock();
     }
   }
 

@@ -17,7 +17,7 @@ import { probeQueueType } from '../topology/probe.js';
 import type { Naming, QueueType } from '../topology/topology.js';
 import { countQueue, notFound, type Counts } from './counting.js';
 import { QueueError } from './queue-error.js';
-import type { EndTurn, Turns } from './turns.js';
+import type { Unlock, LookLocks } from './look-locks.js';
 import type { ZeroCheck } from './zero-check.js';
 
 /** What queue handles use of their broker. */
@@ -30,7 +30,7 @@ export interface QueueAccess {
   subscriptions: Subscriptions;
   publisher: Publisher;
   transactions: Transactions;
-  turns: Turns;
+  lookLocks: LookLocks;
   zeroCheck: ZeroCheck;
 }
 
@@ -70,7 +70,7 @@ export class ResolvedQueue {
     this.link = subscription?.link ?? pool.owner;
   }
 
-  /** How long to wait for a connection, for a turn, and for the confirm of a copy. */
+  /** How long to wait for a connection, for the lock, and for the confirm of a copy. */
   get timeout(): number {
     return this.access.table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT;
   }
@@ -85,8 +85,8 @@ export class ResolvedQueue {
     return this.link.ready(timeout, isRefusal);
   }
 
-  takeTurn(connection: Connection, signal?: AbortSignal): Promise<EndTurn> {
-    return this.access.turns.take(connection, this.queue, { timeout: this.timeout, signal });
+  lock(connection: Connection, signal?: AbortSignal): Promise<Unlock> {
+    return this.access.lookLocks.take(connection, this.queue, { timeout: this.timeout, signal });
   }
 
   /** An error queue is declared on first need, so until then it counts as empty. */

@@ -8,8 +8,9 @@ import { deferred, within } from '../common/waiting.js';
 import { giveBackAtOnce, giveBackInOrder, type Held } from './give-back.js';
 import { QueueError } from './queue-error.js';
 import type { ResolvedQueue } from './resolved-queue.js';
-import { PATIENCE, QUORUM_BURST, traitsOf, type Traits } from './traits.js';
-import type { EndTurn } from './turns.js';
+import { PATIENCE, traitsOf, type Traits } from './traits.js';
+import { QUORUM_BURST } from '../rabbitmq/quorum-queue.js';
+import type { Unlock } from './look-locks.js';
 
 const CLASSIC_BURST = 200;
 /**
@@ -24,8 +25,8 @@ export interface ScanOptions {
   /** It will give nothing back, or the caller accepts what that costs. */
   mayCount: boolean;
   /** It only takes a message, as a consumer would, so it waits for no other look. */
-  outOfTurn?: boolean;
-  /** Ends the wait for its turn. */
+  withoutLock?: boolean;
+  /** Ends the wait for the lock. */
   signal?: AbortSignal | undefined;
 }
 
@@ -49,15 +50,15 @@ export class Scan {
     private readonly queue: string,
     readonly total: number,
     private readonly traits: Traits,
-    private readonly endTurn: EndTurn | undefined,
+    private readonly unlock: Unlock | undefined,
   ) {
     this.left = total;
   }
 
-  static async open(resolved: ResolvedQueue, { mayCount, outOfTurn, signal }: ScanOptions): Promise<Scan> {
+  static async open(resolved: ResolvedQueue, { mayCount, withoutLock, signal }: ScanOptions): Promise<Scan> {
     const { queue } = resolved;
     const connection = await resolved.connect();
-    const endTurn = outOfTurn ? undefined : await resolved.takeTurn(connection, signal);
+    const unlock = withoutLock ? undefined : await resolved.lock(connection, signal);
     try {
       const { messageCount, consumerCount } = await resolved.count(connection);
       if (resolved.parked && messageCount === 0)
@@ -67,13 +68,13 @@ export class Scan {
           queue,
           0,
           { quorum: false, ours: false, consumed: false },
-          endTurn,
+          unlock,
         );
       const traits = await traitsOf(resolved, connection, consumerCount);
       if (traits.quorum && !traits.ours && !mayCount) throw spendsDeliveries(queue);
-      return new Scan(connection, await connection.openChannel(), queue, messageCount, traits, endTurn);
+      return new Scan(connection, await connection.openChannel(), queue, messageCount, traits, unlock);
     } catch (error) {
-      await endTurn?.();
+      await unlock?.();
       throw error;
     }
   }
@@ -119,7 +120,7 @@ export class Scan {
         (await channel.closed) ?? (closedEarly ? new Error('The broker has been shut down.') : undefined)
       );
     } finally {
-      await this.endTurn?.();
+      await this.unlock?.();
     }
   }
 

@@ -4,11 +4,6 @@ import { ChannelError } from '../client/errors.js';
 import { errorQueueArguments, errorQueueName } from '../pipeline/stored-format.js';
 import type { ResolvedQueue } from './resolved-queue.js';
 
-/**
- * A channel lets 32 commands be under way to a quorum queue. It sends further ones in no order, and forgets
- * them when it closes. Two bursts of this size stay below that.
- */
-export const QUORUM_BURST = 15;
 /** How long to wait for a queue to deliver a page, or to show messages that were given back. */
 export const PATIENCE = 2000;
 

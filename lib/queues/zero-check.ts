@@ -1,11 +1,12 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { withChannel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
-import { ChannelError } from '../client/errors.js';
+import { hasReplyCode } from '../client/errors.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { ignore } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import type { ReconnectOptions } from '../pool/reconnecting-connection.js';
+import { ReplyCode } from '../protocol/frames.js';
 import { probeQueueType } from '../topology/probe.js';
 
 /** Without a majority, a queue keeps its answer back for over a minute. */
@@ -70,7 +71,7 @@ async function countByGet(connection: Connection, queue: string): Promise<number
     });
   } catch (error) {
     // With a single active consumer it refuses every get, which is an answer too.
-    if (error instanceof ChannelError && /^RESOURCE_LOCKED/.test(error.replyText)) return 0;
+    if (hasReplyCode(error, ReplyCode.resourceLocked)) return 0;
     throw error;
   }
 }

@@ -12,7 +12,7 @@ import type { PipelineFactory } from '../config/pipeline-factory.js';
 import { overlay, type PublishOptions, type RequestOptions } from '../config/route-options.js';
 import type { RouteTable } from '../config/route-table.js';
 import type { Envelope } from '../pipeline/envelopes.js';
-import { DecodeError } from '../pipeline/errors.js';
+import { DecodeError } from '../serialization/decode-error.js';
 import type { MessageEvent } from '../pipeline/message-events.js';
 import type { Message } from '../pipeline/message.js';
 import { catching, compose, runThen, type Step } from '../pipeline/plug.js';

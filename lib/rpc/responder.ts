@@ -8,7 +8,7 @@ import { describeMessage } from '../pipeline/describe-message.js';
 import { nestEnvelope, resolveEnvelope } from '../pipeline/envelopes.js';
 import type { Message } from '../pipeline/message.js';
 import { setEntry } from '../protocol/field.js';
-import { isDirectReplyAddress } from '../publishing/encode-message.js';
+import { isDirectReplyAddress } from '../rabbitmq/direct-reply.js';
 import type { OutgoingPipeline, Publisher } from '../publishing/publisher.js';
 import { correlate, ERROR_HEADER, errorBody, nestErrorBody } from './replies.js';
 

@@ -1,6 +1,6 @@
 import type { MemoryBroker } from '../memory/memory-broker.js';
 import type { Message } from '../pipeline/message.js';
-import { isDirectReplyAddress } from '../publishing/encode-message.js';
+import { isDirectReplyAddress } from '../rabbitmq/direct-reply.js';
 import type { WatchedBroker } from './watched-broker.js';
 
 /** Declares what the receivers of these routes would have. It does so at each publish, as the key can vary. */

@@ -6,7 +6,8 @@ import { reasonOf } from '../common/thrown.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { Message } from '../pipeline/message.js';
 import { runThen } from '../pipeline/plug.js';
-import { isDirectReplyAddress } from '../publishing/encode-message.js';
+import { isDirectReplyAddress } from '../rabbitmq/direct-reply.js';
+import { isInExclusiveUse } from '../rabbitmq/replies.js';
 import { readSent } from './read-back.js';
 
 /** One broker of an app under test: what it has published, and what it is busy with. */
@@ -63,7 +64,7 @@ export class WatchedBroker {
     const lines: string[] = [];
     const labels = plan.handlers.map(({ handler }) => handler.label).join(', ');
     if (pending > 0) lines.push(`${pending} message(s) from ${quote(queue)} are not settled by ${labels}`);
-    const expected = this.runtime.settings.consume && !/exclusive use/.test(problem?.message ?? '');
+    const expected = this.runtime.settings.consume && !isInExclusiveUse(problem);
     if (expected && (state === 'starting' || state === 'reconnecting'))
       lines.push(`the subscription to ${quote(queue)} is ${state}${problem ? `: ${reasonOf(problem)}` : ''}`);
     return lines;

@@ -1,12 +1,13 @@
 import type { Channel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
-import { ChannelError, hasReplyCode } from '../client/errors.js';
+import { hasReplyCode } from '../client/errors.js';
 import { printable, quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
+import { assertSupported } from '../rabbitmq/queue-options.js';
+import { conflictIn } from '../rabbitmq/replies.js';
 import { isUsedAsItIs } from './declarations.js';
 import { probeQueueType } from './probe.js';
-import { assertSupported } from './releases.js';
 import {
   TopologyError,
   type BindingDeclaration,
@@ -86,7 +87,7 @@ class Applier {
     const untyped = queue.arguments['x-queue-type'] === undefined;
     const declareAs = async (type: QueueType | undefined): Promise<void> => {
       const channel = await this.channel();
-      assertSupported(queue, channel.connection.serverProperties);
+      assertSupported(queue.requires, channel.connection);
       await channel.declareQueue(name, { ...queue, arguments: { 'x-queue-type': type, ...queue.arguments } });
     };
     const typeOnBroker = async (): Promise<QueueType> => {
@@ -180,12 +181,6 @@ class Applier {
     this.current = await this.connection.openChannel();
     return this.current;
   }
-}
-
-function conflictIn(error: unknown): { argument: string; difference: string } | undefined {
-  const found =
-    error instanceof ChannelError && /inequivalent arg '([^']+)'.*?: (received .*)$/s.exec(error.replyText);
-  return found ? { argument: found[1]!, difference: found[2]! } : undefined;
 }
 
 function explain(what: string, cause: unknown): TopologyError {

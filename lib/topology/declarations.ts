@@ -2,7 +2,7 @@ import { mergeOptions } from '../common/records.js';
 import { quote } from '../common/text.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
-import { requirementOf } from './releases.js';
+import { requirementOf } from '../rabbitmq/queue-options.js';
 import type {
   ExchangeConfig,
   ExchangeDeclaration,

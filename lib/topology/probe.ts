@@ -1,6 +1,9 @@
 import { withChannel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
-import { ChannelError } from '../client/errors.js';
+import { ChannelError, hasReplyCode } from '../client/errors.js';
+import { ReplyCode } from '../protocol/frames.js';
+import { releaseOf } from '../rabbitmq/release.js';
+import { conflictIn, queueTypeIn } from '../rabbitmq/replies.js';
 import type { QueueType } from './topology.js';
 
 /**
@@ -12,16 +15,13 @@ export async function probeQueueType(connection: Connection, queue: string): Pro
     const options = { arguments: { 'x-stream-offset': 'next' } };
     await withChannel(connection, async (channel) => {
       await channel.qos(0);
-      // LavinMQ ignores the offset on other queues, and would deliver all they hold.
-      if (connection.serverProperties.product === 'LavinMQ') await channel.qos(1, { global: true });
+      // Such a broker would deliver all that the queue holds.
+      if (releaseOf(connection).ignoresStreamOffset) await channel.qos(1, { global: true });
       await channel.consume(queue, () => undefined, options);
     });
   } catch (error) {
     if (!(error instanceof ChannelError)) throw error;
-    if (/prefetch (count is not set|limit)/.test(error.replyText)) return 'stream';
-    // Long names push the type out of the text. Quorum is then the guess that loses nothing.
-    if (/of queue type rabbit_quorum_queue|^PRECONDITION_FAILED.*\.\.\.$/s.test(error.replyText))
-      return 'quorum';
+    return queueTypeIn(error);
   }
   return 'classic';
 }
@@ -37,9 +37,7 @@ export async function probeAutoDelete(connection: Connection, queue: string): Pr
     );
     return false;
   } catch (error) {
-    return (
-      error instanceof ChannelError &&
-      /^ACCESS_REFUSED|inequivalent arg '(durable|auto_delete)'/.test(error.replyText)
-    );
+    const flag = conflictIn(error)?.argument;
+    return hasReplyCode(error, ReplyCode.accessRefused) || flag === 'durable' || flag === 'auto_delete';
   }
 }

@@ -1,6 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
 import fc from 'fast-check';
-import { isInexactNumber, parseJson, stringifyJson } from '../../lib/pipeline/json.js';
+import { isInexactNumber, parseJson, stringifyJson } from '../../lib/serialization/json.js';
 
 const ID = 1234567890123456789n;
 

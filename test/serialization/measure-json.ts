@@ -1,5 +1,5 @@
 // What exact integers cost: node --import ./scripts/register-typescript.js test/serialization/measure-json.ts
-import { parseJson } from '../../lib/pipeline/json.js';
+import { parseJson } from '../../lib/serialization/json.js';
 
 const ROUNDS = 21;
 const BYTES_PER_ROUND = 4_000_000;

@@ -9,7 +9,7 @@ import { positiveNumber, UsageError, type Values } from '../arguments.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';
 import { causeLines, messageDetails, messageJson, messages } from '../present.js';
-import type { Session } from '../session.js';
+import type { CliSession } from '../session.js';
 
 /** The parked messages that a command line chooses. */
 interface Selection {
@@ -22,7 +22,7 @@ interface Selection {
   removal(verb: 'replayed' | 'deleted'): RemovalOptions;
 }
 
-async function select(name: string, values: Values, session: Session): Promise<Selection> {
+async function select(name: string, values: Values, session: CliSession): Promise<Selection> {
   const { terminal } = session;
   const filter = filterFrom(values);
   const limit = positiveNumber(values, 'limit');
@@ -53,7 +53,7 @@ async function select(name: string, values: Values, session: Session): Promise<S
 
 async function* chosen(
   { errors, limit, chooses }: Selection,
-  { terminal }: Session,
+  { terminal }: CliSession,
 ): AsyncGenerator<Message> {
   let count = 0;
   for await (const message of errors) {
@@ -67,7 +67,7 @@ async function* chosen(
 
 async function summarize(
   selection: Selection,
-  session: Session,
+  session: CliSession,
   intent?: 'replay' | 'delete',
 ): Promise<void> {
   const { errors, total } = selection;

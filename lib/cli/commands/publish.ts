@@ -5,14 +5,14 @@ import { describeTarget } from '../../client/confirms.js';
 import { PublishError } from '../../client/errors.js';
 import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
-import { decodeText } from '../../pipeline/charset.js';
-import { isInexactNumber } from '../../pipeline/json.js';
-import { BYTES_TYPE, JSON_TYPE, startsLikeJson } from '../../pipeline/serializers.js';
+import { decodeText } from '../../serialization/charset.js';
+import { isInexactNumber } from '../../serialization/json.js';
+import { BYTES_TYPE, JSON_TYPE, startsLikeJson } from '../../serialization/serializers.js';
 import { setEntry, type FieldTable } from '../../protocol/field.js';
 import { notFound } from '../../queues/counting.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
-import type { Session } from '../session.js';
+import type { CliSession } from '../session.js';
 
 export const publish: Command = {
   name: 'publish',
@@ -73,7 +73,7 @@ function headersFrom(pairs: readonly string[]): FieldTable {
 async function bodyFrom(
   argument: string | undefined,
   file: string | undefined,
-  session: Session,
+  session: CliSession,
 ): Promise<Buffer> {
   const { input } = session.terminal;
   if (argument !== undefined && file !== undefined) throw new UsageError('Give a body or --file, not both.');
@@ -86,7 +86,7 @@ async function bodyFrom(
   throw new UsageError("There is no body. Give an argument ('' for an empty one), --file or standard input.");
 }
 
-async function readAll(input: Readable, what: string, { runtime, terminal }: Session): Promise<Buffer> {
+async function readAll(input: Readable, what: string, { runtime, terminal }: CliSession): Promise<Buffer> {
   const limit = runtime.settings.limits.outgoingBody;
   const chunks: Buffer[] = [];
   let size = 0;

@@ -3,10 +3,14 @@ import type { Source, WatchedQueue } from '../../dashboard/source.js';
 import { DEFAULT_DELAYS } from '../../pipeline/retry-policy.js';
 import { retryQueueName } from '../../pipeline/stored-format.js';
 import { roleOf } from '../management/queues.js';
-import type { Session } from '../session.js';
+import type { CliSession } from '../session.js';
 
 /** Queues by their names on the broker. `listed` has all names there, if they are known; else the default waits are assumed. */
-export function queueSource(session: Session, names: readonly string[], listed: readonly string[]): Source {
+export function queueSource(
+  session: CliSession,
+  names: readonly string[],
+  listed: readonly string[],
+): Source {
   const retryQueuesOf = (queue: string): string[] => {
     const found = listed.filter((name) => roleOf(name).role === 'retry' && roleOf(name).owner === queue);
     return [...new Set([...DEFAULT_DELAYS.map((delay) => retryQueueName(queue, delay)), ...found])];

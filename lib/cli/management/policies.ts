@@ -1,4 +1,5 @@
 import * as v from 'valibot';
+import { unsupportedPolicyKeys } from '../../rabbitmq/policy-keys.js';
 import type { ManagementApi } from './api.js';
 
 const policySchema = v.object({
@@ -22,16 +23,11 @@ export interface Policy extends v.InferOutput<typeof policySchema> {
 /** What RabbitMQ's regular expressions have, and JavaScript's would take for plain characters. */
 const PCRE_ONLY = /\[:\^?[a-z]+:]|\[\^?]|(?<!\\)(\\\\)*\\([AaEeGgHhKNoPpQRVXZz]|x\{)/;
 
-const STREAM_KEYS = ['max-age', 'stream-max-segment-size-bytes', 'initial-cluster-size'];
-const QUORUM_KEYS = ['delivery-limit', 'dead-letter-strategy', 'target-group-size'];
-const CLASSIC_KEYS = ['max-priority', 'queue-mode', 'queue-master-locator', 'ha-mode'];
-
 /** The policies and operator policies of the virtual host. */
 export async function listPolicies(api: ManagementApi): Promise<Policy[]> {
   const regular = await api.get(api.inVhost('policies'), v.array(policySchema));
   const operators = await api.get(api.inVhost('operator-policies'), v.array(policySchema));
-  const overview = await api.get('overview', v.object({ rabbitmq_version: v.optional(v.string(), '4') }));
-  const major = parseInt(overview.rabbitmq_version);
+  const overview = await api.get('overview', v.object({ rabbitmq_version: v.optional(v.string()) }));
   const policies: Policy[] = [];
   for (const policy of [...regular, ...operators]) {
     const pattern = compile(policy.pattern);
@@ -43,7 +39,7 @@ export async function listPolicies(api: ManagementApi): Promise<Policy[]> {
       matches: (queue) => pattern?.test(queue) ?? names!.has(queue),
       appliesTo: (type) =>
         ['all', 'queues', type === 'stream' ? 'streams' : `${type}_queues`].includes(policy['apply-to']) &&
-        !unsupportedKeys(type, major).some((key) => key in policy.definition),
+        !unsupportedPolicyKeys(type, overview.rabbitmq_version).some((key) => key in policy.definition),
     });
   }
   return policies;
@@ -57,13 +53,6 @@ export function winners(policies: readonly Policy[], queue: { name: string; type
   const matching = policies.filter((policy) => policy.appliesTo(queue.type) && policy.matches(queue.name));
   const highest = Math.max(...matching.map(({ priority }) => priority));
   return matching.filter(({ priority }) => priority === highest);
-}
-
-/** One such key, and RabbitMQ passes over the whole policy for a queue of that type. */
-function unsupportedKeys(queueType: string, major: number): string[] {
-  if (queueType === 'quorum') return [...STREAM_KEYS, ...CLASSIC_KEYS];
-  const ofRelease = major < 4 ? ['queue-leader-locator'] : ['max-in-memory-length', 'max-in-memory-bytes'];
-  return [...STREAM_KEYS, ...QUORUM_KEYS, ...ofRelease];
 }
 
 function compile(pattern: string): RegExp | undefined {

@@ -7,6 +7,7 @@ import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
 import { ignore } from '../../common/thrown.js';
 import type { FieldTable } from '../../protocol/field.js';
+import { releaseOf, UNKNOWN_RELEASE } from '../../rabbitmq/release.js';
 import { applyTopology } from '../../topology/apply.js';
 import { isUsedAsItIs } from '../../topology/declarations.js';
 import type { TopologyKeeper } from '../../topology/keeper.js';
@@ -29,7 +30,7 @@ export class ConsumedQueue implements QueueTraits {
   retryBase: string;
   knownType: QueueType | undefined;
   autoDelete: boolean | undefined;
-  version = '0';
+  release = UNKNOWN_RELEASE;
   private readonly givenType: QueueType | undefined;
   private probed: Promise<QueueType> | undefined;
   private temporary: { queue: string; connection: Connection } | undefined;
@@ -99,9 +100,8 @@ export class ConsumedQueue implements QueueTraits {
     mustRedeclare: boolean,
   ): Promise<{ queue: string; options: ConsumeOptions }> {
     const { temporary, options } = this.plan;
-    const { product, version } = connection.serverProperties;
     this.probed = undefined;
-    this.version = product === 'RabbitMQ' && typeof version === 'string' ? version : '0';
+    this.release = releaseOf(connection);
     if (mustRedeclare || this.missing) await this.declare(connection);
     if (temporary && (mustRedeclare || this.temporary?.connection !== connection))
       await this.declareTemporary(connection);
@@ -114,7 +114,7 @@ export class ConsumedQueue implements QueueTraits {
   }
 
   /** Left alone, a temporary queue would fill for as long as its connection lives. */
-  async release(): Promise<void> {
+  async dispose(): Promise<void> {
     const { temporary } = this;
     this.stopRebinding?.();
     if (!temporary?.connection.isOpen) return;

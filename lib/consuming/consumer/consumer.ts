@@ -5,7 +5,7 @@ import { deferred, sleep } from '../../common/waiting.js';
 import type { ReconnectingConnection } from '../../pool/reconnecting-connection.js';
 import { LimitError } from '../../protocol/errors.js';
 import type { Departure } from './return-policy.js';
-import { Session, type SessionHooks } from './session.js';
+import { ConsumerSession, type SessionHooks } from './session.js';
 
 export interface ConsumerOptions {
   link: ReconnectingConnection;
@@ -15,21 +15,21 @@ export interface ConsumerOptions {
     connection: Connection,
     mustRedeclare: boolean,
   ): Promise<{ queue: string; options: ConsumeOptions }>;
-  hooksFor(session: Session): SessionHooks;
+  hooksFor(session: ConsumerSession): SessionHooks;
   /** How a session that is no longer wanted ends. After `hold` it is asked again at each `reconsider`. */
-  onLeaving(session: Session, forGood: boolean): Departure | 'hold';
-  onSubscribed?(session: Session): void;
-  onCancelled?(session: Session, error: Error | undefined): void;
+  onLeaving(session: ConsumerSession, forGood: boolean): Departure | 'hold';
+  onSubscribed?(session: ConsumerSession): void;
+  onCancelled?(session: ConsumerSession, error: Error | undefined): void;
   onFailure(error: Error): void;
 }
 
 /** Keeps one session going with the prefetch that is wanted, whatever ends the one before. */
 export class Consumer {
   /** Every session that has not ended. */
-  readonly sessions = new Set<Session>();
+  readonly sessions = new Set<ConsumerSession>();
   /** Why the broker last refused or ended it, until it consumes again. */
   error: Error | undefined;
-  current: Session | undefined;
+  current: ConsumerSession | undefined;
   private confirmed = false;
   private wanted = 0;
   private running: Promise<void> | undefined;
@@ -74,7 +74,7 @@ export class Consumer {
     await Promise.all(Array.from(this.sessions, ({ ended }) => ended));
   }
 
-  /** A session that is held, or is to close, waits for handlers. So must no one who may be one of them. */
+  /** A session that is held, or is to close, waits for its handlers. Do not wait for it: the caller may be one of those handlers. */
   private get asWanted(): boolean {
     if (this.wanted > 0) return this.consuming;
     const { current } = this;
@@ -130,7 +130,7 @@ export class Consumer {
     }
     const channel = await connection.openChannel();
     if (this.wanted === 0) return void channel.close();
-    const session = new Session(channel, target.queue, this.wanted);
+    const session = new ConsumerSession(channel, target.queue, this.wanted);
     this.current = session;
     this.sessions.add(session);
     session.on('idle', () => this.reconsider());

@@ -1,11 +1,12 @@
 import type { Delivery as Received } from '../../client/delivery.js';
 import type { FieldTable } from '../../protocol/field.js';
+import type { Release } from '../../rabbitmq/release.js';
 import type { QueueType } from '../../topology/topology.js';
 import type { QueuePlan } from '../plan.js';
 
 export const DEFAULT_MAX_DELIVERIES = 10;
-/** RabbitMQ 4 drops a message after 20 returns. Two are left for a park that is interrupted. */
-const BELOW_DEFAULT_LIMIT = 18;
+/** Of the broker's default delivery limit, this many returns are left for a park that is interrupted. */
+const SPARE_RETURNS = 2;
 const SUSPECT_FROM = 3;
 /** How many more deliveries a message gets for having been behind another suspect. */
 export const GRACE = 5;
@@ -19,8 +20,7 @@ export interface QueueTraits {
   readonly knownType: QueueType | undefined;
   /** Undefined until that has been found out. */
   readonly autoDelete: boolean | undefined;
-  /** RabbitMQ's version, such as `4.3.6`. Any other broker counts as `0`, with none of RabbitMQ 4's traits. */
-  readonly version: string;
+  readonly release: Release;
 }
 
 /**
@@ -72,7 +72,7 @@ export class ReturnPolicy {
 
   /** A quorum queue of RabbitMQ 4.3 can learn that a channel has closed before it takes in that channel's last answers. */
   get closeMayOvertake(): boolean {
-    return !this.isBefore('4.3') && (this.queue.knownType ?? 'quorum') === 'quorum';
+    return this.queue.release.closeOvertakesAnswers && (this.queue.knownType ?? 'quorum') === 'quorum';
   }
 
   /** The count from which a message runs alone. */
@@ -118,7 +118,7 @@ export class ReturnPolicy {
   }
 
   mustRenewToGiveBack(returns: number, departure: Departure | undefined): boolean {
-    if (departure === 'cancel' && !this.isBefore('4.3')) return false;
+    if (departure === 'cancel' && !this.queue.release.countsNackAsDelivery) return false;
     // While the consumer is not cancelled, a copy with no count comes straight back to it.
     if (returns === 0) return this.firstReturnParks && departure === 'cancel';
     // A renewal costs a message its place, so where order counts it comes as late as it can.
@@ -140,15 +140,11 @@ export class ReturnPolicy {
     return this.queue.plan.options.concurrency === 1;
   }
 
-  /** Before 4.3, a quorum queue with no delivery limit puts what comes back at its end. */
   private get quorumReturnsToEnd(): boolean {
-    return this.listedLimit === undefined
-      ? this.isBefore('4.0')
-      : this.listedLimit === Infinity && this.isBefore('4.3');
-  }
-
-  private isBefore(release: string): boolean {
-    return this.queue.version.localeCompare(release, 'en', { numeric: true }) < 0;
+    const { release } = this.queue;
+    return (
+      release.unlimitedQueueReturnsToEnd && (this.listedLimit ?? release.defaultDeliveryLimit) === Infinity
+    );
   }
 
   private get parkFrom(): number {
@@ -170,7 +166,7 @@ export class ReturnPolicy {
     // Then the app has asked for the broker to dead-letter it.
     if (this.listedLimit !== undefined && listedArguments['x-dead-letter-exchange'] !== undefined)
       return Infinity;
-    return this.listedLimit ?? (this.isBefore('4.0') ? Infinity : BELOW_DEFAULT_LIMIT);
+    return this.listedLimit ?? this.queue.release.defaultDeliveryLimit - SPARE_RETURNS;
   }
 
   private get listedLimit(): number | undefined {

@@ -10,13 +10,11 @@ import { LinkedList } from '../../common/linked-list.js';
 import { ignore } from '../../common/thrown.js';
 import { deferred } from '../../common/waiting.js';
 import { AmqpError } from '../../protocol/errors.js';
+import { ANSWERS_SURELY_SENT } from '../../rabbitmq/quorum-queue.js';
 import type { QueueType } from '../../topology/topology.js';
-import type { Delivery } from '../delivery/delivery.js';
+import type { TrackedDelivery } from '../delivery/delivery.js';
 import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
-
-/** A channel lets 32 commands be under way to a quorum queue, and forgets further ones when it closes. */
-const SURELY_SENT = 16;
 
 export interface SessionHooks {
   onDelivery(received: Received): void;
@@ -35,8 +33,8 @@ export interface SessionHooks {
  * One consumer on a channel of its own. It is never restarted: once retired it starts nothing new, and it
  * closes its channel when what was running has been settled.
  */
-export class Session extends Emitter<{ idle: [] }> {
-  readonly unsettled = new LinkedList<Delivery>();
+export class ConsumerSession extends Emitter<{ idle: [] }> {
+  readonly unsettled = new LinkedList<TrackedDelivery>();
   readonly answers: Answers;
   /** How many of them are in their handler, or in the plugs after it. `idle` is emitted when the last has left. */
   running = 0;
@@ -125,7 +123,7 @@ export class Session extends Emitter<{ idle: [] }> {
     if (this.running === 0) this.emit('idle');
   }
 
-  remove(delivery: Delivery): void {
+  remove(delivery: TrackedDelivery): void {
     this.unsettled.delete(delivery);
     if (!this.live) this.changed();
   }
@@ -203,7 +201,7 @@ export class Session extends Emitter<{ idle: [] }> {
   }
 
   private get answersAtRisk(): boolean {
-    return this.answers.underWay > SURELY_SENT;
+    return this.answers.underWay > ANSWERS_SURELY_SENT;
   }
 
   /** A quorum queue answers a consume or a cancel only when it has got all that the channel has sent before. */
@@ -213,7 +211,7 @@ export class Session extends Emitter<{ idle: [] }> {
     await this.cancelConsumer(await this.channel.consume(this.queue, this.deliver));
   }
 
-  /** A passive declaration is answered by the queue itself, and takes no message. After the second it has taken in all before the first. */
+  /** A passive declaration is answered by the queue itself, and takes no message. The second reply proves that the queue has processed every earlier ack. */
   private async reachQueue(): Promise<void> {
     await this.channel.declareQueue(this.queue, { passive: true });
     await this.channel.declareQueue(this.queue, { passive: true });

@@ -14,7 +14,7 @@ import {
 import { delayAfter } from '../../pipeline/retry-policy.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import { failedWith, type CopySender } from './copy-sender.js';
-import type { Delivery } from './delivery.js';
+import type { TrackedDelivery } from './delivery.js';
 import type { SideQueues } from './side-queues.js';
 
 /** A quorum queue refuses messages while it elects a leader, and that is no reason to park one. */
@@ -37,7 +37,7 @@ export class Copier {
   }
 
   /** Resolves with the wait after which the copy comes back. */
-  async retry(delivery: Delivery): Promise<number> {
+  async retry(delivery: TrackedDelivery): Promise<number> {
     const { received, session, facts } = delivery;
     const { attempt, retryDelay, retryPolicy: policy } = delivery.message;
     const asked = typeof retryDelay === 'number' && retryDelay >= 0;
@@ -51,7 +51,7 @@ export class Copier {
     return wait;
   }
 
-  async park(delivery: Delivery, error: unknown): Promise<void> {
+  async park(delivery: TrackedDelivery, error: unknown): Promise<void> {
     const { received, session, message } = delivery;
     const target = this.sideQueues.error;
     // All headers must fit in one frame. When they do not, the message counts for more than its explanation.
@@ -73,7 +73,7 @@ export class Copier {
     await this.sender.toSideQueue(delivery, bare, target);
   }
 
-  renew(delivery: Delivery): Promise<void> {
+  renew(delivery: TrackedDelivery): Promise<void> {
     const { queue } = delivery.session;
     const properties = renewedProperties(delivery.received, queue);
     return this.sender.send(delivery, properties, { exchange: '', routingKey: queue }, RENEWAL_TIMEOUT);
@@ -83,7 +83,7 @@ export class Copier {
    * A copy comes back with its queue's name as its key, and the broker would dead-letter it under that.
    * Resolves with false if the message is left to the broker.
    */
-  async deadLetter(delivery: Delivery): Promise<boolean> {
+  async deadLetter(delivery: TrackedDelivery): Promise<boolean> {
     const { received, session } = delivery;
     const { routingKey } = originOf(received, session.queue);
     const { 'x-dead-letter-exchange': exchange, 'x-dead-letter-routing-key': ownKey } =
@@ -109,7 +109,7 @@ export class Copier {
     }
   }
 
-  private async throughElection({ session }: Delivery, send: () => Promise<void>): Promise<void> {
+  private async throughElection({ session }: TrackedDelivery, send: () => Promise<void>): Promise<void> {
     const backoff = new Backoff(this.backoff);
     let deadline: number | undefined;
     for (;;) {

@@ -6,7 +6,7 @@ import { quote } from '../../common/text.js';
 import { ignore } from '../../common/thrown.js';
 import type { Pool } from '../../pool/pool.js';
 import type { Properties } from '../../protocol/properties.js';
-import type { Delivery } from './delivery.js';
+import type { TrackedDelivery } from './delivery.js';
 import type { SideQueue } from './side-queues.js';
 
 /** A copy waits without a deadline, but not in silence. */
@@ -23,7 +23,7 @@ export class CopySender {
   ) {}
 
   /** Publishing comes first, so a queue that exists is used as it is, with no permission to configure it. */
-  async toSideQueue(delivery: Delivery, properties: Properties, queue: SideQueue): Promise<void> {
+  async toSideQueue(delivery: TrackedDelivery, properties: Properties, queue: SideQueue): Promise<void> {
     const send = async (): Promise<void> => {
       await this.send(delivery, properties, { exchange: '', routingKey: queue.name });
       this.used.add(queue.name);
@@ -46,7 +46,7 @@ export class CopySender {
   }
 
   async send(
-    delivery: Delivery,
+    delivery: TrackedDelivery,
     properties: Properties,
     target: { exchange: string; routingKey: string },
     timeout = Infinity,

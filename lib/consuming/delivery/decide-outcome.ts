@@ -10,7 +10,7 @@ export interface Facts {
   /** Its consumer was ending before its handler began. */
   withdrawn: boolean;
   attemptsLeft: boolean;
-  /** It failed while the circuit breaker knew of an outage, which costs it no attempt. */
+  /** It has failed because of a known outage or a wait, so it is retried and spends no attempt. */
   freeRetry: boolean;
   /** It comes from a stream, where a second delivery would reach every reader. */
   fromStream: boolean;

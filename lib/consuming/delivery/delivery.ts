@@ -5,7 +5,7 @@ import type { Linked, LinkedList } from '../../common/linked-list.js';
 import type { Message, MessageStatus } from '../../pipeline/message.js';
 import { DeliveryOwner, type Outcome, type OutcomeListener } from '../../pipeline/outcome.js';
 import { receivedMessage } from '../../pipeline/received-message.js';
-import type { Session } from '../consumer/session.js';
+import type { ConsumerSession } from '../consumer/session.js';
 import { decideOutcome, type Facts } from './decide-outcome.js';
 import type { IncomingPipeline } from './incoming-pipeline.js';
 
@@ -28,7 +28,7 @@ const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = 
 };
 
 /** Owns one delivery from its arrival to its end. */
-export class Delivery extends DeliveryOwner implements Linked<Delivery> {
+export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDelivery> {
   state: DeliveryState = 'waiting';
   readonly facts: Facts = {
     status: 'ack',
@@ -57,16 +57,16 @@ export class Delivery extends DeliveryOwner implements Linked<Delivery> {
   /** Why it cannot be settled, while that is so. */
   obstacle: string | undefined = undefined;
   /** Its place among the unsettled deliveries of its session. */
-  list: LinkedList<Delivery> | undefined = undefined;
-  earlier: Delivery | undefined = undefined;
-  later: Delivery | undefined = undefined;
+  list: LinkedList<TrackedDelivery> | undefined = undefined;
+  earlier: TrackedDelivery | undefined = undefined;
+  later: TrackedDelivery | undefined = undefined;
   private ownMessage: Message | undefined = undefined;
   private listeners: OutcomeListener[] | undefined = undefined;
 
   constructor(
     /** Nothing changes this, so copies are made from it. */
     readonly received: Readonly<Received>,
-    readonly session: Session,
+    readonly session: ConsumerSession,
     /** Another of the queue's pipelines can be chosen until `message` is first read. */
     public pipeline: IncomingPipeline,
   ) {
@@ -146,22 +146,22 @@ export class Delivery extends DeliveryOwner implements Linked<Delivery> {
 
 /** The owner of the message that stands for a whole batch, so that it passes the same layers as a single one. */
 export class Batch {
-  constructor(readonly deliveries: readonly Delivery[]) {}
+  constructor(readonly deliveries: readonly TrackedDelivery[]) {}
 }
 
-/** Has the stand-in for a batch stand for only these of its members. A single message stays as it is. */
-export function narrowTo(message: Message, deliveries: readonly Delivery[]): void {
+/** Narrows a batch to these deliveries. A single message stays as it is. */
+export function narrowTo(message: Message, deliveries: readonly TrackedDelivery[]): void {
   if (!message.ownerOf(Batch)) return;
   message.setOwner(new Batch(deliveries));
   message.body = deliveries.map((delivery) => delivery.message);
 }
 
-export function deliveryOf(message: Message): Delivery {
-  return message.ownerOf(Delivery)!;
+export function deliveryOf(message: Message): TrackedDelivery {
+  return message.ownerOf(TrackedDelivery)!;
 }
 
 /** Those that a handler call is for: the one of `message`, or the members of the batch that it stands for. */
-export function deliveriesOf(message: Message): readonly Delivery[] {
-  const delivery = message.ownerOf(Delivery);
+export function deliveriesOf(message: Message): readonly TrackedDelivery[] {
+  const delivery = message.ownerOf(TrackedDelivery);
   return delivery ? [delivery] : message.ownerOf(Batch)!.deliveries;
 }

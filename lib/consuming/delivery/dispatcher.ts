@@ -1,6 +1,6 @@
 import type { EventLoopWatch } from '../../common/event-loop-watch.js';
 import { isPromiseLike } from '../../common/thrown.js';
-import type { Delivery } from './delivery.js';
+import type { TrackedDelivery } from './delivery.js';
 import type { Choice, HandlerRouter } from './handler-router.js';
 import type { Settler } from './settler.js';
 
@@ -13,11 +13,11 @@ export class Dispatcher {
   ) {}
 
   /** Returns a promise if the pipeline is asynchronous. That never rejects, and does not wait for a copy. */
-  run(delivery: Delivery): void | Promise<void> {
+  run(delivery: TrackedDelivery): void | Promise<void> {
     return delivery.scope.runInAsyncScope(this.route, this, delivery);
   }
 
-  private readonly route = (delivery: Delivery): void | Promise<void> => {
+  private readonly route = (delivery: TrackedDelivery): void | Promise<void> => {
     if (delivery.refusal) return this.follow(delivery, this.router.refusal(delivery.refusal));
     const choice = this.router.choose(delivery.received, delivery.session.queue);
     if (isPromiseLike(choice)) return choice.then((chosen) => this.follow(delivery, chosen));
@@ -25,7 +25,7 @@ export class Dispatcher {
   };
 
   /** An error that leaves the pipeline parks the message, whatever the base pipeline is. */
-  private readonly follow = (delivery: Delivery, { pipeline, step }: Choice): void | Promise<void> => {
+  private readonly follow = (delivery: TrackedDelivery, { pipeline, step }: Choice): void | Promise<void> => {
     delivery.pipeline = pipeline;
     const { message } = delivery;
     let result: void | Promise<void> = undefined;
@@ -44,7 +44,7 @@ export class Dispatcher {
     );
   };
 
-  private finish(delivery: Delivery): void {
+  private finish(delivery: TrackedDelivery): void {
     this.settler.settle(delivery);
     this.eventLoop.checkpoint(delivery.pipeline.label);
   }

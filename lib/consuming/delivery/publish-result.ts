@@ -1,10 +1,9 @@
 import { reasonOf } from '../../common/thrown.js';
 import { sleep } from '../../common/waiting.js';
 import { describeMessage } from '../../pipeline/describe-message.js';
-import { PermanentError } from '../../pipeline/errors.js';
 import type { Message } from '../../pipeline/message.js';
 import { delayAfter } from '../../pipeline/retry-policy.js';
-import { EncodeError } from '../../protocol/errors.js';
+import { EncodeError, PermanentError } from '../../protocol/errors.js';
 import { failedWith } from './copy-sender.js';
 import { deliveryOf } from './delivery.js';
 

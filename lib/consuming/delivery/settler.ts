@@ -5,18 +5,17 @@ import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
 import { sleep } from '../../common/waiting.js';
 import { describeMessage } from '../../pipeline/describe-message.js';
-import { PermanentError } from '../../pipeline/errors.js';
 import { loggableReason } from '../../pipeline/loggable-error.js';
 import type { FailedEvent, MessageEvent } from '../../pipeline/message-events.js';
 import type { Outcome } from '../../pipeline/outcome.js';
-import { AmqpError } from '../../protocol/errors.js';
+import { AmqpError, PermanentError } from '../../protocol/errors.js';
 import type { Answer as BrokerAnswer } from '../consumer/answers.js';
 import type { CancelGate } from '../consumer/cancel-gate.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
 import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
 import type { Copier } from './copier.js';
-import type { Delivery } from './delivery.js';
+import type { TrackedDelivery } from './delivery.js';
 
 /** How long a message that is requeued again is held first, so that it cannot spin. */
 const REQUEUE_PAUSE = 1000;
@@ -30,6 +29,8 @@ export interface SubscriptionCounts {
   /** Also those that were given back unstarted, at a pause or a stop. */
   requeued: number;
   rejected: number;
+  /** Those among `acked` that the inbox or `deduplicate()` has skipped. */
+  duplicates: number;
   /** Received, and not settled yet. */
   pending: number;
 }
@@ -60,12 +61,12 @@ export interface SettlerParts {
 
 /** Carries out the outcome of each delivery. Nothing else answers the broker. */
 export class Settler {
-  readonly counts = { received: 0, acked: 0, retried: 0, parked: 0, requeued: 0, rejected: 0 };
+  readonly counts = { received: 0, acked: 0, retried: 0, parked: 0, requeued: 0, rejected: 0, duplicates: 0 };
 
   constructor(private readonly parts: SettlerParts) {}
 
   /** To be called once, when its pipeline has returned or it has been withdrawn. It never throws. */
-  settle(delivery: Delivery): void {
+  settle(delivery: TrackedDelivery): void {
     delivery.settle();
     const succeeded = delivery.outcome === 'ack' && delivery.message.error === undefined;
     if (succeeded && !owesReply(delivery)) return this.finish(delivery, 'ack', 'ack');
@@ -76,7 +77,7 @@ export class Settler {
    * Replaces a waiting delivery with a copy at the end of its queue, whose delivery count starts again.
    * Resolves with false, and leaves the delivery as it was, if the queue does not take the copy.
    */
-  async renew(delivery: Delivery): Promise<boolean> {
+  async renew(delivery: TrackedDelivery): Promise<boolean> {
     if (!(await this.copyToOwnQueue(delivery))) return false;
     delivery.withdraw();
     delivery.settle();
@@ -84,7 +85,7 @@ export class Settler {
     return true;
   }
 
-  private async settleOtherwise(delivery: Delivery): Promise<void> {
+  private async settleOtherwise(delivery: TrackedDelivery): Promise<void> {
     const { facts, message, received, session } = delivery;
     const { error } = message;
     let answer: Answer | undefined;
@@ -101,7 +102,7 @@ export class Settler {
   }
 
   /** Does what has to come before the answer to the broker. */
-  private async prepare(delivery: Delivery, error: unknown): Promise<Answer | undefined> {
+  private async prepare(delivery: TrackedDelivery, error: unknown): Promise<Answer | undefined> {
     const { outcome, message } = delivery;
     if (outcome === 'void') return 'none';
     if (outcome === 'give-back') return this.giveBack(delivery);
@@ -113,19 +114,19 @@ export class Settler {
     return outcome === 'reject' ? this.reject(delivery) : 'ack';
   }
 
-  private async giveBack(delivery: Delivery): Promise<Answer> {
+  private async giveBack(delivery: TrackedDelivery): Promise<Answer> {
     const { policy } = this.parts;
     const worn = policy.mustRenewToGiveBack(returnsOf(delivery.received), delivery.session.departure);
     return worn && (await this.copyToOwnQueue(delivery)) ? 'ack' : 'give-back';
   }
 
-  private async requeue(delivery: Delivery): Promise<Answer> {
+  private async requeue(delivery: TrackedDelivery): Promise<Answer> {
     if (delivery.received.redelivered) await sleep(REQUEUE_PAUSE, delivery.session.retired);
     this.parts.history.requeued(delivery.received);
     return 'requeue';
   }
 
-  private async retry(delivery: Delivery, error: unknown): Promise<Answer | undefined> {
+  private async retry(delivery: TrackedDelivery, error: unknown): Promise<Answer | undefined> {
     try {
       const delay = await this.parts.copier.retry(delivery);
       delivery.message.status = 'retry';
@@ -136,7 +137,7 @@ export class Settler {
     }
   }
 
-  private async reject(delivery: Delivery): Promise<Answer | undefined> {
+  private async reject(delivery: TrackedDelivery): Promise<Answer | undefined> {
     try {
       return (await this.parts.copier.deadLetter(delivery)) ? 'ack' : 'dead-letter';
     } catch (cause) {
@@ -144,7 +145,7 @@ export class Settler {
     }
   }
 
-  private copyRefused({ facts, message }: Delivery, verb: string, cause: unknown): undefined {
+  private copyRefused({ facts, message }: TrackedDelivery, verb: string, cause: unknown): undefined {
     if (facts.voided) return;
     this.parts.log.warn(`${describeMessage(message)} cannot be ${verb}, so it is parked: ${reasonOf(cause)}`);
     message.error ??= cause;
@@ -152,7 +153,7 @@ export class Settler {
   }
 
   /** With nowhere to put it, it stays unsettled: that neither loses it nor runs it again. */
-  private async park(delivery: Delivery): Promise<Answer | undefined> {
+  private async park(delivery: TrackedDelivery): Promise<Answer | undefined> {
     const { copier, events, log } = this.parts;
     const { facts, message, session } = delivery;
     const { errorQueue } = copier;
@@ -178,7 +179,7 @@ export class Settler {
     facts.withdrawn = true;
   }
 
-  private async tellCaller(delivery: Delivery): Promise<undefined> {
+  private async tellCaller(delivery: TrackedDelivery): Promise<undefined> {
     const { facts, message, pipeline } = delivery;
     const error = message.error ?? `The request was not answered: its status is "${facts.status}".`;
     const told = await pipeline.replier!.refuse(message, error);
@@ -189,7 +190,7 @@ export class Settler {
       message.context.failures.settled(message, error, 'answered', 'failed, and its caller has been told');
   }
 
-  private async copyToOwnQueue(delivery: Delivery): Promise<boolean> {
+  private async copyToOwnQueue(delivery: TrackedDelivery): Promise<boolean> {
     const { copier, gate, log, policy } = this.parts;
     const queue = quote(delivery.session.queue);
     const returns = returnsOf(delivery.received);
@@ -207,13 +208,13 @@ export class Settler {
     return true;
   }
 
-  private finish(delivery: Delivery, outcome: Outcome, answer: Answer): void {
+  private finish(delivery: TrackedDelivery, outcome: Outcome, answer: Answer): void {
     const listening = delivery.conclude(outcome);
     if (listening) void listening.then(() => this.answer(delivery, outcome, answer));
     else this.answer(delivery, outcome, answer);
   }
 
-  private answer(delivery: Delivery, outcome: Outcome, answer: Answer): void {
+  private answer(delivery: TrackedDelivery, outcome: Outcome, answer: Answer): void {
     const { queue, events, history } = this.parts;
     const { session, received, message } = delivery;
     if (outcome === 'void' || answer === 'none' || delivery.facts.voided) return delivery.end();
@@ -224,16 +225,17 @@ export class Settler {
       session.answers.add(received.deliveryTag, answer);
     delivery.end();
     this.counts[COUNTED_AS[outcome]]++;
+    if (delivery.duplicate && outcome === 'ack') this.counts.duplicates++;
     if (events.observed) events.emit({ type: 'settled', message });
   }
 }
 
-function owesReply({ pipeline, replied, message }: Delivery): boolean {
+function owesReply({ pipeline, replied, message }: TrackedDelivery): boolean {
   return pipeline.replier !== undefined && !replied && Boolean(message.replyTo);
 }
 
 /** For a message that has asked to run again, and has given no error. */
-function whyParked({ facts, message }: Delivery): AmqpError | undefined {
+function whyParked({ facts, message }: TrackedDelivery): AmqpError | undefined {
   if (facts.status === 'park') return undefined;
   if (facts.fromStream)
     return new AmqpError('NOT_RETRYABLE', 'A message from a stream cannot be retried or requeued.');

@@ -4,7 +4,7 @@ import { within } from '../../common/waiting.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { AsyncContext } from '../../publishing/async-context.js';
-import { deliveriesOf, type Delivery } from '../delivery/delivery.js';
+import { deliveriesOf, type TrackedDelivery } from '../delivery/delivery.js';
 import type { Throttle } from './throttle.js';
 
 export interface AdmissionParts {
@@ -17,18 +17,22 @@ export interface AdmissionParts {
 export function admission(label: string, { throttle, asyncContext, eventLoop }: AdmissionParts): Layer {
   const leave = (): void => throttle.leave();
 
-  const failed = (deliveries: readonly Delivery[], error: unknown): never => {
+  const failed = (deliveries: readonly TrackedDelivery[], error: unknown): never => {
     for (const delivery of deliveries) delivery.handlerThrew = true;
     leave();
     throw error;
   };
 
-  const awaitEnd = (running: Promise<void>, deliveries: readonly Delivery[]): Promise<void> => {
+  const awaitEnd = (running: Promise<void>, deliveries: readonly TrackedDelivery[]): Promise<void> => {
     eventLoop.checkpoint(label);
     return running.then(leave, (error: unknown) => failed(deliveries, error));
   };
 
-  const call = (next: Step, message: Message, deliveries: readonly Delivery[]): void | Promise<void> => {
+  const call = (
+    next: Step,
+    message: Message,
+    deliveries: readonly TrackedDelivery[],
+  ): void | Promise<void> => {
     const { correlationId } = message;
     let result: void | Promise<void>;
     for (const delivery of deliveries) delivery.run();
@@ -40,7 +44,11 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
     return result ? awaitEnd(result, deliveries) : leave();
   };
 
-  const callWhenAdmitted = (next: Step, message: Message, deliveries: readonly Delivery[]): Promise<void> =>
+  const callWhenAdmitted = (
+    next: Step,
+    message: Message,
+    deliveries: readonly TrackedDelivery[],
+  ): Promise<void> =>
     throttle.wait().then((admitted) => {
       if (deliveries[0]!.session.live) return call(next, message, deliveries);
       if (admitted) leave();
@@ -54,7 +62,7 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
   };
 }
 
-function withdraw(deliveries: readonly Delivery[]): void {
+function withdraw(deliveries: readonly TrackedDelivery[]): void {
   for (const delivery of deliveries) delivery.withdraw();
 }
 

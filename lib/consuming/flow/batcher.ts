@@ -2,10 +2,10 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import { emptyScope } from '../../common/async-scope.js';
 import { Message } from '../../pipeline/message.js';
 import type { Step } from '../../pipeline/plug.js';
-import { Batch, deliveryOf, type Delivery } from '../delivery/delivery.js';
+import { Batch, deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
 
 interface Member {
-  delivery: Delivery;
+  delivery: TrackedDelivery;
   resolve: () => void;
   reject: (error: unknown) => void;
 }
@@ -65,7 +65,7 @@ export class Batcher {
   }
 }
 
-function standInFor(deliveries: readonly Delivery[]): Message {
+function standInFor(deliveries: readonly TrackedDelivery[]): Message {
   const messages = deliveries.map(({ message }) => message);
   const { context, route, exchange, routingKey, queue, signal } = messages[0]!;
   const batch = new Message(context, route, exchange, routingKey, {}, {}, messages);

@@ -1,6 +1,6 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import type { CircuitBreakerOptions } from '../../config/route-options.js';
-import { PermanentError } from '../../pipeline/errors.js';
+import { PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Layer } from '../../pipeline/plug.js';
 import { deliveriesOf } from '../delivery/delivery.js';

@@ -5,7 +5,7 @@ import type { IncomingOptions } from '../../config/route-options.js';
 import { keepOrder } from '../../pipeline/keep-order.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { AsyncContext } from '../../publishing/async-context.js';
-import { deliveryOf, type Delivery } from '../delivery/delivery.js';
+import { deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
 import type { InboxLayers } from '../delivery/incoming-pipeline.js';
 import type { QueuePlan } from '../plan.js';
 import { admission, timeLimit } from './admission.js';
@@ -31,7 +31,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   private readonly arrival = keepOrder(() => '');
   private readonly batchers: Batcher[] = [];
   /** Those that are in their first plugs, such as an asynchronous schema. */
-  private readonly preparing = new Set<Delivery>();
+  private readonly preparing = new Set<TrackedDelivery>();
   private readonly mostPreparing: number;
 
   constructor(
@@ -65,7 +65,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   }
 
   /** To be told of each delivery whose pipeline has just turned out to be asynchronous. */
-  track(delivery: Delivery, pipeline: Promise<void>): void {
+  track(delivery: TrackedDelivery, pipeline: Promise<void>): void {
     if (delivery.prepared) return;
     this.preparing.add(delivery);
     void pipeline.then(() => this.prepared(delivery));
@@ -112,7 +112,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
     return batcher.collect;
   }
 
-  private prepared(delivery: Delivery): void {
+  private prepared(delivery: TrackedDelivery): void {
     delivery.prepared = true;
     if (this.preparing.size > 0 && this.preparing.delete(delivery)) this.emit('change');
   }

@@ -2,8 +2,8 @@ import { Fifo } from '../../common/fifo.js';
 import { AmqpError } from '../../protocol/errors.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
 import { returnsOf, type Arrival, type ReturnPolicy } from '../consumer/return-policy.js';
-import type { Session } from '../consumer/session.js';
-import type { Delivery } from '../delivery/delivery.js';
+import type { ConsumerSession } from '../consumer/session.js';
+import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { Dispatcher } from '../delivery/dispatcher.js';
 import type { Settler } from '../delivery/settler.js';
 import type { FlowControl } from './flow-control.js';
@@ -23,15 +23,15 @@ export interface IntakeParts {
 
 /** Holds the deliveries of one session as they came, and starts each when there is room for it. */
 export class Intake {
-  private readonly waiting = new Fifo<Delivery>();
+  private readonly waiting = new Fifo<TrackedDelivery>();
   private readonly renewals = new Set<Promise<void>>();
-  private lastSuspect: Delivery | undefined;
+  private lastSuspect: TrackedDelivery | undefined;
   /** It is starting a delivery, or waits for something that calls `resume`. */
   private busy = false;
   private readonly stopListening: () => void;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ConsumerSession,
     private readonly parts: IntakeParts,
   ) {
     this.stopListening = parts.flow.on('change', () => {
@@ -39,7 +39,7 @@ export class Intake {
     });
   }
 
-  offer(delivery: Delivery): void {
+  offer(delivery: TrackedDelivery): void {
     if (!this.session.live) return this.giveBack(delivery);
     if (!delivery.received.redelivered) return this.enqueue(delivery);
     const { policy, history } = this.parts;
@@ -64,7 +64,7 @@ export class Intake {
     return this.lastSuspect.state === 'done' ? 'settled' : 'unsettled';
   }
 
-  private enqueue(delivery: Delivery): void {
+  private enqueue(delivery: TrackedDelivery): void {
     this.waiting.push(delivery);
     if (!this.busy) this.resume();
   }
@@ -101,7 +101,7 @@ export class Intake {
     return this.parts.isolation.run(suspect, this.renewals, start);
   }
 
-  private renew(delivery: Delivery): void {
+  private renew(delivery: TrackedDelivery): void {
     const renewal = this.parts.settler.renew(delivery).then((renewed) => {
       this.renewals.delete(renewal);
       if (renewed) return;
@@ -111,7 +111,7 @@ export class Intake {
     this.renewals.add(renewal);
   }
 
-  private giveBack(delivery: Delivery): void {
+  private giveBack(delivery: TrackedDelivery): void {
     delivery.withdraw();
     this.parts.settler.settle(delivery);
   }

@@ -2,8 +2,8 @@ import type { KeyedMutex } from '../../common/keyed-mutex.js';
 import { ignore } from '../../common/thrown.js';
 import { deferred, sleep, within } from '../../common/waiting.js';
 import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
-import type { Session } from '../consumer/session.js';
-import type { Delivery } from '../delivery/delivery.js';
+import type { ConsumerSession } from '../consumer/session.js';
+import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { FlowControl } from './flow-control.js';
 
 /** How long a new suspect has the process to itself. It doubles with each further return, since a crash can be slow. */
@@ -17,7 +17,7 @@ const GATHERING_TIME = 50;
  * prefetched, so messages with a high count run alone, where only the guilty one can go on crashing.
  */
 export class Isolation {
-  private gathered: Session | undefined;
+  private gathered: ConsumerSession | undefined;
 
   constructor(
     private readonly flow: FlowControl,
@@ -28,7 +28,7 @@ export class Isolation {
 
   /** Calls `start` when a crash would harm no other message, and resolves when others may start again. */
   async run(
-    suspect: Delivery,
+    suspect: TrackedDelivery,
     renewals: ReadonlySet<Promise<void>>,
     start: () => void | Promise<void>,
   ): Promise<void> {
@@ -63,7 +63,7 @@ export class Isolation {
   }
 }
 
-async function idle(session: Session, timeout: number): Promise<void> {
+async function idle(session: ConsumerSession, timeout: number): Promise<void> {
   if (session.running === 0) return;
   const ended = deferred();
   const stopListening = session.on('idle', ended.resolve);
@@ -72,6 +72,6 @@ async function idle(session: Session, timeout: number): Promise<void> {
 }
 
 /** So that the broker has every answer before the next suspect can kill the process. */
-function roundTrip({ channel, prefetch, live }: Session): Promise<void> {
+function roundTrip({ channel, prefetch, live }: ConsumerSession): Promise<void> {
   return live ? channel.qos(prefetch).catch(ignore) : Promise.resolve();
 }

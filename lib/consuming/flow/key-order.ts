@@ -1,6 +1,6 @@
 import { KeyedMutex, type Turn } from '../../common/keyed-mutex.js';
 import type { IncomingOptions } from '../../config/route-options.js';
-import { stringifyJson } from '../../pipeline/json.js';
+import { stringifyJson } from '../../serialization/json.js';
 import { runThen, type Layer } from '../../pipeline/plug.js';
 import { deliveryOf } from '../delivery/delivery.js';
 

@@ -1,7 +1,7 @@
 import { ignore } from '../../common/thrown.js';
 import { deferred, within } from '../../common/waiting.js';
-import { narrowTo, type Delivery } from '../../consuming/delivery/delivery.js';
-import { PermanentError } from '../../pipeline/errors.js';
+import { narrowTo, type TrackedDelivery } from '../../consuming/delivery/delivery.js';
+import { PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Step } from '../../pipeline/plug.js';
 import type { AsyncContext, InboxTransaction } from '../../publishing/async-context.js';
@@ -27,7 +27,7 @@ export interface Call {
   /** One message, or the stand-in for a batch. */
   message: Message;
   handler: Step;
-  ids: ReadonlyMap<Delivery, string>;
+  ids: ReadonlyMap<TrackedDelivery, string>;
   /** Is given each run of the handler, to time it. The promise never rejects. */
   watch: (running: Promise<void>) => void;
 }
@@ -38,7 +38,7 @@ class NotAcked extends Error {}
 /** One handler call under the inbox. */
 export class InboxCall {
   /** The deliveries whose fate is still open. */
-  private readonly pending: Set<Delivery>;
+  private readonly pending: Set<TrackedDelivery>;
 
   constructor(
     private readonly parts: CallParts,
@@ -66,10 +66,10 @@ export class InboxCall {
   }
 
   /** Resolves, with the deliveries that it has handled, if the transaction is to commit. */
-  private async handle(tx: object): Promise<Delivery[]> {
+  private async handle(tx: object): Promise<TrackedDelivery[]> {
     const { table, writer } = this.parts;
     // Of two with the same id, the second waits for the next transaction.
-    const firsts = new Map<string, Delivery>();
+    const firsts = new Map<string, TrackedDelivery>();
     for (const delivery of this.pending) {
       const id = this.call.ids.get(delivery)!;
       if (!firsts.has(id)) firsts.set(id, delivery);
@@ -101,7 +101,7 @@ export class InboxCall {
     return fresh;
   }
 
-  private async runHandler(transaction: InboxTransaction, deliveries: Delivery[]): Promise<void> {
+  private async runHandler(transaction: InboxTransaction, deliveries: TrackedDelivery[]): Promise<void> {
     const { asyncContext, writer } = this.parts;
     const { message, handler, watch } = this.call;
     const { tx } = transaction;
@@ -151,7 +151,7 @@ export class InboxCall {
     await sql.execute(tx, 'SELECT 1').then(() => returned, ignore);
   }
 
-  private close(delivery: Delivery, state: 'none' | 'committed'): void {
+  private close(delivery: TrackedDelivery, state: 'none' | 'committed'): void {
     delivery.facts.inbox = state;
     // Said aloud, an ack outlasts a later failure of the rest of its batch.
     if (delivery.message.status === 'ack') delivery.message.ack();

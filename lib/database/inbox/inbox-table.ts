@@ -1,5 +1,5 @@
 import { createHash, randomInt } from 'node:crypto';
-import { stringifyJson } from '../../pipeline/json.js';
+import { stringifyJson } from '../../serialization/json.js';
 import { listsOf } from '../dialect.js';
 import { bytesOf, type SqlClient } from '../sql-client.js';
 

@@ -1,9 +1,9 @@
 import { describeMessage } from '../../pipeline/describe-message.js';
 import type { IncomingOptions } from '../../config/route-options.js';
-import { deliveriesOf, deliveryOf, type Delivery } from '../../consuming/delivery/delivery.js';
+import { deliveriesOf, deliveryOf, type TrackedDelivery } from '../../consuming/delivery/delivery.js';
 import type { InboxLayers } from '../../consuming/delivery/incoming-pipeline.js';
 import { deferred } from '../../common/waiting.js';
-import { PermanentError } from '../../pipeline/errors.js';
+import { PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Layer } from '../../pipeline/plug.js';
 import { KEY_KINDS, keyText } from '../message-key.js';
@@ -18,7 +18,7 @@ export interface InboxParts extends CallParts {
 
 /** Runs each message's handler in a transaction that also records the message's id. */
 export class Inbox implements InboxLayers {
-  private readonly ids = new WeakMap<Delivery, string>();
+  private readonly ids = new WeakMap<TrackedDelivery, string>();
 
   constructor(private readonly parts: InboxParts) {}
 

@@ -1,8 +1,8 @@
 import type { KeyedMutex } from '../../common/keyed-mutex.js';
 import { LimitError } from '../../protocol/errors.js';
-import { compressionsIn, inflate, inflateNow } from '../encodings.js';
-import { DecodeError } from '../errors.js';
-import { isAmqp10, readAmqp10 } from '../framing.js';
+import { compressionsIn, inflate, inflateNow } from '../../serialization/encodings.js';
+import { DecodeError } from '../../serialization/decode-error.js';
+import { isAmqp10, readAmqp10 } from '../../serialization/framing.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug, type Step } from '../plug.js';
 

@@ -4,7 +4,7 @@ import { KeyedMutex, type Turn } from '../../common/keyed-mutex.js';
 import { reasonOf } from '../../common/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
 import { describeMessage } from '../describe-message.js';
-import { stringifyJson } from '../json.js';
+import { stringifyJson } from '../../serialization/json.js';
 import type { Message } from '../message.js';
 import { DeliveryOwner } from '../outcome.js';
 import { plugFrom, type Layer, type Plug } from '../plug.js';
@@ -83,7 +83,8 @@ export function deduplicate<T = unknown>(options: DeduplicateOptions<T> = {}): P
     const key = stringifyJson([message.queue, id]);
     const own = claims.get(message) ?? claim(message, delivery, key);
     await own.turn.ready;
-    if (await store.has(key)) return;
+    delivery.duplicate = await store.has(key);
+    if (delivery.duplicate) return;
     // It may have timed out or lost its channel while it waited, and is then coming again.
     message.throwIfAborted();
     await next(message);

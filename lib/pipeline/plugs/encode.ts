@@ -1,7 +1,7 @@
 import { EncodeError } from '../../protocol/errors.js';
 import type { Body } from '../../protocol/frame-writer.js';
 import { asBuffer } from '../../protocol/text.js';
-import { compress } from '../encodings.js';
+import { compress } from '../../serialization/encodings.js';
 import { plugFrom, type Plug } from '../plug.js';
 
 /** Outgoing: compresses the body as its `contentEncoding` says (gzip, deflate, br). */

@@ -1,5 +1,5 @@
 import { plugFrom, type Plug } from '../plug.js';
-import { BYTES_TYPE, JSON_TYPE } from '../serializers.js';
+import { BYTES_TYPE, JSON_TYPE } from '../../serialization/serializers.js';
 
 /** Outgoing: puts the body in the route's envelope and serializes it by `contentType`: JSON, unless it is bytes. */
 export function format(): Plug {

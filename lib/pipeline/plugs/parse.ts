@@ -1,13 +1,13 @@
 import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
 import { ConfigError } from '../../protocol/errors.js';
-import { charsetIn } from '../encodings.js';
+import { charsetIn } from '../../serialization/encodings.js';
 import type { Envelope } from '../envelopes.js';
-import { DecodeError } from '../errors.js';
-import { isAmqp10, readAmqp10, refuseSpringBatch } from '../framing.js';
+import { DecodeError } from '../../serialization/decode-error.js';
+import { isAmqp10, readAmqp10, refuseSpringBatch } from '../../serialization/framing.js';
 import type { Message } from '../message.js';
 import { plugFrom, type Plug } from '../plug.js';
-import type { Serializers } from '../serializers.js';
+import type { Serializers } from '../../serialization/serializers.js';
 
 /** Incoming: turns the bytes into a value by their content type, and takes it out of the route's envelope. */
 export function parse(): Plug {

@@ -1,5 +1,5 @@
 import { checkOptions } from '../../client/check-options.js';
-import { PermanentError } from '../errors.js';
+import { PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../message.js';
 import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js';

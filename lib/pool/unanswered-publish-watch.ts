@@ -8,7 +8,7 @@ import type { ReconnectingConnection } from './reconnecting-connection.js';
  * Notices a publish that gets no answer for `answerTimeout` although its connection works. RabbitMQ does that when
  * a quorum queue has no leader, and when it has lost track of a publish in a change of leader.
  */
-export class SilenceWatch {
+export class UnansweredPublishWatch {
   /** Oldest first. The clock runs for the oldest. */
   private readonly pending = new Set<PendingPublish>();
   private timer: NodeJS.Timeout | undefined;

@@ -9,13 +9,13 @@ const TICKS = 4;
  * Ends a connection on which nothing at all has come back for `answerTimeout`, although it was asked. A gateway that
  * has forgotten a link leaves it so, and heartbeats take minutes to notice.
  */
-export class DeafnessWatch {
+export class DeadConnectionWatch {
   private silentTicks = 0;
   private reads = 0;
 
   constructor(
     private readonly connection: Connection,
-    private readonly onDeaf: () => void,
+    private readonly onDead: () => void,
   ) {
     const timer = setInterval(() => this.tick(), connection.answerTimeout / TICKS).unref();
     connection.on('close', () => clearInterval(timer));
@@ -38,6 +38,6 @@ export class DeafnessWatch {
     connection.giveUp(
       `nothing has come back on it within the ${connection.answerTimeout} ms of answerTimeout`,
     );
-    this.onDeaf();
+    this.onDead();
   }
 }

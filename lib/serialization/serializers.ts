@@ -4,7 +4,7 @@ import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
 import { asBuffer } from '../protocol/text.js';
 import { decodeText, knownCharset, looksWide } from './charset.js';
-import { DecodeError } from './errors.js';
+import { DecodeError } from './decode-error.js';
 import { isInexactNumber, parseJson, stringifyJson, type LargeIntegers } from './json.js';
 
 /** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */

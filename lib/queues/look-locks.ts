@@ -14,29 +14,29 @@ const FIRST_PAUSE = 20;
 /** RabbitMQ logs each refusal, so a long wait asks seldom. */
 const LONGEST_PAUSE = 1000;
 
-/** Ends a turn. It never rejects. */
-export type EndTurn = () => Promise<void>;
+/** Ends a look, so that the next may begin. It never rejects. */
+export type Unlock = () => Promise<void>;
 
-export interface TurnWait {
+export interface LockWait {
   timeout: number;
   signal?: AbortSignal | undefined;
 }
 
 /**
  * A look hides what it has read, so two at once would each see a part of the queue. Within a broker they wait in line.
- * Between processes the turn is an exclusive queue, which RabbitMQ deletes if its owner dies.
+ * Between processes the lock is an exclusive queue, which RabbitMQ deletes if its owner dies.
  */
-export class Turns {
+export class LookLocks {
   private readonly line = new KeyedMutex();
 
   constructor(private readonly log: Log) {}
 
-  /** Whether this broker has, or waits for, a turn at the queue. */
+  /** Whether this broker has, or waits for, the lock of the queue. */
   isTaken(queue: string): boolean {
     return this.line.isLocked(queue);
   }
 
-  async take(connection: Connection, queue: string, { timeout, signal }: TurnWait): Promise<EndTurn> {
+  async take(connection: Connection, queue: string, { timeout, signal }: LockWait): Promise<Unlock> {
     const deadline = performance.now() + timeout;
     const never = new AbortController().signal;
     const { ready, release } = this.line.take(queue);
@@ -59,7 +59,7 @@ export class Turns {
   }
 
   /** Undefined while another connection has the lock. */
-  private async lock(connection: Connection, queue: string): Promise<EndTurn | undefined> {
+  private async lock(connection: Connection, queue: string): Promise<Unlock | undefined> {
     const name = lockName(queue);
     const options = { exclusive: true, arguments: { 'x-queue-type': 'classic' } };
     try {
@@ -72,7 +72,7 @@ export class Turns {
       if (!hasReplyCode(error, ReplyCode.accessRefused)) throw error;
     }
     this.log.warnOnce(
-      `turn ${queue}`,
+      `look ${queue}`,
       `This login may not configure ${quote(name)}, so a look at ${quote(queue)} cannot wait for those of other ` +
         'processes, and misses the messages that they hold. Grant that permission.',
     );

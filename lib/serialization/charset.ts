@@ -1,6 +1,6 @@
 import { quote } from '../common/text.js';
 import { utf8OrUndefined } from '../protocol/text.js';
-import { DecodeError } from './errors.js';
+import { DecodeError } from './decode-error.js';
 
 // Some Node versions decode windows-1252 as Latin-1, which differs in exactly these 32 bytes.
 const WINDOWS_1252_FROM_0X80 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ';

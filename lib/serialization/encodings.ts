@@ -6,7 +6,7 @@ import { reasonOf } from '../common/thrown.js';
 import { EncodeError } from '../protocol/errors.js';
 import type { Body } from '../protocol/frame-writer.js';
 import { knownCharset } from './charset.js';
-import { DecodeError } from './errors.js';
+import { DecodeError } from './decode-error.js';
 
 type Inflate<Result> = (bytes: Buffer, options: { maxOutputLength: number }) => Result;
 

@@ -1,12 +1,12 @@
-import { DecodeError } from './errors.js';
-import type { Message } from './message.js';
+import { DecodeError } from './decode-error.js';
+import type { FieldTable } from '../protocol/field.js';
 
 // Some producers put binary framing around a body that its content type says nothing of.
 
 const TO_GET_THE_BYTES = 'set contentType "application/octet-stream" on the route to get the bytes';
 
 /** Spring AMQP joins messages into one body, with a length of four bytes before each. */
-export function refuseSpringBatch(body: Buffer, { headers }: Message): void {
+export function refuseSpringBatch(body: Buffer, { headers }: { headers: FieldTable }): void {
   if (headers.springBatchFormat === undefined || body.length < 4) return;
   // The header alone proves nothing: a service may have copied it onto a message of its own.
   if (body[0] !== 0 && body.readUInt32BE(0) > body.length - 4) return;
@@ -31,7 +31,7 @@ const FORMATS: Readonly<Record<number, { lengthBytes: number; isText: boolean }>
 };
 
 /** RabbitMQ passes on an AMQP 1.0 body that is not plain data still encoded, and says so in `type`. */
-export function isAmqp10(body: Buffer, { type }: Message): boolean {
+export function isAmqp10(body: Buffer, { type }: { type: string | undefined }): boolean {
   return type === 'amqp-1.0' && body[0] === 0;
 }
 

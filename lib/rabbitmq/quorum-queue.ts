@@ -1,0 +1,14 @@
+/**
+ * A channel lets this many commands be under way to a quorum queue. The channel sends further commands in no order,
+ * and forgets them when it closes.
+ */
+const PENDING_COMMANDS = 32;
+
+/** A channel that closes has surely passed on this many acks and nacks. */
+export const ANSWERS_SURELY_SENT = PENDING_COMMANDS / 2;
+
+/** Two bursts of this many commands can overlap, and still stay below the limit. */
+export const QUORUM_BURST = PENDING_COMMANDS / 2 - 1;
+
+/** One nack keeps the order of at most this many messages of one consumer. */
+export const LONGEST_ORDERED_NACK = 32;
