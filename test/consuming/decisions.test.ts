@@ -1,6 +1,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { ReturnPolicy } from '../../lib/consuming/consumer/return-policy.js';
 import { decideOutcome } from '../../lib/consuming/delivery/decide-outcome.js';
+import { releaseOf } from '../../lib/rabbitmq/release.js';
 
 describe('The outcome of a delivery', () => {
   it.each([
@@ -45,7 +46,7 @@ describe('The outcome of a delivery', () => {
 });
 
 describe('The return policy', () => {
-  function policyFor({ options = {}, orderBy, ...queue } = {}) {
+  function policyFor({ options = {}, orderBy, version = '4.3.6', ...queue } = {}) {
     const plan = {
       handlers: [{ options: { orderBy } }],
       options: { prefetch: 50, concurrency: 50, ...options },
@@ -55,7 +56,7 @@ describe('The return policy', () => {
       listedArguments: {},
       knownType: 'quorum',
       autoDelete: false,
-      version: '4.3.6',
+      release: releaseOf({ serverProperties: { product: 'RabbitMQ', version } }),
     };
     return new ReturnPolicy({ plan, ...traits, ...queue });
   }
