@@ -3,8 +3,7 @@ export default {
   testMatch: ['<rootDir>/test/**/*.test.ts', '<rootDir>/sample/**/*.test.ts'],
   modulePathIgnorePatterns: ['<rootDir>/dist/'],
   extensionsToTreatAsEsm: ['.ts'],
-  // `isolatedModules` in the tsconfig makes ts-jest transpile without checking types.
-  transform: { '\\.ts$': ['ts-jest', { useESM: true, tsconfig: '<rootDir>/test/tsconfig.json' }] },
+  transform: { '\\.ts$': '<rootDir>/test/support/jest/transformer.js' },
   moduleNameMapper: {
     '^nestjs-amqp-broker$': '<rootDir>/lib/index.ts',
     '^nestjs-amqp-broker/([a-z]+)$': '<rootDir>/lib/$1/index.ts',
@@ -14,8 +13,8 @@ export default {
   globalTeardown: '<rootDir>/test/support/jest/global-teardown.js',
   reporters: ['default', '<rootDir>/test/support/jest/verdict-reporter.js'],
   testTimeout: 120_000,
-  // The suites mostly wait on sockets, so two workers pay off even on two cores.
-  maxWorkers: 2,
+  // The suites mostly wait on sockets, so more workers than cores pay off.
+  maxWorkers: 3,
   // On a busy machine a worker needs more than the usual half second to free its heap.
   workerGracefulExitTimeout: 5000,
 };

@@ -1,17 +1,17 @@
-import { afterAll, beforeAll, describe, expect, it } from '@jest/globals';
-import { describePrivateRabbit, rabbitInstalled, startRabbit } from '../support/index.js';
+import { afterAll, describe, expect, it } from '@jest/globals';
+import { describePrivateRabbit, startRabbit } from '../support/index.js';
 import { NODE_OPTIONS, runChaos } from './chaos.js';
 import { check } from './checker.js';
 
 const ONE_OF_EACH = { publishers: 1, consumers: 1, seed: 1 };
 
-let node;
-beforeAll(async () => void (node = rabbitInstalled() ? await startRabbit(NODE_OPTIONS) : undefined));
-afterAll(() => node?.close());
+let booting;
+const sharedNode = () => (booting ??= startRabbit(NODE_OPTIONS));
+afterAll(async () => (await booting)?.close());
 
 describePrivateRabbit('A short chaos run on one node', () => {
   it('loses nothing and leaves no call hanging', async () => {
-    const report = await runChaos([node], { ...ONE_OF_EACH, messages: 4000, faults: 8 });
+    const report = await runChaos([await sharedNode()], { ...ONE_OF_EACH, messages: 4000, faults: 8 });
     expect(report.failures).toEqual([]);
     expect(report.recoveries).toHaveLength(8);
     expect(report.parked).toBeGreaterThan(0);
@@ -21,7 +21,7 @@ describePrivateRabbit('A short chaos run on one node', () => {
 describePrivateRabbit.anyRelease('A chaos run', () => {
   it('fails when acks are sent early', async () => {
     const kinds = ['kill a consumer'];
-    const report = await runChaos([node], {
+    const report = await runChaos([await sharedNode()], {
       ...ONE_OF_EACH,
       messages: 2000,
       faults: 2,

@@ -64,7 +64,7 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
         'original-queue': queue,
         'error-name': 'Error',
         'error-message': 'It broke',
-        'error-stack': expect.stringContaining('setup.ts'),
+        'error-stack': expect.stringContaining('faults.ts'),
         'error-time': expect.stringMatching(/^\d{4}-.*Z$/),
       });
       expect(await witness.depth(bystander)).toBe(1);

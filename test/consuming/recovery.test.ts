@@ -331,6 +331,8 @@ describe('Recovery', () => {
     server.script['basic.consume'] = () => {};
     server.links[1].cut();
     const [, consume] = await server.waitFor('basic.consume', 2);
+    // A pause asks for the queue's type with a consume of its own.
+    delete server.script['basic.consume'];
 
     const done = subscription[action]();
     consume.proceed();

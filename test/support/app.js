@@ -1,9 +1,10 @@
 import { afterEach, describe } from '@jest/globals';
 import { NestFactory } from '@nestjs/core';
-import { AmqpModule, Broker } from 'nestjs-amqp-broker';
+import * as current from 'nestjs-amqp-broker';
 import { MemoryBroker } from '../../lib/memory/memory-broker.js';
 import { connectPeer } from './peer.js';
 import { describeRabbit, rabbitUrl } from './suites.js';
+import { deferred } from './wait.js';
 
 /**
  * Gives a suite `boot` and `peer`, on the broker that `urlOf()` names. What a test has started through them
@@ -11,18 +12,26 @@ import { describeRabbit, rabbitUrl } from './suites.js';
  */
 export function useApps(urlOf = rabbitUrl) {
   const apps = [];
+  const releases = [];
   let witness;
   afterEach(async () => {
+    for (const release of releases.splice(0)) release();
     await Promise.all(apps.splice(0).map((app) => app.close()));
     await (await witness)?.close();
     witness = undefined;
   });
   return {
     url: urlOf,
+    /** A `deferred()` that is resolved before the apps close, so that no handler holds up their shutdown. */
+    gate() {
+      const gate = deferred();
+      releases.push(gate.resolve);
+      return gate;
+    },
     /** amqplib on the same broker. */
     peer: () => (witness ??= Promise.resolve(urlOf()).then(connectPeer)),
-    /** Starts a real Nest app. `module` has its `providers`, `controllers` and further `imports`. */
-    async boot(options = {}, module = {}) {
+    /** Starts a real Nest app. `module` has its `providers`, `controllers` and further `imports`. The last argument is the copy of the library to use. */
+    async boot(options = {}, module = {}, { AmqpModule, Broker } = current) {
       const logs = [];
       const record = (level) => (line) => logs.push(`${level}: ${line}`);
       const logger = { log: record('log'), warn: record('warn'), error: record('error') };

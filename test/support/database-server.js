@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { uniqueName } from './names.js';
 import { freePort, LOOPBACK } from './ports.js';
-import { startServerProcess } from './server-process.js';
+import { serversAllowed, startServerProcess } from './server-process.js';
 import { until } from './wait.js';
 
 const run = promisify(execFile);
@@ -22,12 +22,13 @@ function postgresBin() {
 }
 
 export function databaseInstalled(dialect) {
+  if (!serversAllowed()) return false;
   return dialect === 'postgres' ? postgresBin() !== undefined : existsSync(MARIADB);
 }
 
 /** The server that the environment offers for tests, if any. */
 export function givenDatabaseUrl(dialect) {
-  return process.env[URL_VARIABLES[dialect]];
+  return serversAllowed() ? process.env[URL_VARIABLES[dialect]] : undefined;
 }
 
 /** These servers refuse to run as root. Resolves with what to put before a command that uses `folder`. */

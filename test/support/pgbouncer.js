@@ -4,11 +4,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { unprivileged } from './database-server.js';
 import { freePort, LOOPBACK } from './ports.js';
-import { startServerProcess } from './server-process.js';
+import { serversAllowed, startServerProcess } from './server-process.js';
 
 const PGBOUNCER = process.env.TEST_PGBOUNCER_BIN ?? '/usr/sbin/pgbouncer';
 
-export const pgBouncerInstalled = () => existsSync(PGBOUNCER);
+export const pgBouncerInstalled = () => serversAllowed() && existsSync(PGBOUNCER);
 
 /** A private PgBouncer in transaction mode, in front of the database at `url`. Each transaction gets another session. */
 export async function startPgBouncer(url) {

@@ -8,7 +8,7 @@ import { promisify } from 'node:util';
 import { createCertificates } from './certificates.js';
 import { freePort, LOOPBACK } from './ports.js';
 import { findRabbit, installChosenRelease, rabbitAtLeast } from './releases.js';
-import { startServerProcess } from './server-process.js';
+import { serversAllowed, startServerProcess } from './server-process.js';
 
 const MEMORY_WATERMARK = '0.4';
 const ERLANG_FLAGS = [
@@ -19,7 +19,7 @@ const ERLANG_FLAGS = [
 
 /** Whether private nodes can be started on this machine. */
 export function rabbitInstalled() {
-  return findRabbit() !== undefined;
+  return serversAllowed() && findRabbit() !== undefined;
 }
 
 /**

@@ -6,11 +6,17 @@ import { until } from './wait.js';
 // we end (SIGKILL too), and then kills the process group that it shares with the server alone.
 const TIED_TO_PARENT = 'exec 3<&0; (read _ <&3; kill -9 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-';
 
+/** False under `npm run test:quick`, where every server counts as not installed. */
+export const serversAllowed = () => process.env.TEST_SERVERS !== 'none';
+
 /**
  * Starts a server that neither outlives this process nor keeps it alive, and resolves once it listens on
  * every one of `ports`.
  */
 export async function startServerProcess(command, args, { ports, env, cwd, timeout = 110_000 }) {
+  if (!serversAllowed()) {
+    throw new Error(`test:quick starts no ${command}. Move this test into a suite that declares its server.`);
+  }
   const child = spawn('sh', ['-c', TIED_TO_PARENT, 'sh', command, ...args], { env, cwd, detached: true });
   let output = '';
   let running = true;

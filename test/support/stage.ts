@@ -1,5 +1,5 @@
 import { afterEach } from '@jest/globals';
-import { deferred, startProxy, until } from './index.js';
+import { startProxy, until } from './index.js';
 
 export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
 export const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
@@ -17,15 +17,13 @@ export function counted(subscription, expected) {
 }
 
 /** Gives a suite `stage`, an app with one queue, and `gate`, a promise that is resolved after the test at the latest. */
-export function useStage({ boot, peer, url }) {
+export function useStage({ boot, peer, url, gate }) {
   const cleanups = [];
-  const gates = [];
   afterEach(async () => {
-    for (const { resolve } of gates.splice(0)) resolve();
     for (const cleanup of cleanups.splice(0)) await cleanup();
   });
   return {
-    gate: () => gates[gates.push(deferred()) - 1],
+    gate,
     /** `queue` lists the queue in the topology, with those settings. `proxied` puts a proxy before the broker. */
     async stage({ queue: listed, proxied, providers, ...options } = {}) {
       const witness = await peer();
