@@ -10,7 +10,7 @@ interface Option {
   type: 'string' | 'boolean';
   short?: string;
   multiple?: boolean;
-  /** What the help calls its value. */
+  /** What the help calls the option's value. */
   value?: string;
   help: string;
 }

@@ -31,7 +31,9 @@ export function messageRow(message: Message): string[] {
   return [timeOf(message), message.messageId ?? '-', message.routingKey, mark + cut(bodyText(message), 500)];
 }
 
-/** Everything about a message. Lines of its own text are indented, so that they cannot pass for another field. */
+/**
+ * Everything about a message. Lines of the message's own text are indented, so that they cannot pass for another field.
+ */
 export function messageDetails(message: Message, position: number): string[] {
   const fields: [string, unknown][] = [
     ...PROPERTIES.map((name): [string, unknown] => [
@@ -77,7 +79,7 @@ export function table(rows: readonly string[][], width: number, least: readonly 
   const left = widths.reduce((rest, one) => rest - one - 2, width);
   return cells.map((row) =>
     [
-      // An id or a key is of no use when it is cut, so a long one shifts its row instead.
+      // An id or a key is of no use when it is cut, so a long cell shifts its row instead.
       ...widths.map((one, column) => row[column]!.padEnd(one)),
       cut(row.at(-1)!, Math.max(left, NARROWEST_LAST_COLUMN)),
     ]

@@ -80,7 +80,7 @@ function checkUsage(command: Command, operands: readonly string[], values: Value
     throw new UsageError(`The form is: ${PROGRAM} ${usageOf(command)} [options]`);
 }
 
-/** Taken for a name, it would be repeated in an error, and sent to another broker, password and all. */
+/** A URL that was taken for a name would be quoted in errors and sent to another broker, with its password. */
 function refuseUrl(word: string): void {
   if (/^amqps?:/i.test(word)) throw new UsageError("Give the broker's URL with --url, or in AMQP_URL.");
 }

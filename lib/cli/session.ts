@@ -53,7 +53,7 @@ export class CliSession {
     this.queueAccess = { ...this.runtime.queueAccess, lookLocks: new LookLocks(this.log) };
   }
 
-  /** The connection that reads. */
+  /** Returns the connection on which the command reads messages. */
   consuming(): Promise<Connection> {
     return this.reach(this.runtime.pool.owner);
   }
@@ -80,7 +80,7 @@ export class CliSession {
     return this.terminal.print(this.values.json ? [toJson(value)] : lines);
   }
 
-  /** Throws unless the user agrees to it, or has with `--yes`. */
+  /** Throws unless the user agrees to the deed now, or has agreed with `--yes`. */
   async confirm(deed: string): Promise<void> {
     if (this.values.yes) return;
     if (!this.terminal.interactive)
@@ -93,7 +93,7 @@ export class CliSession {
     return this.runtime.close();
   }
 
-  /** Someone is waiting, so the first failure is final. */
+  /** A user is waiting at the terminal, so a failed connection is not tried again. */
   private async reach(link: ReconnectingConnection): Promise<Connection> {
     if (!this.runtime.connecting) await this.runtime.connect();
     return this.terminal.unlessStopped(link.ready(this.timeout, () => true));

@@ -16,7 +16,10 @@ const REDRAW_AFTER = 100;
 /** With no terminal to redraw on, progress takes a line for this many messages. */
 const MESSAGES_PER_LINE = 1000;
 
-/** All input and output. Every line passes `printable` here, so no message can steer the terminal. */
+/**
+ * Does all of the command line's input and output. Every line passes `printable` here, so no message can steer the
+ * terminal.
+ */
 export class Terminal {
   /** The signal that asked the process to stop. */
   interruption: NodeJS.Signals | undefined;
@@ -64,7 +67,7 @@ export class Terminal {
     }
   }
 
-  /** Writes results. It waits for a slow reader, so that output does not pile up in memory. */
+  /** Writes results, and waits for a slow reader, so that output does not pile up in memory. */
   async print(lines: readonly string[]): Promise<void> {
     this.eraseProgress();
     const text = lines.map((line) => `${printable(line)}\n`).join('');
@@ -73,14 +76,14 @@ export class Terminal {
     await this.unlessStopped(written.promise);
   }
 
-  /** Writes what is not a result. An argument that it repeats may be a URL, so credentials are cut out. */
+  /** Writes a line that is not a result. The line may quote an argument that is a URL, so credentials are cut out. */
   note(text: string): void {
     this.eraseProgress();
     const lines = text.replace(/:\/\/.*@/g, '://').split('\n');
     this.streams.stderr.write(lines.map((line) => `${printable(line)}\n`).join(''));
   }
 
-  /** `outcome` says what has become of them so far. */
+  /** Shows how many messages have been read. `outcome` says what has become of those messages so far. */
   progress(done: number, total: number, outcome = ''): void {
     const { stderr } = this.streams;
     const line = `Read ${done} of ${Math.max(done, total)} messages${outcome}`;

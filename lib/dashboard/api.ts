@@ -5,7 +5,7 @@ export const CHANGE_TYPE = 'application/x-amqp-dashboard';
 
 /** A first look stops after this many messages. */
 export const FIRST_LOOK = 10_000;
-/** No snapshot counts more, so no change names more. */
+/** A snapshot counts at most this many messages, so a change never names more. */
 export const MOST_COUNTED = 250_000;
 
 /** Messages a second, oldest first. */
@@ -34,7 +34,7 @@ export interface Local {
 }
 
 export interface QueueRow extends Depths {
-  /** Names it in requests. */
+  /** The id by which requests name the queue. */
   id: string;
   name: string;
   handlers: string[];
@@ -51,7 +51,7 @@ export interface GraphNode {
   kind: 'exchange' | 'queue' | 'handler';
   name: string;
   note?: string;
-  /** The row of a queue that has one. */
+  /** The id of the queue's row, if the node is a queue that has a row. */
   queueId?: string;
 }
 
@@ -96,7 +96,7 @@ export interface Overview {
 export type Field = [name: string, value: string];
 
 export interface ParkedMessage {
-  /** The same for two messages only if nothing tells them apart. */
+  /** Two messages have the same fingerprint only if nothing tells them apart. */
   fingerprint: string;
   cause: number;
   id?: string;
@@ -129,11 +129,11 @@ export interface SnapshotPart {
   total: number;
   read: number;
   done: boolean;
-  /** All so far. */
+  /** All causes that have been found so far. */
   causes: CauseRow[];
   /** Every message that fits the search. */
   counted: [cause: number, fingerprint: string][];
-  /** Those of them that are shown in full. */
+  /** The counted messages that are shown in full. */
   listed: ParkedMessage[];
 }
 
@@ -141,24 +141,24 @@ export type RemovalKind = 'replay' | 'delete';
 
 export interface RemovalRequest {
   queue: string;
-  /** Chosen by the page, to cancel it by. */
+  /** An id that the page chooses, and with which the page can cancel the change. */
   job: string;
   fingerprints: string[];
 }
 
 export interface RemovalProgress {
   removed: number;
-  /** In the last line only. */
+  /** Only the last line of the answer has this field. */
   end?: {
     cancelled: boolean;
     problem?: string;
     notFound: number;
-    /** The first of those that were not found. */
+    /** The first few messages that were not found. */
     examples: string[];
   };
 }
 
-/** The answer to a request that is refused, or the last line of one that fails on the way. */
+/** The answer to a request that is refused, or the last line of an answer that fails on the way. */
 export interface Failure {
   failure: string;
 }

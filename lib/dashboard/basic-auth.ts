@@ -9,7 +9,7 @@ export class LoginRequired extends UnauthorizedException {}
 /**
  * An `authorize` function for HTTP Basic authentication with one login. Serve the page over HTTPS.
  *
- * @throws `ConfigError` if the password is missing, as that of an unset variable is.
+ * @throws `ConfigError` if the password is missing, for example because its variable is not set.
  */
 export function basicAuth(
   user: string,
@@ -24,13 +24,13 @@ export function basicAuth(
   };
 }
 
-/** As `user:password`. */
+/** Returns the request's Basic login as `user:password`. */
 export function basicLoginOf({ headers }: DashboardRequest): string | undefined {
   const [, encoded] = /^Basic +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
   return encoded && Buffer.from(encoded, 'base64').toString();
 }
 
-/** Of one length, whatever the text, so that the time of a comparison tells nothing. */
+/** Every digest has the same length, whatever the text, so that the time of a comparison tells nothing. */
 function digestOf(text: string): Buffer {
   return createHash('sha256').update(text).digest();
 }

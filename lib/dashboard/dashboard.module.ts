@@ -47,7 +47,7 @@ export class AmqpDashboardModule {
     ): DashboardService => {
       checkOptions(dashboardSchema, options, 'Invalid AmqpDashboardModule options');
       if (!options.authorize && guards.length === 0) throw unguarded();
-      // Nest reads the path when it has created the providers, so a factory can still give it.
+      // Nest reads the path only after it has created the providers, so a factory can still set the path.
       Controller({ path: options.path ?? path, version: VERSION_NEUTRAL })(controller);
       return new DashboardService(options, brokers, host);
     };

@@ -6,7 +6,7 @@ import { callback, optionsObject } from '../client/check-options.js';
 /** `change` is a replay, a deletion, a pause or a resume. All else is `read`. */
 export type DashboardAction = 'read' | 'change';
 
-/** The request of Express or Fastify. Give the parameter their own type to reach the rest of it. */
+/** The request of Express or Fastify. To reach its other fields, give the parameter your platform's own type. */
 export interface DashboardRequest {
   headers: IncomingHttpHeaders;
 }
@@ -15,11 +15,13 @@ export interface DashboardRequest {
 export interface AmqpDashboardOptions {
   /** Where the page is, below the app's global prefix. @default 'amqp' */
   path?: string;
-  /** Asked for every request, after the guards. Only `true` lets it in. This or `guards` is required. */
+  /**
+   * Called for every request, after the guards. Only `true` lets the request in. Either this or `guards` is required.
+   */
   authorize?(this: void, request: DashboardRequest, action: DashboardAction): boolean | Promise<boolean>;
   /** Names of fields, headers and properties whose values are not shown, in any case and at any depth. @default none */
   redact?: readonly string[];
-  /** The `name` that was given to `forRoot`. @default the broker without one */
+  /** The `name` that was given to `forRoot`. @default the broker without a name */
   broker?: string;
   /** Look at a quorum error queue that this library has not declared, which spends its delivery limit. @default false */
   spendDeliveries?: boolean;
@@ -27,7 +29,7 @@ export interface AmqpDashboardOptions {
 
 /** What Nest has to know before it creates any provider. */
 export interface AmqpDashboardGuards {
-  /** They run after the global ones, as with `@UseGuards`. Changes are the POSTs. @default none */
+  /** These guards run after the global guards, as with `@UseGuards`. A change is always a POST. @default none */
   guards?: readonly (Type<CanActivate> | CanActivate)[];
 }
 

@@ -48,7 +48,7 @@ export class DashboardService implements OnModuleInit, OnModuleDestroy {
     this.dashboard = new Dashboard(this.source, this.options);
     this.source.rates.start();
     if (this.host.httpAdapter?.getType() !== 'fastify') return;
-    // Fastify refuses a type that it has no parser for. This one leaves the body to the dashboard.
+    // Fastify refuses a content type that has no parser. This parser leaves the body to the dashboard.
     const fastify = this.host.httpAdapter.getInstance<Fastify>();
     if (!fastify.hasContentTypeParser(CHANGE_TYPE))
       fastify.addContentTypeParser(CHANGE_TYPE, () => Promise.resolve(undefined));
@@ -69,7 +69,8 @@ export class DashboardService implements OnModuleInit, OnModuleDestroy {
       throw error;
     }
     reply.hijack?.();
-    // Once the interceptors have finished, so that none can reshape the answer, time it out or set a header too late.
+    // Answer only after the interceptors have finished, so that no interceptor can reshape the answer, time it out or
+    // set a header too late.
     setImmediate(() => {
       void this.dashboard!.serve({
         request: request.raw ?? (request as unknown as IncomingMessage),

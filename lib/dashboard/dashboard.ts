@@ -46,7 +46,7 @@ export interface DashboardSettings {
 export interface Visit {
   request: IncomingMessage;
   response: ServerResponse;
-  /** What follows `api/` in its path. Without one it asks for the page. */
+  /** What follows `api/` in the request's path. A request with no call asks for the page itself. */
   call: string | undefined;
   /** Names the visitor in the log. */
   visitor: string;
@@ -61,13 +61,14 @@ interface Call extends Visit {
   signal: AbortSignal;
 }
 
-/** Serves the page and its API over plain Node.js HTTP. Whoever hands it a visit has decided who may come in. */
+/** Serves the page and its API over plain Node.js HTTP. The caller must have authorized each visit. */
 export class Dashboard {
   private readonly depths: DepthCache;
   private readonly redaction: Redaction;
   private readonly spendDeliveries: boolean;
-  /** All calls under way, to end them at shutdown, and those of them that a page can cancel. */
+  /** Every call under way, so that a shutdown can end it. */
   private readonly running = new Map<AbortController, Promise<void>>();
+  /** The calls that a page can cancel, by job id. */
   private readonly jobs = new Map<string, () => void>();
   private document: Promise<PageDocument> | undefined;
 
@@ -96,7 +97,7 @@ export class Dashboard {
     this.spendDeliveries = spendDeliveries;
   }
 
-  /** It never rejects. */
+  /** Answers a visit. The promise never rejects. */
   async serve(visit: Visit): Promise<void> {
     const { response } = visit;
     const ending = new AbortController();

@@ -11,7 +11,7 @@ import type { WatchedQueue } from './source.js';
 const FRESH_FOR = 1500;
 /** RabbitMQ logs each question about a missing queue, and the check of a zero costs a quorum queue a write. */
 const NOTHING_HOLDS_FOR = 15_000;
-/** A page does not wait longer for a broker that is slow. It gets the new counts with its next request. */
+/** The longest that a page waits for a slow broker. The page then gets the new counts with its next request. */
 const LONGEST_WAIT = 1000;
 const AT_ONCE = 8;
 
@@ -101,7 +101,7 @@ export class DepthCache {
     const last = answers.get(queue);
     const recent = last !== undefined && performance.now() - last.checkedAt < NOTHING_HOLDS_FOR;
     if (recent && !last.counts && !mayBeNew) return undefined;
-    // A look hides what it holds, and the count would dip.
+    // The broker does not count the messages that a look holds, so the count would dip during a look.
     const isHidden = (): boolean => last?.counts !== undefined && lookLocks.isTaken(queue);
     if (isHidden()) return last!.counts;
     const wasZero = recent && last.counts?.messageCount === 0 && last.counts.consumerCount === 0;

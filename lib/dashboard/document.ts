@@ -6,11 +6,14 @@ const ICON =
 
 export interface PageDocument {
   html: string;
-  /** Its content security policy. */
+  /** The page's content security policy. */
   policy: string;
 }
 
-/** The whole page in one answer, the same for everyone: it holds no data, and works under any path. */
+/**
+ * Returns the whole page as one document, which is the same for everyone. The document holds no data, and works under
+ * any path.
+ */
 export async function pageDocument(): Promise<PageDocument> {
   const { loadBundle } = await import('./bundle.js');
   const { script, style } = await loadBundle();

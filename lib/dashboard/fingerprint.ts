@@ -6,9 +6,9 @@ import type { Visible } from './redaction.js';
 const COUNTERS = ['x-delivery-count', 'x-acquired-count'];
 
 /**
- * Finds a message again in a later look. Its id cannot, since that may be missing or repeated, and its place changes.
- * One that has been replayed and parked again has another time among its headers, and so another fingerprint.
- * Redacted values are left out, or a guess at one could be checked against the hash.
+ * Finds a message again in a later look. A message's id may be missing or repeated, and its position changes.
+ * A message that has been replayed and parked again has another time among its headers, and so another fingerprint.
+ * Redacted values are left out, or a guess at such a value could be checked against the hash.
  */
 export function fingerprintOf(message: Visible): string {
   const { properties, headers, bytes } = message;

@@ -31,7 +31,7 @@ export function sendHtml(response: ServerResponse, html: string, policy: string)
   response.writeHead(200, { ...HEADERS, 'content-type': type, 'content-security-policy': policy }).end(html);
 }
 
-/** Each answer is lines of JSON, so that a slow one can report as it goes. */
+/** Each answer is lines of JSON, so that a slow call can report its progress. */
 export function sendLine(response: ServerResponse, value: object, status = 200): void {
   if (!response.headersSent)
     response.writeHead(status, { ...HEADERS, 'content-type': 'application/x-ndjson' });
@@ -44,7 +44,7 @@ export function sendFailure(response: ServerResponse, error: unknown): void {
   response.end();
 }
 
-/** `parsed` is what a parser of the app has made of the body, if one has taken it. */
+/** `parsed` is what a parser of the app has made of the body, if such a parser has read the body. */
 export async function readChange(request: IncomingMessage, parsed: unknown): Promise<unknown> {
   if (request.headers['content-type'] !== CHANGE_TYPE)
     throw new Refusal(415, `A change has the type ${CHANGE_TYPE}.`);

@@ -14,11 +14,11 @@ type Properties = Pick<Message, (typeof PROPERTIES)[number]>;
 export interface Visible {
   properties: Properties;
   headers: FieldTable;
-  /** Costly, and seldom needed. */
+  /** The body is a function because it is costly to make, and seldom needed. */
   body(): string;
-  /** The body as it was sent, unless anything may be hidden in it. */
+  /** The body as it was sent, if nothing in the body may need hiding. */
   bytes?: Buffer;
-  /** Why the body cannot be decoded, which may quote it. */
+  /** Why the body cannot be decoded. The error may quote the body. */
   decodeError: unknown;
 }
 

@@ -12,12 +12,15 @@ const MOST_EXAMPLES = 1000;
 interface Removal {
   kind: RemovalKind;
   fingerprints: readonly string[];
-  /** That of the snapshot. */
+  /** The redaction with which the snapshot was taken. */
   redaction: Redaction;
   signal: AbortSignal;
 }
 
-/** Replays or deletes one message for each fingerprint, and no other. It never rejects: the result tells all. */
+/**
+ * Replays or deletes one message for each fingerprint, and no other message. The promise never rejects: the result
+ * reports any failure.
+ */
 export async function removeShown(
   errors: ErrorQueueHandle,
   { kind, fingerprints, redaction, signal }: Removal,
@@ -34,7 +37,7 @@ export async function removeShown(
   };
 
   let removed = 0;
-  // Also while nothing is removed, so that no proxy takes the answer for dead.
+  // Report even while nothing is removed, so that no proxy closes the answer as idle.
   const reporting = setInterval(() => report({ removed }), REPORT_EVERY);
   try {
     await errors[kind](isWanted, {

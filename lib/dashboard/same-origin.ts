@@ -2,8 +2,8 @@ import type { IncomingMessage } from 'node:http';
 import { Refusal } from './http.js';
 
 /**
- * A browser sends its user's login with a request from any site. So a change must show that it comes from the page
- * itself, and a read must not show that it comes from another.
+ * A browser sends its user's login with a request from any site. A change must therefore show that it comes from the
+ * page itself, and a read must not show that it comes from another site.
  */
 export function refuseOtherOrigins({ method, headers }: IncomingMessage): void {
   const { 'sec-fetch-site': site, origin, host } = headers;

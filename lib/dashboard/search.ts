@@ -10,7 +10,7 @@ const time = v.optional(v.pipe(v.string(), v.isoTimestamp()));
 
 export const searchEntries = { id: term, key: term, text: term, since: time, until: time };
 
-/** It sees only what may be shown, so that a search cannot be used to guess a redacted value. */
+/** The matcher sees only what may be shown, so that a search cannot be used to guess a redacted value. */
 export function matcherFor({ id, key, text, since, until }: Search): (message: Visible) => boolean {
   const pattern = key === undefined ? undefined : topicWords(key);
   const needle = text?.toLowerCase();

@@ -19,7 +19,7 @@ const PART_EVERY = 250;
 
 export interface SnapshotOptions {
   search: Search;
-  /** Read on past the first look. */
+  /** Whether to read the whole queue, and not only its first part. */
   whole: boolean;
   redaction: Redaction;
   spendDeliveries: boolean;
@@ -27,8 +27,8 @@ export interface SnapshotOptions {
 }
 
 /**
- * Looks at an error queue once, and sends what it meets as it goes. The page keeps the snapshot and the server keeps
- * nothing, so any instance can serve the next request.
+ * Looks at an error queue once, and sends the messages as they are read. The page keeps the snapshot and the server
+ * keeps nothing, so any instance can serve the next request.
  */
 export async function sendSnapshot(
   errors: ResolvedQueue,

@@ -6,13 +6,13 @@ import type { Local, Overview } from './api.js';
 
 /** A queue that the page may reach. */
 export interface WatchedQueue {
-  /** What `broker.queue` takes for it. */
+  /** The name that `broker.queue` takes for this queue. */
   id: string;
   handlers: string[];
   retryQueues: string[];
   /** False for the temporary queue of an instance that does not consume. */
   exists: boolean;
-  /** If it is consumed in this process. */
+  /** Set only if this process consumes the queue. */
   consumer?: { subscription: Subscription; describe(): Local };
 }
 

@@ -4,7 +4,7 @@ import { LONGEST_TIMER } from './scheduler.js';
 import type { UnackedMessage, Unacked } from './unacked.js';
 
 /**
- * Finds the deliveries that a channel has held for too long. It runs on real time, as the client's handlers do:
+ * Finds the deliveries that a channel has held for too long. The timer runs on real time, as the client's handlers do:
  * on the broker's clock, a jump of an hour would time out every handler that happens to be running.
  */
 export class AckTimer {
@@ -16,7 +16,7 @@ export class AckTimer {
     private readonly onOverdue: (deliveries: UnackedMessage[]) => void,
   ) {}
 
-  /** Returns when a delivery made now is due, and sees to it that the channel is checked by then. */
+  /** Returns when a delivery made now is due, and makes sure that the channel is checked by then. */
   start(timeout: number): number {
     const dueAt = performance.now() + timeout;
     if (dueAt < this.firesAt) this.arm(dueAt);

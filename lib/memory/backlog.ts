@@ -9,9 +9,9 @@ export interface Entry {
   lane: number;
   /** Within a lane, a lower rank is served first. */
   rank: number;
-  /** How often it came back from a consumer. */
+  /** How often the message came back from a consumer. */
   returns: number;
-  /** How many of its deliveries failed, here and in the queues that dead-lettered it. */
+  /** How many deliveries of the message failed, here and in the queues that dead-lettered it. */
   failures: number;
   redelivered: boolean;
 }
@@ -19,7 +19,9 @@ export interface Entry {
 /** The lane of what has come back to a quorum queue, above every priority. */
 export const RETURNS = 256;
 
-/** Entries by rank. One that comes in order costs the same at any length; the others go to a heap. */
+/**
+ * Keeps entries by rank. An entry that arrives in order is added in constant time, and any other entry goes to a heap.
+ */
 class Lane {
   private readonly inOrder = new Fifo<Entry>();
   private readonly heap: Entry[] = [];
@@ -67,12 +69,15 @@ class Lane {
 export class Backlog {
   length = 0;
   bytes = 0;
-  /** Highest first, and none of them empty. */
+  /** The highest lane is first. No lane is empty. */
   private readonly lanes: Lane[] = [];
   /** How many entries have left the lanes of the priorities. */
   private served = 0;
 
-  /** @param fair Gives every third turn to the older head of two priorities, so that the lower cannot starve. */
+  /**
+   * @param fair Gives every third delivery to the older head of two priorities, so that the lower priority cannot
+   * starve.
+   */
   constructor(private readonly fair: boolean) {}
 
   get first(): Entry | undefined {
@@ -109,7 +114,7 @@ export class Backlog {
     return entry;
   }
 
-  /** In the order of delivery. */
+  /** Returns the entries in the order of delivery. */
   list(): Entry[] {
     const entries = this.lanes.flatMap((lane) => lane.list());
     if (!this.fair) return entries;

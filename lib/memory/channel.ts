@@ -88,7 +88,7 @@ export class BrokerChannel implements AssemblerTarget {
     this.outlet.send('channel.close', closeFields(refusal, cause));
   }
 
-  /** Returns the fields of the reply, where it has any. */
+  /** Returns the fields of the reply, if the reply has any. */
   private execute(method: MethodFrame): object | void {
     const { consuming } = this;
     const { name, fields } = method;

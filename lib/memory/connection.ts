@@ -32,7 +32,7 @@ export class BrokerConnection {
   private channelMax = 0;
   private publishes = false;
   private blocked = false;
-  /** Parsed and not yet handled. They stay here while the connection is blocked. */
+  /** Frames that are parsed and not yet handled. They stay here while the connection is blocked. */
   private readonly frames = new Fifo<Frame>();
   private silentTicks = 0;
   private heartbeatTimer: NodeJS.Timeout | undefined;
@@ -82,7 +82,7 @@ export class BrokerConnection {
     this.end();
   }
 
-  /** Cuts the connection without a word. */
+  /** Cuts the connection without sending `connection.close`. */
   drop(): void {
     this.release('closed');
     this.stream.destroy();

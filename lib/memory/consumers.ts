@@ -9,23 +9,26 @@ export interface Subscriber {
   readonly prefetch: number;
   readonly exclusive: boolean;
   unacked: number;
-  /** How many deliveries were taken from it for being late. It gets no more until it has answered them. */
+  /**
+   * How many deliveries were taken from the consumer for being late. The consumer gets no more until it has settled
+   * those.
+   */
   overdue: number;
-  /** Whether it can take a message now. */
+  /** Whether the consumer can take a message now. */
   readonly ready: boolean;
   deliver(entry: Entry): void;
   onQueueDeleted(): void;
 }
 
-/** The consumers of one queue, and whose turn it is. */
+/** The consumers of one queue, and which of them gets the next message. */
 export class Consumers {
-  /** In the order of their turns. */
+  /** The consumers, in the order in which they will be served. */
   readonly list: Subscriber[] = [];
-  /** Those that were cancelled while they held deliveries. */
+  /** Consumers that were cancelled while they held deliveries. */
   private leaving: Subscriber[] = [];
   /** The single active consumer. */
   private active: Subscriber | undefined;
-  /** The active one has been outranked, and gets nothing while it settles what it holds. */
+  /** Whether the active consumer has been outranked. It then gets nothing while it settles its deliveries. */
   private displaced = false;
   private readonly quorum: boolean;
   private readonly ranked: boolean;
@@ -51,8 +54,8 @@ export class Consumers {
   }
 
   /**
-   * What a declaration reports. A quorum queue counts whoever holds a delivery, also after a cancel or a
-   * `basic.get`, and does not count those that wait to be the single active one.
+   * The count that a declaration reports. A quorum queue counts whoever holds a delivery, also after a cancel or a
+   * `basic.get`, and does not count consumers that wait to be the single active consumer.
    */
   count(unackedInQueue: number): number {
     if (!this.quorum) return this.list.length;
@@ -81,7 +84,7 @@ export class Consumers {
     return next;
   }
 
-  /** Looks whether another consumer must become the single active one. */
+  /** Checks whether another consumer must become the single active consumer. */
   elect(): void {
     if (!this.rules.singleActive) return;
     const { active } = this;

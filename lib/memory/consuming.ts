@@ -24,7 +24,7 @@ export class Consuming {
   readonly unacked = new Unacked();
   /** This channel's consumer of direct replies. */
   replies: { tag: string; address: string } | undefined;
-  /** Under a prefetch of the whole channel, the one that was served last is last. */
+  /** Under a prefetch of the whole channel, the consumer that was served last moves to the end. */
   private readonly consumers = new Map<string, Consumer>();
   private readonly ackTimer = new AckTimer(this.unacked, (overdue) => {
     this.timeOut(overdue);
@@ -81,7 +81,7 @@ export class Consuming {
   }
 
   settle(deliveries: readonly UnackedMessage[], outcome: Outcome): void {
-    // First, so that the room goes to the queue that has waited longest.
+    // This comes first, so that the room goes to the queue that has waited longest.
     if (this.channelPrefetch !== Infinity) this.wake();
     for (const { queue, entry, consumer, reclaimed } of deliveries) {
       if (reclaimed) {

@@ -11,9 +11,9 @@ export interface Publication {
   readonly routingKey: string;
   readonly properties: Properties;
   readonly body: Buffer;
-  /** The queues that took it. */
+  /** The queues that took the message. */
   readonly queues: readonly string[];
-  /** Whether a full queue or `nackPublishes()` refused it. */
+  /** Whether a full queue or `nackPublishes()` refused the message. */
   readonly nacked: boolean;
 }
 
@@ -26,7 +26,7 @@ export interface BrokerContext {
   openHost(name: string): VirtualHost;
 }
 
-/** An open connection, as its channels see it. Its identity is what owns exclusive queues. */
+/** An open connection, as its channels see it. This object is the owner of the connection's exclusive queues. */
 export interface ClientSession {
   readonly broker: BrokerContext;
   readonly host: VirtualHost;

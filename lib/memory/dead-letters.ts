@@ -13,7 +13,7 @@ interface Letter {
   readonly takenBy: Set<Queue>;
 }
 
-/** Sends one queue's dead letters on. With at-least-once dead-lettering, keeps those that no queue took. */
+/** Sends one queue's dead letters on. With at-least-once dead-lettering, keeps the letters that no queue took. */
 export class DeadLetters {
   keptBytes = 0;
   private kept: Letter[] = [];
@@ -36,7 +36,7 @@ export class DeadLetters {
     this.offer({ message: deadLetterOf(message, death, host.settings.release), takenBy: new Set() });
   }
 
-  /** Empties what is kept, and returns it. */
+  /** Removes the kept letters, and returns them. */
   clear(): Letter[] {
     const { kept } = this;
     this.kept = [];

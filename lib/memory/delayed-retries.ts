@@ -5,7 +5,7 @@ import type { Scheduler } from './scheduler.js';
 /** The returned messages that a quorum queue holds back under `x-delayed-retry-type`. */
 export class DelayedRetries {
   bytes = 0;
-  /** The first one due is first. */
+  /** The entries are sorted by the time at which they are due. */
   private waiting: { readonly entry: Entry; readonly dueAt: number }[] = [];
 
   constructor(

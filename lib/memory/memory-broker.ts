@@ -21,11 +21,11 @@ export interface QueueState {
   readonly type: 'classic' | 'quorum';
   readonly ready: number;
   readonly unacked: number;
-  /** Their tags. */
+  /** The tags of the queue's consumers. */
   readonly consumers: readonly string[];
 }
 
-/** @internal Its properties and body are the broker's own: do not change them. */
+/** @internal The message's properties and body are the broker's own: do not change them. */
 export interface ReadyMessage {
   readonly exchange: string;
   readonly routingKey: string;
@@ -78,7 +78,7 @@ export class MemoryBroker {
 
   /**
    * Serves the broker on loopback, and resolves with its URL.
-   * @param port By default, one that is free.
+   * @param port By default, a free port.
    */
   async listen(port = 0): Promise<string> {
     if (this.closed) throw new AmqpError('BROKER_CLOSED', 'This MemoryBroker is closed. Create a new one.');
@@ -130,7 +130,7 @@ export class MemoryBroker {
     this.setAlarm(undefined);
   }
 
-  /** Refuses every publish, as a full queue does: it is discarded, and nacked if the channel has confirms. */
+  /** Refuses every publish, as a full queue does: the message is discarded, and nacked if the channel has confirms. */
   nackPublishes(on = true): void {
     this.faults.nackPublishes = on;
   }
@@ -179,7 +179,7 @@ export class MemoryBroker {
     this.host(vhost).addReceiver(exchange, routingKey, sink);
   }
 
-  /** @internal The broker time of the next expiry. It may have just passed. */
+  /** @internal The broker time of the next expiry. That time may have just passed. */
   nextDeadline(): number | undefined {
     return this.scheduler.nextDeadline();
   }
@@ -189,7 +189,10 @@ export class MemoryBroker {
     return this.scheduler.quiet;
   }
 
-  /** @internal Calls `listener` for every publish of a client, once it is routed. Returns a function that stops that. */
+  /**
+   * @internal Calls `listener` for every publish of a client, once the message is routed. Returns a function that
+   * removes the listener.
+   */
   tap(listener: (publication: Publication) => void): () => void {
     this.taps.add(listener);
     return () => void this.taps.delete(listener);
@@ -246,7 +249,8 @@ export class MemoryBroker {
     this.scheduler.settle();
     this.scheduler.stop();
     this.hosts.clear();
-    // One turn lets the goodbyes out; a client that is not reading them is not waited for.
+    // One turn of the event loop lets the closing frames out. The broker does not wait for a client that is not
+    // reading.
     await new Promise<void>((resolve) => this.scheduler.nextTurn(resolve));
     this.dropConnections();
     for (const result of await Promise.allSettled(this.servers)) {

@@ -3,7 +3,7 @@ import type { Properties } from '../protocol/properties.js';
 import type { Release } from './releases.js';
 import { isTable } from './tables.js';
 
-/** A message as it was routed. Queues share it, so nothing changes it. */
+/** A message as it was routed. Several queues share the object, so nothing may change it. */
 export interface StoredMessage {
   readonly exchange: string;
   readonly routingKey: string;

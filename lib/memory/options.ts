@@ -47,7 +47,7 @@ const VHOSTS = 'must be a list of names';
 const SIZE = 'must be a whole number of bytes, at least 1';
 const TIME = 'must be a whole number of milliseconds, at least 1';
 
-// Each has a message of its own, since the default one would repeat the value, which may be a password.
+// Each option has its own error message, since the default message would repeat the value, which may be a password.
 const Options = v.strictObject(
   {
     version: v.optional(v.picklist(['3.10', '4.0', '4.3'], "must be '3.10', '4.0' or '4.3', as text")),

@@ -9,7 +9,7 @@ import type { Scheduler } from './scheduler.js';
 
 const CONGESTED_AT = 512 * 1024;
 
-/** What one connection writes. Frames are gathered and go out together on the next turn. */
+/** What one connection writes. Frames are gathered and go out together on the next turn of the event loop. */
 export class Output {
   readonly writer = new FrameWriter();
   /** Whether anything was written since this was last cleared. */
@@ -51,7 +51,7 @@ export class Output {
     this.flush();
   }
 
-  /** From now on only channel 0 is heard. */
+  /** From now on, only frames on channel 0 are sent. */
   mute(): void {
     this.muted = true;
   }

@@ -4,7 +4,7 @@ import type { Scheduler } from './scheduler.js';
 /** How much may be written and unread before the writer has to wait, like a socket's buffer. */
 const WINDOW = 256 * 1024;
 
-/** One end of an in-process connection. What is written arrives at the other end on a later turn. */
+/** One end of an in-process connection. What is written arrives at the other end on a later turn of the event loop. */
 class PipeEnd extends Duplex {
   peer!: PipeEnd;
   private arriving: Buffer[] = [];

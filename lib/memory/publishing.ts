@@ -58,7 +58,10 @@ export class Publishing {
     return { exchange, routingKey, keys, properties, body, deadLettered: false };
   }
 
-  /** As `publish`, for a message of a transaction: its queues may have been deleted since it was routed. */
+  /**
+   * Works like `publish`, for a message of a transaction. The message's queues may have been deleted since it was
+   * routed.
+   */
   commit(message: StoredMessage, mandatory: boolean, routed: Queue[]): boolean {
     const { host, broker } = this.session;
     const { lostCommitCloses } = broker.settings.release;
@@ -69,13 +72,13 @@ export class Publishing {
       const resource = `{resource,<<"${host.name}">>,queue,<<"${missing.name}">>}`;
       throw new Refusal('resourceError', `failed to deliver message: {not_found,${resource}}`);
     }
-    // A classic queue is addressed by its process, so a new one of the same name is no substitute.
+    // A classic queue is addressed by its process, so a new queue of the same name is no substitute.
     const reachable = routed.filter((queue) => queue.quorum || host.queues.get(queue.name) === queue);
     const taken = this.publish(message, mandatory && routed.length === 0, byName(reachable));
     return taken && reachable.length === routed.length;
   }
 
-  /** Gives a message to its queues. Returns false if it was refused. */
+  /** Gives a message to its queues. Returns false if the message was refused. */
   publish(message: StoredMessage, mandatory: boolean, targets: Queue[]): boolean {
     const { host, broker } = this.session;
     const { exchange, routingKey, properties, body } = message;
@@ -97,7 +100,7 @@ export class Publishing {
     return !nacked;
   }
 
-  /** Acks are held back and sent as one, as RabbitMQ does under load. */
+  /** Acks are held back and sent as one frame, as RabbitMQ does under load. */
   sendConfirms(): void {
     const waiting = this.published - this.confirmed;
     if (waiting > 0) this.outlet.send('basic.ack', { deliveryTag: this.published, multiple: waiting > 1 });

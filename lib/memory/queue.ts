@@ -27,7 +27,7 @@ export class Queue {
   private readonly delayed: DelayedRetries;
   private readonly deadLetters: DeadLetters;
   private nextRank = 0;
-  /** Offered to the consumers once before it can expire, which is what gives a TTL of 0 its meaning. */
+  /** The newest entry is offered to the consumers once before it can expire, which gives a TTL of 0 its meaning. */
   private newcomer: Entry | undefined;
   /** Serves nobody until a message arrives or comes back, or the consumers change. */
   private stalled = false;
@@ -82,7 +82,7 @@ export class Queue {
     return true;
   }
 
-  /** Takes the first message for `basic.get`. It must be settled. */
+  /** Takes the first message for `basic.get`. The caller must settle the message. */
   take(): Entry | undefined {
     if (this.quorum && this.rules.singleActive) {
       throw new Refusal(
@@ -232,7 +232,7 @@ export class Queue {
     this.stalled = false;
     entry.returns++;
     entry.redelivered = true;
-    // A classic queue gives it its old place.
+    // A classic queue gives the message its old place.
     if (!this.quorum) return this.backlog.add(entry);
     if (entry[this.release.counts] > deliveryLimit) return this.deadLetters.send(entry, 'delivery_limit');
     const requeued = outcome === 'nack' || outcome === 'reject';

@@ -22,7 +22,10 @@ export function precondition(detail: string): Refusal {
   return new Refusal('preconditionFailed', detail);
 }
 
-/** For what RabbitMQ can do and this broker cannot. It closes only the channel, so a client does not reconnect for ever. */
+/**
+ * Refuses a feature that RabbitMQ has and this broker lacks. The refusal closes only the channel, so a client does not
+ * reconnect for ever.
+ */
 export function notModelled(feature: string): Refusal {
   return precondition(`MemoryBroker does not model ${feature}; test this against RabbitMQ`);
 }

@@ -24,7 +24,7 @@ export interface Release {
   readonly ownsDeathHistory: boolean;
   /** Whether a dead-letter routing key removes the `CC` header. */
   readonly deadLetterKeyDropsCc: boolean;
-  /** Whether a mandatory direct reply is returned, delivered or not. Otherwise it never is. */
+  /** Whether a mandatory direct reply is returned, delivered or not. If false, such a reply is never returned. */
   readonly returnsDirectReplies: boolean;
   /** What a commit closes when the queue of one of its publishes has been deleted. */
   readonly lostCommitCloses: 'nothing' | 'channel' | 'connection';
@@ -39,7 +39,7 @@ export interface Release {
   readonly timeoutCancels: boolean;
 
   readonly defaultDeliveryLimit: number;
-  /** Whether a negative delivery limit means none. Otherwise it is spent at the first return. */
+  /** Whether a negative delivery limit means no limit. If false, a negative limit is spent at the first return. */
   readonly unlimitedIfNegative: boolean;
   /** What `x-delivery-count` and the delivery limit count. */
   readonly counts: 'returns' | 'failures';

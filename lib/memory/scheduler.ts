@@ -48,7 +48,7 @@ export class Scheduler {
     });
   }
 
-  /** Sets or moves the one deadline of a task. `Infinity` cancels it. */
+  /** Sets or moves the one deadline of a task. `Infinity` cancels the deadline. */
   at(deadline: number, task: Task): void {
     if (deadline === Infinity) this.deadlines.delete(task);
     else this.deadlines.set(task, deadline);
@@ -59,7 +59,7 @@ export class Scheduler {
     return this.earliest()?.[1];
   }
 
-  /** Stops at each deadline on the way, so that what one sets off is timed from there. */
+  /** Stops at each deadline on the way, so that any timer which a task starts counts from that task's deadline. */
   async advance(ms: number): Promise<void> {
     let remaining = ms;
     do {

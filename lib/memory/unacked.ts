@@ -7,12 +7,12 @@ export interface UnackedMessage {
   readonly tag: number;
   readonly queue: Queue;
   readonly entry: Entry;
-  /** The consumer whose prefetch it uses up; none after `basic.get`. */
+  /** The consumer whose prefetch the delivery uses up. There is none after `basic.get`. */
   readonly consumer: Subscriber | undefined;
-  /** How long it may be held, and the real time at which that ends. */
+  /** How long the delivery may be held, and the real time at which it is overdue. */
   readonly timeout: number;
   readonly dueAt: number;
-  /** Its queue took it back after the timeout, so settling it only shows that the consumer lives. */
+  /** Whether the queue took the message back after the timeout. Settling then only shows that the consumer is alive. */
   reclaimed: boolean;
 }
 
@@ -27,7 +27,7 @@ export class Unacked {
     this.byTag.set(delivery.tag, delivery);
   }
 
-  /** Removes what an ack, nack or reject refers to, and returns it oldest first. */
+  /** Removes what an ack, nack or reject refers to, and returns those deliveries, oldest first. */
   take(tag: number, multiple: boolean): UnackedMessage[] {
     if (tag === 0 && multiple) return this.takeAll();
     if (!this.byTag.has(tag)) throw precondition(`unknown delivery tag ${tag}`);
@@ -41,7 +41,7 @@ export class Unacked {
     return taken;
   }
 
-  /** Oldest first. */
+  /** Returns the deliveries, oldest first. */
   list(): UnackedMessage[] {
     return [...this.byTag.values()].sort((a, b) => a.tag - b.tag);
   }

@@ -103,7 +103,7 @@ export class VirtualHost {
     if (exchange) this.removeExchange(exchange);
   }
 
-  /** An empty name asks for a generated one. */
+  /** An empty name asks for a generated name. */
   declareQueue(wanted: string, declaration: QueueDeclaration, connection: object): Queue {
     const { release } = this.settings;
     if (wanted === '' && declaration.arguments['x-queue-type'] === 'quorum') {
@@ -157,7 +157,8 @@ export class VirtualHost {
       for (const key of message.keys) if (this.queues.has(key)) queues.add(this.queues.get(key)!);
       return [...queues];
     }
-    // A set visits what is added while it is read, and only once, so a loop of bindings ends.
+    // A loop over a set also visits the exchanges that are added meanwhile, and visits each only once, so a loop of
+    // bindings ends.
     const reached = new Set([this.exchanges.get(message.exchange)]);
     for (const exchange of reached) {
       if (!exchange) continue;

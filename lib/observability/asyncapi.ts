@@ -40,7 +40,7 @@ class Section<Entry> {
   private readonly ids = new Map<string, string>();
   readonly entries = new Map<string, Entry>();
 
-  /** An id that no entry has yet. */
+  /** Returns an id that no entry has yet. */
   idFor(name: string): string {
     const base = name.replace(/[^A-Za-z0-9.-]+/g, '_');
     let id = base;
@@ -134,7 +134,7 @@ class Builder {
     });
   }
 
-  /** What is only implied is used as it is found, so nothing but its name is known. */
+  /** An implied queue is used as it is found on the broker, so only its name is known. */
   queue(name: string): string {
     const listed = this.topology.queues.find((queue) => queue.name === name && !queue.implied);
     const { durable, exclusive, autoDelete, type } = listed ?? {};
@@ -160,7 +160,7 @@ class Builder {
     });
   }
 
-  /** `key` is undefined if it depends on the message. */
+  /** `key` is undefined if the routing key depends on the message. */
   private exchange(name: string, key: string | undefined): string {
     const listed = this.topology.exchanges.find((exchange) => exchange.name === name && !exchange.implied);
     const { durable, autoDelete } = listed ?? {};

@@ -3,23 +3,23 @@ import { describeThrown } from '../common/thrown.js';
 import type { Message } from '../pipeline/message.js';
 import { AmqpError } from '../protocol/errors.js';
 
-// OpenTelemetry's semantic conventions for RabbitMQ. What they have no name for starts with `amqp.`.
+// OpenTelemetry's semantic conventions for RabbitMQ. Names that the conventions do not define start with `amqp.`.
 
 /** What is being done, and where. */
 export interface Operation {
   spanName: string;
-  /** For spans and metrics. They take few values. */
+  /** Attributes for both spans and metrics. Each has few possible values. */
   attributes: Attributes;
-  /** For spans alone. */
+  /** Attributes for spans alone. */
   details: Attributes;
 }
 
-/** The default exchange and an empty key are left out, and so is a queue that the key has named already. */
+/** The default exchange and an empty key are left out. The queue is left out too if the key already names it. */
 function destinationName(exchange: string, key: string, queue: string): string {
   return [exchange, key, queue === key ? '' : queue].filter(Boolean).join(':') || 'amq.default';
 }
 
-/** Only the broker may give such a name, and it gives each just once. */
+/** Only the broker may give a queue such a name, and no such name is used twice. */
 const isGenerated = (queue: string): boolean => queue.startsWith('amq.');
 
 /** `fixedKey` says that the routing key is not one of many, and so may be part of a span's name or a metric. */
@@ -51,7 +51,10 @@ export function operationOn(message: Message, name: 'send' | 'process', fixedKey
   };
 }
 
-/** All that the counters of retried and parked messages have, so that each series is known before its first message. */
+/**
+ * The counters of retried and parked messages have only these attributes, so that each series is known before its first
+ * message.
+ */
 export function queueAttributes(queue: string, route: string): Attributes {
   return {
     'messaging.system': 'rabbitmq',

@@ -8,7 +8,10 @@ const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 
 export type Instruments = Record<'sent' | 'consumed' | 'retried' | 'parked', Counter> &
   Record<'operationDuration' | 'processDuration', Histogram>;
 
-/** Unlike a tracer, a meter that was made before the SDK started records nothing, ever. So it is made again. */
+/**
+ * Unlike a tracer, a meter that was made before the SDK started never records anything. Such a meter is therefore made
+ * again.
+ */
 export function currentInstruments(onMeter: (meter: Meter) => void): () => Instruments {
   let known: { provider: MeterProvider; instruments: Instruments } | undefined;
   return () => {

@@ -26,7 +26,7 @@ class Flowchart {
     { from: string; arrow: string; to: string; labels: Set<string> }
   >();
 
-  /** Adds the node unless it is there, and returns its id, which holds none of the user's text. */
+  /** Adds the node if it is new, and returns the node's id. The id holds none of the user's text. */
   node(kind: keyof typeof SHAPES, name: string, note?: string): string {
     const key = `${kind} ${name}`;
     let id = this.ids.get(key);
@@ -39,7 +39,7 @@ class Flowchart {
     return id;
   }
 
-  /** Edges between the same nodes become one. `label` is escaped already. */
+  /** Edges between the same nodes are merged into one edge. `label` is escaped already. */
   edge(from: string, arrow: '-->' | '-.->', to: string, label = ''): void {
     const key = `${from}${arrow}${to}`;
     if (!this.edges.has(key)) this.edges.set(key, { from, arrow, to, labels: new Set() });

@@ -1,7 +1,7 @@
 import type { BatchObservableCallback, Meter } from '@opentelemetry/api';
 import type { OutboxHealth } from '../database/outbox/outbox.js';
 
-/** Reports the outbox's last count whenever metrics are collected. It asks the database nothing. */
+/** Reports the outbox's last count whenever metrics are collected, without querying the database. */
 export class OutboxGauges {
   private unregister: (() => void) | undefined;
   private stopped = false;

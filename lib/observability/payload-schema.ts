@@ -9,8 +9,9 @@ interface Convertible {
 }
 
 /**
- * A schema as JSON Schema, for a document that holds it at `pointer`; or else why it cannot be had.
- * A body is validated after it is received and before it is sent, so the wire has its input or its output.
+ * Converts a schema to JSON Schema, for a document that holds it at `pointer`, or says why that is impossible.
+ * A body is validated after it is received and before it is sent, so the wire has the schema's input for an incoming
+ * route, and its output for an outgoing route.
  */
 export function toJsonSchema(
   schema: StandardSchema,
@@ -20,7 +21,7 @@ export function toJsonSchema(
   const converter = (schema['~standard'] as Convertible).jsonSchema;
   if (!converter) return 'Its schema does not implement Standard JSON Schema.';
   try {
-    // Without the option, one field that JSON Schema cannot express makes Zod refuse the whole.
+    // Without the option, one field that JSON Schema cannot express makes Zod refuse the whole schema.
     const converted = converter[side]({ target: 'draft-07', libraryOptions: { unrepresentable: 'any' } });
     const { $schema: _dialect, $id: _id, ...json } = converted;
     const rebase = (key: string, value: unknown): unknown =>

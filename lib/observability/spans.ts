@@ -31,7 +31,7 @@ export function contextFrom(headers: FieldTable, base: Context): Context {
   return propagation.extract(base, headers, headerText);
 }
 
-/** No link if the context has no span. */
+/** Returns no link if the context has no span. */
 export function linksTo(other: Context, attributes?: Attributes): Link[] {
   const target = trace.getSpanContext(other);
   return target && trace.isSpanContextValid(target) ? [{ context: target, attributes }] : [];
@@ -40,7 +40,7 @@ export function linksTo(other: Context, attributes?: Attributes): Link[] {
 /** A span that has started, and its stopwatch. */
 export class Traced {
   readonly span: Span;
-  /** In which the span is the active one. */
+  /** The context in which this span is the active span. */
   readonly context: Context;
   private readonly since = performance.now();
 
@@ -51,7 +51,10 @@ export class Traced {
     this.context = trace.setSpan(parent, this.span);
   }
 
-  /** Runs `work` inside the span, and then `ended` however it went. What is synchronous stays so. */
+  /**
+   * Runs `work` inside the span, and then calls `ended`, whether or not `work` failed. Synchronous work stays
+   * synchronous.
+   */
   run<T>(work: () => T | Promise<T>, ended: (failure: Failure) => void): T | Promise<T> {
     const succeeded = (value: T): T => {
       ended(undefined);
@@ -70,7 +73,7 @@ export class Traced {
     return result ? (result as Promise<T>).then(succeeded, failed) : succeeded(result);
   }
 
-  /** Returns the seconds that it took. */
+  /** Ends the span, and returns its duration in seconds. */
   end(failure: Failure): number {
     const { span } = this;
     if (failure) {

@@ -57,7 +57,8 @@ class Telemetry {
   readonly outgoing: Layer = (next) => (message) => {
     const active = context.active();
     const given = contextFrom(message.headers, active);
-    // Headers that name another trace were meant to continue it. Those of this trace were merely passed on.
+    // Headers that name another trace ask to continue that trace. Headers that name the active trace were merely passed
+    // on.
     const sameTrace = trace.getSpanContext(given)?.traceId === trace.getSpanContext(active)?.traceId;
     const [parent, links] = sameTrace ? [active, []] : [given, linksTo(active)];
     const traced = new Traced(this.sending(message), SpanKind.PRODUCER, parent, links);
@@ -88,7 +89,7 @@ class Telemetry {
     return context.with(processing.traced.context, next, undefined, message);
   };
 
-  /** Its messages belong to different traces, so it starts its own, linked with each of them. */
+  /** A batch's messages belong to different traces, so the batch starts its own trace, linked with each message. */
   readonly batch: Layer = (next) => (batch) => {
     const messages = batch.body as Message[];
     const members = messages.flatMap((message) => this.deliveries.get(message) ?? []);
@@ -124,7 +125,7 @@ class Telemetry {
     if (event.type === 'subscribed') this.startCounters(event.queue);
     if (event.type !== 'retried' && event.type !== 'parked') return;
     const { message } = event;
-    // It was refused before its pipeline, for example because no handler takes it.
+    // The message was refused before its pipeline, for example because no handler takes it.
     if (!this.deliveries.has(message)) this.endProcessing(this.startProcessing(message), message);
     this.instruments()[event.type].add(1, queueAttributes(message.queue, message.route));
   }

@@ -4,12 +4,12 @@ import { escapeBytes, utf8OrUndefined } from './text.js';
 const TWO_32 = 2 ** 32;
 const CACHE_SLOTS = 128;
 
-/** `readUInt32BE` without its checks, for a caller that has made them. */
+/** Works like `readUInt32BE` without the bounds checks, which the caller must have made. */
 export function longAt(bytes: Buffer, at: number): number {
   return ((bytes[at]! << 24) | (bytes[at + 1]! << 16) | (bytes[at + 2]! << 8) | bytes[at + 3]!) >>> 0;
 }
 
-/** Reads AMQP's primitive types from a window of a buffer, and never past it. */
+/** Reads AMQP's primitive types from a window of a buffer, and never past the window's end. */
 export class ByteReader {
   buffer: Buffer = Buffer.alloc(0);
   offset = 0;

@@ -27,7 +27,7 @@ export class ByteWriter {
   private start = 0;
   private filled: Buffer[] = [];
   private filledBytes = 0;
-  /** Slabs that it has left behind: `used` ones may still be read by whoever took from them. */
+  /** Slabs that the writer has left behind. A caller of `take` may still be reading the `used` slabs. */
   private used: Buffer[] = [];
   private spare: Buffer[] = [];
   private recycles = false;
@@ -60,7 +60,10 @@ export class ByteWriter {
     return chunks;
   }
 
-  /** Says that no one reads what was taken any more. Writing over it is much cheaper than getting fresh memory. */
+  /**
+   * Tells the writer that the taken bytes are no longer read. Writing over those bytes is much cheaper than getting
+   * fresh memory.
+   */
   recycle(): void {
     this.recycles = true;
     if (this.length > 0) return;

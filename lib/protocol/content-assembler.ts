@@ -6,7 +6,7 @@ export type ContentMethod = MethodFrame<'basic.publish' | 'basic.return' | 'basi
 
 export interface AssemblerTarget {
   onMethod(method: MethodFrame): void;
-  /** `body` is undefined when it was over the limit: it was counted and never held. */
+  /** `body` is undefined when the body was over the limit. Its bytes were then counted, but never kept. */
   onContent(method: ContentMethod, header: HeaderFrame, body: Buffer | undefined): void;
 }
 

@@ -142,7 +142,9 @@ function cloneValue(value: FieldValue & object, depth: number): FieldValue {
   return table;
 }
 
-/** Gives the entry `from` the name `to`, with its wire type. If there is no such entry, neither name has one. */
+/**
+ * Renames the entry `from` to `to`, and keeps its wire type. If `from` has no entry, `to` has none afterwards either.
+ */
 export function moveEntry(table: FieldTable, from: string, to: string): void {
   const value = table[from];
   delete table[to];
@@ -151,7 +153,7 @@ export function moveEntry(table: FieldTable, from: string, to: string): void {
   delete table[from];
 }
 
-/** Copies share their exact fields until one of them changes. */
+/** Copies share their exact fields until a copy changes. */
 function replaceExact(container: object, key: string | number, plain: unknown, field: Field): void {
   const exact: ExactFields = new Map((container as Container)[EXACT]).set(key, { plain, field });
   Object.defineProperty(container, EXACT, { value: exact, configurable: true });

@@ -161,7 +161,10 @@ export class FrameParser {
   }
 }
 
-/** Spelt out, because it comes with every message, and fixed names are several times faster than computed ones. */
+/**
+ * `basic.deliver` is decoded by hand because it comes with every message, and fixed property names are several times
+ * faster than computed names.
+ */
 function readDeliver(reader: TableReader): MethodFields<'basic.deliver'> {
   return {
     consumerTag: reader.name(),

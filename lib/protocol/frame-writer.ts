@@ -72,7 +72,7 @@ export class FrameWriter {
     }
   }
 
-  /** A method with its content header and body. The body is copied, so the caller may reuse it. */
+  /** Writes a method with its content header and body. The body is copied, so the caller may reuse its buffer. */
   content<Name extends MethodName>(
     channel: number,
     name: Name,
@@ -104,7 +104,7 @@ export class FrameWriter {
   private bodyFrames(channel: number, body: Body, size: number): void {
     const { out } = this;
     const step = this.frameMax - FRAME_OVERHEAD;
-    // Text can be cut without encoding it first only where each character is one byte.
+    // Text can be split into frames before it is encoded only if each character is one byte.
     const source = typeof body === 'string' && size > step && size !== body.length ? Buffer.from(body) : body;
     for (let start = 0; start < size; start += step) {
       const frame = this.beginFrame(FRAME_BODY, channel);
@@ -119,7 +119,10 @@ export class FrameWriter {
     }
   }
 
-  /** Spelt out, because it comes with every message, and fixed names are several times faster than computed ones. */
+  /**
+   * `basic.publish` is encoded by hand because it comes with every message, and fixed property names are several times
+   * faster than computed names.
+   */
   private publishFrame(channel: number, fields: MethodInput<'basic.publish'>): void {
     const { out } = this;
     const frame = this.beginFrame(FRAME_METHOD, channel);

@@ -226,7 +226,7 @@ export type MethodFields<Name extends MethodName> = {
   -readonly [Key in keyof Layout<Name>]: WireTypes[Layout<Name>[Key] & WireType];
 };
 
-/** The fields to encode a method from. One that is left out is zero, false or empty. */
+/** The fields to encode a method from. A field that is left out is zero, false or empty. */
 export type MethodInput<Name extends MethodName> = {
   [Key in keyof Layout<Name>]?: Layout<Name>[Key] extends 'longstr'
     ? string | Uint8Array

@@ -100,7 +100,7 @@ function put(writer: TableWriter, index: number, value: unknown): number {
   return value === undefined || value === null ? 0 : write(writer, index, value);
 }
 
-// Apart from `put`, so that the test for an absent property is small enough to be inlined.
+// This function is separate from `put`, so that the test for an absent property is small enough to be inlined.
 function write(writer: TableWriter, index: number, value: unknown): number {
   const name = PROPERTY_NAMES[index]!;
   try {

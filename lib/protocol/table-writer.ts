@@ -15,7 +15,7 @@ const INTEGERS = {
   uint32: { tag: 'i', bytes: 4, min: 0, max: 0xffffffff },
 } as const;
 
-/** Adds where a value sits to the error about it. */
+/** Adds the place of a value to the error about that value. */
 export function locate(error: unknown, place: string): unknown {
   return error instanceof EncodeError ? new EncodeError(`${place}: ${error.message}`) : error;
 }
@@ -96,7 +96,7 @@ export class TableWriter extends ByteWriter {
     this.endSized(mark);
   }
 
-  /** RabbitMQ drops the connection over NaN or Infinity, so only one that came off the wire is written. */
+  /** RabbitMQ drops the connection over NaN or Infinity, so such a value is written only if it came off the wire. */
   private checkedField(field: Field): void {
     const { type, value } = field;
     if (type === 'float' || type === 'double') {

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 
 // Short strings are bytes, and some producers put binary ids in them. A byte that is not UTF-8
-// becomes the lone surrogate U+DC00 + byte, which no real text contains, so it can be written back.
+// becomes the lone surrogate U+DC00 + byte, which no real text contains, so the byte can be written back.
 const ESCAPE_BASE = 0xdc00;
 
 /** Decodes UTF-8, or returns undefined when the bytes are something else. */

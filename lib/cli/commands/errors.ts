@@ -16,7 +16,7 @@ interface Selection {
   errors: ErrorQueueHandle;
   total: number;
   limit: number | undefined;
-  /** To be called once for each message, since it also shows the progress. */
+  /** Call this once for each message, because each call also advances the progress line. */
   chooses(this: void, message: Message): boolean;
   /** The options of a removal, whose count then shows in the progress. */
   removal(verb: 'replayed' | 'deleted'): RemovalOptions;

@@ -17,7 +17,7 @@ interface Row {
   parked: Count;
 }
 
-/** In these states the broker reports no count, or an old one. */
+/** In these states the broker reports no count, or an outdated count. */
 const UNAVAILABLE = ['down', 'crashed', 'stopped', 'minority'];
 
 export const queues: Command = {

@@ -5,7 +5,10 @@ import { retryQueueName } from '../../pipeline/stored-format.js';
 import { roleOf } from '../management/queues.js';
 import type { CliSession } from '../session.js';
 
-/** Queues by their names on the broker. `listed` has all names there, if they are known; else the default waits are assumed. */
+/**
+ * Watches queues by their names on the broker. `listed` has the names of all queues there. Without that list, each
+ * queue is assumed to have the retry queues of the default waits.
+ */
 export function queueSource(
   session: CliSession,
   names: readonly string[],

@@ -7,7 +7,9 @@ const newSecret = (): string => randomBytes(18).toString('base64url');
 
 /** Lets in only a browser that has opened a link with a token. Each token works once, and becomes a cookie. */
 export class TokenGate {
-  /** A cookie goes to every port of its host. Under a path that no one can guess, other local servers never get it. */
+  /**
+   * A cookie goes to every port of its host. A path that no one can guess keeps the cookie from other local servers.
+   */
   readonly path = `/${newSecret()}`;
   private readonly session = newSecret();
   private token = newSecret();
@@ -20,7 +22,7 @@ export class TokenGate {
     return `${this.path}?token=${this.token}`;
   }
 
-  /** Whether the request may go on. If not, it has been answered. */
+  /** Whether the request may go on. A request that may not go on has been answered here. */
   admits(request: IncomingMessage, response: ServerResponse): boolean {
     const cookies = request.headers.cookie?.split('; ') ?? [];
     if (request.method === 'GET' && isSame(request.url!, this.link)) {

@@ -1,4 +1,4 @@
-/** One thing that `doctor` reports. It is also the line that `--json` prints. */
+/** One thing that `doctor` reports. `--json` prints each finding as one line. */
 export interface Finding {
   /** `danger`: messages can be lost or released early. `unchecked`: the user may not see enough to tell. */
   level: 'danger' | 'warning' | 'unchecked';
@@ -7,8 +7,8 @@ export interface Finding {
   /** What each harmful key of the policy does. */
   effects?: string[];
   queues?: string[];
-  /** Those that do not exist now, and are declared on first need. */
+  /** Affected queues that do not exist now, and are declared on first need. */
   futureQueues?: string[];
-  /** For a POSIX shell. */
+  /** A command that removes the danger, quoted for a POSIX shell. */
   command?: string;
 }

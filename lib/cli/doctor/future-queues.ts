@@ -14,7 +14,7 @@ export type Queue = Pick<ListedQueue, 'name' | 'type' | 'arguments'>;
 export const ANY_QUEUE = '<queue>';
 
 /**
- * The retry, error and delay queues that an app with default options would add. They count as much as those that
+ * The retry, error and delay queues that an app with default options would add. These matter as much as queues that
  * exist: a policy with `expires` leaves none to look at.
  */
 export function futureQueues(existing: readonly ListedQueue[]): Queue[] {

@@ -8,7 +8,7 @@ export const NO_LENGTH_LIMIT = Number.MAX_SAFE_INTEGER;
 
 export interface Hazard {
   policy: Policy;
-  /** The key, its value, and what they do. */
+  /** The policy's key and value, and what they do to the queue. */
   effect: string;
 }
 
@@ -87,7 +87,8 @@ function harmWhenFull({ name, type }: Queue, overflow: unknown): string | false 
   const { role } = roleOf(name);
   // A quorum queue takes reject-publish-dlx for drop-head.
   const refuses = overflow === 'reject-publish' || (overflow === 'reject-publish-dlx' && type === 'classic');
-  // An app hears that its copy was refused, and keeps the original. One delay queue that feeds the next hears nothing.
+  // An app hears that its copy was refused, and keeps the original. A delay queue that feeds the next delay queue is
+  // not told of a refusal.
   if (role === 'error') return !refuses && 'drops the oldest parked messages';
   if (role === 'retry') return overflow !== 'reject-publish' && 'ends waits early when a queue is full';
   return 'drops delayed messages, or ends their waits early, when a queue is full';

@@ -9,7 +9,7 @@ const HARMFUL_KEYS = ['expires', 'message-ttl', 'max-length', 'max-length-bytes'
 const CATCH_ALL = /^\^?(\.[*+]?|\.[*+]\$)?$/;
 
 /**
- * A command that outranks the policy, on those of our queues that it matches, with a copy that does no harm.
+ * Returns a command that adds a harmless copy of the policy, which outranks the policy on the library's queues.
  * Only an operator policy can outrank an operator policy.
  */
 export function shieldCommand(policy: Policy, vhost: string): string {

@@ -9,7 +9,7 @@ import { reasonOf } from '../../common/thrown.js';
 import { UsageError } from '../arguments.js';
 import type { Terminal } from '../terminal.js';
 
-/** The most that RabbitMQ gives at once. */
+/** The largest page that RabbitMQ's management API serves. */
 const PAGE_SIZE = 500;
 
 /** The API has answered, and will not show this to this user. */
@@ -17,7 +17,7 @@ export class Refusal extends Error {}
 
 interface Reply {
   status: number;
-  /** `undefined` unless it is JSON. */
+  /** The parsed body, or `undefined` if the body is not JSON. */
   body: unknown;
 }
 
@@ -100,7 +100,7 @@ export class ManagementApi {
     );
   }
 
-  /** It follows no redirect, so the login goes to no other address. */
+  /** The request follows no redirect, so the login goes to no other address. */
   private async request(path: string): Promise<Reply> {
     const { signal: stopped } = this.terminal;
     const late = AbortSignal.timeout(this.timeout);
@@ -118,7 +118,10 @@ export class ManagementApi {
   }
 }
 
-/** The address may be that of the API, or of a page in the browser. No error repeats it: it may hold a password. */
+/**
+ * The address may be that of the API, or of a page in the browser. No error quotes the address, which may hold a
+ * password.
+ */
 function rootOf(address = ''): URL {
   const url = URL.canParse(address) ? new URL(address) : undefined;
   if (!url || !/^https?:$/.test(url.protocol)) {

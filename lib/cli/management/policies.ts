@@ -14,7 +14,7 @@ export type Definition = Readonly<Record<string, unknown>>;
 
 export interface Policy extends v.InferOutput<typeof policySchema> {
   operator: boolean;
-  /** Whether its pattern is beyond JavaScript, so that it is known to match only queues that exist. */
+  /** Whether JavaScript cannot read the policy's pattern. Then only the matches among existing queues are known. */
   opaque: boolean;
   matches(queue: string): boolean;
   appliesTo(queueType: string): boolean;
@@ -46,8 +46,8 @@ export async function listPolicies(api: ManagementApi): Promise<Policy[]> {
 }
 
 /**
- * Only the matching policy of the highest priority applies; among equals, any may. It is worked out here,
- * because the broker's own answer lags by seconds and covers no queue that is yet to be declared.
+ * Only the matching policy of the highest priority applies; among equals, any may apply. The winners are worked out
+ * here, because the broker's own answer lags by seconds and covers no queue that is yet to be declared.
  */
 export function winners(policies: readonly Policy[], queue: { name: string; type: string }): Policy[] {
   const matching = policies.filter((policy) => policy.appliesTo(queue.type) && policy.matches(queue.name));
@@ -63,7 +63,7 @@ function compile(pattern: string): RegExp | undefined {
   }
 }
 
-/** The broker's filter ignores case, so it may name a few too many. */
+/** The broker's filter ignores case, so the result may have a few names too many. */
 async function namesMatching(api: ManagementApi, pattern: string): Promise<Set<string>> {
   const query = { name: pattern, use_regex: 'true', columns: 'name' };
   const queues = await api.queues(v.object({ name: v.string() }), query);

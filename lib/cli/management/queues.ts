@@ -25,7 +25,9 @@ export function listQueues(api: ManagementApi): Promise<ListedQueue[]> {
   return api.queues(queueSchema, { columns, enable_queue_totals: 'true' });
 }
 
-/** What a queue is to this library: messages wait in it, are parked in it, or it is the app's own. */
+/**
+ * What a queue is to this library: a place where messages wait, a place where they are parked, or the app's own queue.
+ */
 export type Role = 'retry' | 'error' | 'delay' | 'delay-error' | 'ordinary';
 
 // `naming` may put anything before and after the name of a delay queue.
@@ -35,7 +37,10 @@ const SIDE_QUEUE = /^(.+)\.(error|retry\.\d+)$/s;
 /** The names of the retry, error and delay queues, as the pattern of a policy. */
 export const OWN_QUEUES_PATTERN = `\\.(?:error|retry\\.\\d+)$|${DELAY_PREFIX}\\.(?:\\d|error)`;
 
-/** Its role by its name, and the queue that it serves. All delay queues serve one that does not exist. */
+/**
+ * Tells from a queue's name which role the queue has, and which queue it serves. All delay queues share an owner that
+ * does not exist on the broker.
+ */
 export function roleOf(name: string): { role: Role; owner: string } {
   const [, start, level, end] = DELAY_QUEUE.exec(name) ?? [];
   if (level) return { role: level === 'error' ? 'delay-error' : 'delay', owner: `${start}${end}` };

@@ -68,7 +68,7 @@ function Health({ overview, failure }: LiveOverview) {
   );
 }
 
-/** The gravest thing that keeps it from being healthy. */
+/** Returns the gravest problem that keeps the app from being healthy. */
 function troubleOf({ connections, outbox, queues }: Overview): string {
   const connection = connections.find(({ state }) => state !== 'connected');
   if (connection) return `Connection ${connection.state}`;

@@ -3,7 +3,7 @@ import { rate, recent } from './format.js';
 
 const HEIGHT = 40;
 
-/** Each value with its neighbours, so that a few messages a second make a line and not a comb. */
+/** Averages each value with its neighbours, so that a few messages a second make a line and not a comb. */
 function smoothed(values: readonly number[]): number[] {
   return values.map(
     (value, index) => ((values[index - 1] ?? value) + 2 * value + (values[index + 1] ?? value)) / 4,

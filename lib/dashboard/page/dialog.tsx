@@ -5,12 +5,12 @@ import { Icon } from './parts.js';
 interface Props {
   title: string;
   kind: 'drawer' | 'box';
-  /** Without it the dialog cannot be dismissed. */
+  /** Without this callback, the dialog cannot be dismissed. */
   onClose: (() => void) | undefined;
   children: ComponentChildren;
 }
 
-/** The browser's own modal dialog, which keeps the focus inside and gives it back. */
+/** The browser's own modal dialog, which keeps the focus inside and restores the focus when it closes. */
 export function Dialog({ title, kind, onClose, children }: Props) {
   const element = useRef<HTMLDialogElement>(null);
   const id = useId();

@@ -32,7 +32,7 @@ export function size(bytes: number): string {
   return bytes < 2 ** 20 ? `${(bytes / 1024).toFixed(1)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 }
 
-/** Of the last few values, so that the figure does not jump with each sample. */
+/** Averages the last few values, so that the figure does not jump with each sample. */
 export function recent(values: readonly number[]): number {
   const last = values.slice(-3);
   return last.reduce((sum, value) => sum + value, 0) / Math.max(1, last.length);

@@ -8,7 +8,7 @@ export interface Cell {
   row: number;
 }
 
-/** Puts the nodes in columns, each level with what it leads to, as far as there is room. */
+/** Puts the nodes in columns, and aligns each node with the nodes that it leads to, as far as there is room. */
 export function layOut(graph: Graph): Cell[] {
   const { nodes, edges } = graph;
   const cells = columnsOf(graph).map((column) => ({ column, row: 0 }));

@@ -6,7 +6,7 @@ import { QueueTable } from './queue-table.js';
 import { Topology } from './topology.js';
 import { Totals } from './totals.js';
 
-/** A shorter list is taken in at a glance. */
+/** A list with fewer queues than this needs no filter. */
 const FILTER_FROM = 10;
 
 export function OverviewPage({ overview, refresh }: { overview: Overview; refresh: () => void }) {

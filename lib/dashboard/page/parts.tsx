@@ -43,7 +43,7 @@ const STATE_TONES: Record<string, Tone> = {
   closed: 'plain',
 };
 
-/** Of a subscription or a connection. */
+/** Shows the state of a subscription or a connection. */
 export function State({ state, reason }: { state: string; reason?: string | undefined }) {
   const tone = STATE_TONES[state] ?? 'warn';
   return <Badge tone={reason && tone === 'good' ? 'warn' : tone}>{state}</Badge>;

@@ -7,7 +7,7 @@ export interface Choice {
   description: string;
 }
 
-/** Asks for the confirmation. Where it is undefined, nothing may be changed. */
+/** Asks for the confirmation. The function is undefined if the visitor may change nothing. */
 export type Choose = ((choice: Choice & { kind: RemovalKind }) => void) | undefined;
 
 interface Props {

@@ -1,6 +1,6 @@
 import { CHANGE_TYPE, type Failure } from '../api.js';
 
-// From the origin, because fetch refuses an address that has a login in it.
+// The address is built from the origin, because fetch refuses an address that has a login in it.
 const API = `${location.origin}${location.pathname.replace(/\/$/, '')}/api`;
 
 export interface Listener<Line> {

@@ -9,11 +9,11 @@ export interface Look {
 }
 
 export interface SnapshotState {
-  /** All parts so far, as one. */
+  /** All parts that have arrived so far, merged. */
   snapshot?: SnapshotPart;
   reading: boolean;
   failure?: string;
-  /** Keeps what has been read. */
+  /** Stops the look, and keeps the messages that have been read. */
   stop: () => void;
 }
 
