@@ -1,5 +1,5 @@
 import type { OptionName, Values } from './arguments.js';
-import type { CliSession } from './session.js';
+import type { CommandContext } from './command-context.js';
 
 export interface Command {
   /** The command's name, which has one or two words. */
@@ -11,6 +11,6 @@ export interface Command {
   options: readonly OptionName[];
   /** Example command lines, without the program's name. */
   examples: readonly string[];
-  /** A command checks its arguments before it asks `session` for a connection. */
-  run(operands: [string, ...string[]], values: Values, session: CliSession): Promise<void>;
+  /** A command checks its arguments before it asks `context` for a connection. */
+  run(operands: [string, ...string[]], values: Values, context: CommandContext): Promise<void>;
 }

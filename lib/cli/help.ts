@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { COMMON_OPTIONS, OPTIONS, type OptionName } from './arguments.js';
 import type { Command } from './command.js';
 import { table } from './present.js';
-import { PROGRAM } from './session.js';
+import { PROGRAM } from './command-context.js';
 
 export function usageOf({ name, operands }: Command): string {
   return [name, ...operands].join(' ');

@@ -14,7 +14,7 @@ import { queues } from './commands/queues.js';
 import { sql } from './commands/sql.js';
 import { tail } from './commands/tail.js';
 import { helpOf, overview, usageOf, version } from './help.js';
-import { PROGRAM, CliSession } from './session.js';
+import { PROGRAM, CommandContext } from './command-context.js';
 import type { Terminal } from './terminal.js';
 
 const COMMANDS = [
@@ -35,7 +35,7 @@ const COMMANDS = [
 /** Runs one command line, and resolves with its exit code. */
 export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Terminal): Promise<number> {
   let command: Command | undefined;
-  let session: CliSession | undefined;
+  let context: CommandContext | undefined;
   try {
     const { values, positionals } = parseArguments(args);
     const words = positionals[0] === 'help' ? positionals.slice(1) : positionals;
@@ -48,14 +48,14 @@ export async function run(args: string[], env: NodeJS.ProcessEnv, terminal: Term
     else {
       const operands = words.slice(command.name.split(' ').length);
       checkUsage(command, operands, values);
-      session = new CliSession(values, env, terminal);
-      await command.run(operands as [string, ...string[]], values, session);
+      context = new CommandContext(values, env, terminal);
+      await command.run(operands as [string, ...string[]], values, context);
     }
     return 0;
   } catch (error) {
     return explain(error, command, terminal);
   } finally {
-    await session?.close();
+    await context?.close();
   }
 }
 

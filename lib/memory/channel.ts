@@ -2,7 +2,7 @@ import { ContentAssembler, type AssemblerTarget, type ContentMethod } from '../p
 import type { Frame, HeaderFrame, MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';
 import { Consuming } from './consuming.js';
-import type { Outlet, ClientSession } from './context.js';
+import type { Outlet, ConnectedClient } from './context.js';
 import type { Outcome } from './counting.js';
 import { Declarations } from './declarations.js';
 import type { StoredMessage } from './message.js';
@@ -33,14 +33,14 @@ export class BrokerChannel implements AssemblerTarget {
   private closing = false;
 
   constructor(
-    private readonly session: ClientSession,
+    private readonly client: ConnectedClient,
     private readonly outlet: Outlet,
     private readonly onClosed: () => void,
   ) {
-    this.declarations = new Declarations(session);
-    this.consuming = new Consuming(session, outlet, this.declarations, (refusal) => this.refuse(refusal));
-    this.publishing = new Publishing(session, outlet);
-    this.assembler = new ContentAssembler(this, session.broker.settings.maxMessageSize);
+    this.declarations = new Declarations(client);
+    this.consuming = new Consuming(client, outlet, this.declarations, (refusal) => this.refuse(refusal));
+    this.publishing = new Publishing(client, outlet);
+    this.assembler = new ContentAssembler(this, client.broker.settings.maxMessageSize);
   }
 
   /** Throws what must close the whole connection. */
@@ -69,7 +69,7 @@ export class BrokerChannel implements AssemblerTarget {
   onContent(method: ContentMethod, header: HeaderFrame, body: Buffer | undefined): void {
     if (method.name !== 'basic.publish') throw unexpected(method);
     const message = this.publishing.accept(method.fields, header, body, this.consuming.replies?.address);
-    const targets = this.session.host.route(message);
+    const targets = this.client.host.route(message);
     if (this.transaction) this.transaction.publishes.push([message, method.fields.mandatory, targets]);
     else this.publishing.publish(message, method.fields.mandatory, targets);
   }
@@ -160,7 +160,7 @@ export class BrokerChannel implements AssemblerTarget {
     let complete = true;
     for (const [message, mandatory, targets] of publishes) {
       if (!this.publishing.commit(message, mandatory, targets)) complete = false;
-      this.session.broker.scheduler.settle();
+      this.client.broker.scheduler.settle();
     }
     for (const [deliveries, outcome] of settlements) this.consuming.settle(deliveries, outcome);
     if (!complete) throw precondition('partial tx completion');

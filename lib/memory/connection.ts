@@ -7,7 +7,7 @@ import { FrameParser } from '../protocol/frame-parser.js';
 import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
 import { METHOD_BY_NAME, type MethodName } from '../protocol/methods.js';
 import { BrokerChannel, closeFields, unexpected } from './channel.js';
-import type { BrokerContext, ClientSession } from './context.js';
+import type { BrokerContext, ConnectedClient } from './context.js';
 import { authenticate, checkTuning, startFields, TUNE_OFFER } from './handshake.js';
 import { Output } from './output.js';
 import { Refusal } from './refusal.js';
@@ -26,7 +26,7 @@ export class BrokerConnection {
   private readonly parser: FrameParser;
   private readonly output: Output;
   private readonly channels = new Map<number, BrokerChannel>();
-  private session: ClientSession | undefined;
+  private client: ConnectedClient | undefined;
   private user = '';
   private capabilities: FieldTable = {};
   private channelMax = 0;
@@ -132,14 +132,14 @@ export class BrokerConnection {
     }
     if (this.state === 'closing') return;
     if (method) checkText(method);
-    if (frame.channel === 0 || !this.session) {
+    if (frame.channel === 0 || !this.client) {
       if (!method)
         throw new Refusal('unexpectedFrame', `unexpected ${frame.type} frame on channel ${frame.channel}`);
       return this.control(method);
     }
     const channel = this.channels.get(frame.channel);
     if (channel) channel.receive(frame);
-    else if (method?.name === 'channel.open') this.openChannel(frame.channel, this.session);
+    else if (method?.name === 'channel.open') this.openChannel(frame.channel, this.client);
     else if (method?.name !== 'channel.close-ok')
       throw new Refusal('channelError', "expected 'channel.open'");
   }
@@ -163,7 +163,7 @@ export class BrokerConnection {
       this.state = 'connection.open';
     } else if (name === 'connection.open') {
       const wantsCancel = this.capabilities.consumer_cancel_notify === true;
-      this.session = { broker, host: broker.openHost(fields.virtualHost), user: this.user, wantsCancel };
+      this.client = { broker, host: broker.openHost(fields.virtualHost), user: this.user, wantsCancel };
       this.state = 'open';
       output.method(0, 'connection.open-ok');
     } else {
@@ -171,7 +171,7 @@ export class BrokerConnection {
     }
   }
 
-  private openChannel(id: number, session: ClientSession): void {
+  private openChannel(id: number, client: ConnectedClient): void {
     const { size } = this.channels;
     if (size >= this.channelMax) {
       throw new Refusal(
@@ -179,7 +179,7 @@ export class BrokerConnection {
         `number of channels opened (${size}) has reached the negotiated channel_max (${this.channelMax})`,
       );
     }
-    this.channels.set(id, new BrokerChannel(session, this.output.outlet(id), () => this.channels.delete(id)));
+    this.channels.set(id, new BrokerChannel(client, this.output.outlet(id), () => this.channels.delete(id)));
     this.output.method(id, 'channel.open-ok');
   }
 
@@ -206,19 +206,19 @@ export class BrokerConnection {
   }
 
   private release(state: 'closing' | 'closed'): void {
-    const { session } = this;
+    const { client } = this;
     if (this.state === 'closed') return;
     this.state = state;
-    this.session = undefined;
+    this.client = undefined;
     this.blocked = false;
     this.stream.resume();
     this.output.mute();
     clearInterval(this.heartbeatTimer);
     this.closeTimer ??= setTimeout(() => this.drop(), CLOSE_TIMEOUT).unref();
-    if (!session) return;
+    if (!client) return;
     for (const channel of this.channels.values()) channel.release();
     this.channels.clear();
-    for (const queue of session.host.queues.values()) if (queue.owner === session) queue.delete();
+    for (const queue of client.host.queues.values()) if (queue.owner === client) queue.delete();
   }
 }
 

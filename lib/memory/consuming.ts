@@ -2,7 +2,7 @@ import type { MethodFields } from '../protocol/methods.js';
 import { AckTimer } from './ack-timer.js';
 import type { Entry } from './backlog.js';
 import type { Subscriber } from './consumers.js';
-import type { Outlet, ClientSession } from './context.js';
+import type { Outlet, ConnectedClient } from './context.js';
 import type { Outcome } from './counting.js';
 import type { Declarations } from './declarations.js';
 import { consumerRules } from './queue-arguments.js';
@@ -28,7 +28,7 @@ export class Consuming {
   private readonly consumers = new Map<string, Consumer>();
   private readonly ackTimer = new AckTimer(this.unacked, (overdue) => {
     this.timeOut(overdue);
-    this.session.broker.scheduler.settle();
+    this.client.broker.scheduler.settle();
   });
   private lastTag = 0;
   private consumerPrefetch = Infinity;
@@ -37,7 +37,7 @@ export class Consuming {
   private prefetched = 0;
 
   constructor(
-    private readonly session: ClientSession,
+    private readonly client: ConnectedClient,
     private readonly outlet: Outlet,
     private readonly declarations: Declarations,
     private readonly closeChannel: (refusal: Refusal) => void,
@@ -45,7 +45,7 @@ export class Consuming {
 
   qos({ prefetchSize, prefetchCount, global }: MethodFields<'basic.qos'>): void {
     if (prefetchSize !== 0) throw new Refusal('notImplemented', `prefetch_size!=0 (${prefetchSize})`);
-    const channelWide = global && this.session.broker.settings.release.channelPrefetch;
+    const channelWide = global && this.client.broker.settings.release.channelPrefetch;
     if (!channelWide) this.consumerPrefetch = prefetchCount || Infinity;
     // In RabbitMQ, a limit for each consumer also lifts the channel's.
     this.channelPrefetch = (channelWide && prefetchCount) || Infinity;
@@ -65,7 +65,7 @@ export class Consuming {
 
   cancel(tag: string, cause: 'cancel' | 'close' = 'cancel'): void {
     if (this.replies?.tag === tag) {
-      this.session.host.replyConsumers.delete(this.replies.address);
+      this.client.host.replyConsumers.delete(this.replies.address);
       this.replies = undefined;
     }
     const consumer = this.consumers.get(tag);
@@ -111,7 +111,7 @@ export class Consuming {
 
   private consumeQueue(tag: string, queue: Queue, fields: MethodFields<'basic.consume'>): void {
     const { noAck, exclusive } = fields;
-    const { release } = this.session.broker.settings;
+    const { release } = this.client.broker.settings;
     const { priority, timeout } = consumerRules(queue.label, queue.rules.type, fields.arguments, release);
     if (queue.quorum && this.channelPrefetch !== Infinity) {
       throw new Refusal('notImplemented', `${queue.label} does not support global qos`);
@@ -136,7 +136,7 @@ export class Consuming {
       deliver: (entry) => this.handOver(queue, entry, noAck, consumer),
       onQueueDeleted: () => {
         this.consumers.delete(tag);
-        if (this.session.wantsCancel) this.outlet.send('basic.cancel', { consumerTag: tag, nowait: true });
+        if (this.client.wantsCancel) this.outlet.send('basic.cancel', { consumerTag: tag, nowait: true });
       },
     };
     queue.subscribe(consumer);
@@ -147,7 +147,7 @@ export class Consuming {
     if (this.replies) throw precondition('reply consumer already set');
     if (!noAck) throw precondition('reply consumer cannot acknowledge');
     this.replies = { tag, address: generateName(`${REPLY_QUEUE}.`) };
-    this.session.host.replyConsumers.set(
+    this.client.host.replyConsumers.set(
       this.replies.address,
       ({ exchange, routingKey, properties, body }) => {
         const fields = { consumerTag: tag, deliveryTag: ++this.lastTag, exchange, routingKey };
@@ -158,15 +158,15 @@ export class Consuming {
 
   /** Closes the channel; or takes the messages back and cancels their consumer, whose tag stays in use. */
   private timeOut(overdue: UnackedMessage[]): void {
-    const { session } = this;
-    if (!session.broker.settings.release.timeoutCancels) return this.closeAsLate(overdue[0]!.timeout);
+    const { client } = this;
+    if (!client.broker.settings.release.timeoutCancels) return this.closeAsLate(overdue[0]!.timeout);
     this.settle(overdue, 'timeout');
     for (const delivery of overdue) {
       delivery.reclaimed = true;
       if (delivery.consumer) delivery.consumer.overdue++;
     }
     for (const consumer of new Set(overdue.map((delivery) => delivery.consumer))) {
-      const canBeTold = session.wantsCancel && consumer && this.consumers.has(consumer.tag);
+      const canBeTold = client.wantsCancel && consumer && this.consumers.has(consumer.tag);
       // The channel does not know the queue's timeout.
       if (!canBeTold) return this.closeAsLate(-1);
       this.outlet.send('basic.cancel', { consumerTag: consumer.tag, nowait: true });
@@ -195,7 +195,7 @@ export class Consuming {
     const properties = queue.propertiesOf(entry, !consumer);
     this.outlet.sendContent(consumer ? 'basic.deliver' : 'basic.get-ok', fields, properties, body);
     if (noAck) return queue.settle(entry, 'ack');
-    const { release, consumerTimeout } = this.session.broker.settings;
+    const { release, consumerTimeout } = this.client.broker.settings;
     const timeout =
       release.timeoutCancels && !queue.quorum
         ? Infinity

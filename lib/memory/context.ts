@@ -27,7 +27,7 @@ export interface BrokerContext {
 }
 
 /** An open connection, as its channels see it. This object is the owner of the connection's exclusive queues. */
-export interface ClientSession {
+export interface ConnectedClient {
   readonly broker: BrokerContext;
   readonly host: VirtualHost;
   readonly user: string;

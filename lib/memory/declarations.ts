@@ -1,7 +1,7 @@
 import type { FieldTable } from '../protocol/field.js';
 import type { MethodFrame } from '../protocol/frames.js';
 import type { MethodFields, MethodInput } from '../protocol/methods.js';
-import type { ClientSession } from './context.js';
+import type { ConnectedClient } from './context.js';
 import type { Queue } from './queue.js';
 import { precondition, Refusal } from './refusal.js';
 import { REPLY_QUEUE } from './virtual-host.js';
@@ -18,15 +18,15 @@ export class Declarations {
   /** What an empty queue name stands for. */
   private lastQueue = '';
 
-  constructor(private readonly session: ClientSession) {}
+  constructor(private readonly client: ConnectedClient) {}
 
   queue(name: string): Queue {
-    return this.session.host.queue(this.queueName(name), this.session);
+    return this.client.host.queue(this.queueName(name), this.client);
   }
 
   /** Returns the fields of the reply. */
   apply({ name, fields }: Declaration): MethodInput<'queue.declare-ok'> | void {
-    const { host } = this.session;
+    const { host } = this.client;
     switch (name) {
       case 'exchange.declare':
         if (fields.passive) return void host.exchange(clean(fields.exchange));
@@ -63,10 +63,10 @@ export class Declarations {
     name: string,
     { routingKey, arguments: args }: { routingKey: string; arguments: FieldTable },
   ): void {
-    const { session } = this;
-    const { host } = session;
+    const { client } = this;
+    const { host } = client;
     const source = host.findExchange(clean(sourceName));
-    const destination = kind === 'queue' ? host.findQueue(name, session) : host.findExchange(clean(name));
+    const destination = kind === 'queue' ? host.findQueue(name, client) : host.findExchange(clean(name));
     if (source && destination) {
       const binding = { source, destination, routingKey, arguments: args };
       return bind ? source.bind(binding) : host.unbind(binding);
@@ -79,14 +79,14 @@ export class Declarations {
   }
 
   private declareQueue(fields: MethodFields<'queue.declare'>): MethodInput<'queue.declare-ok'> {
-    const { session } = this;
-    const { host } = session;
+    const { client } = this;
+    const { host } = client;
     const name = clean(fields.queue);
     if (name === REPLY_QUEUE || host.replyConsumers.has(name)) return { queue: name, consumerCount: 1 };
     const queue =
       fields.passive || name.startsWith(`${REPLY_QUEUE}.`)
-        ? host.queue(name, session)
-        : host.declareQueue(name, fields, session);
+        ? host.queue(name, client)
+        : host.declareQueue(name, fields, client);
     if (!queue.quorum) queue.renewLease();
     this.lastQueue = queue.name;
     return {
@@ -97,7 +97,7 @@ export class Declarations {
   }
 
   private deleteQueue({ queue: name, ifEmpty, ifUnused }: MethodFields<'queue.delete'>): number {
-    const queue = this.session.host.findQueue(this.queueName(name), this.session);
+    const queue = this.client.host.findQueue(this.queueName(name), this.client);
     if (!queue) return 0;
     if (queue.quorum && (ifEmpty || ifUnused)) {
       throw new Refusal(

@@ -1,6 +1,6 @@
 import { ReplyCode, type HeaderFrame } from '../protocol/frames.js';
 import type { MethodFields } from '../protocol/methods.js';
-import type { Outlet, ClientSession } from './context.js';
+import type { Outlet, ConnectedClient } from './context.js';
 import { headerKeys, withHeaders, type StoredMessage } from './message.js';
 import { TEN_YEARS } from './queue-arguments.js';
 import type { Queue } from './queue.js';
@@ -15,7 +15,7 @@ export class Publishing {
   private confirmed = 0;
 
   constructor(
-    private readonly session: ClientSession,
+    private readonly client: ConnectedClient,
     private readonly outlet: Outlet,
   ) {}
 
@@ -26,7 +26,7 @@ export class Publishing {
     body: Buffer | undefined,
     replyAddress: string | undefined,
   ): StoredMessage {
-    const { host, user, broker } = this.session;
+    const { host, user, broker } = this.client;
     if (immediate) throw new Refusal('notImplemented', 'immediate=true');
     if (!body) {
       const max = broker.settings.maxMessageSize;
@@ -63,7 +63,7 @@ export class Publishing {
    * routed.
    */
   commit(message: StoredMessage, mandatory: boolean, routed: Queue[]): boolean {
-    const { host, broker } = this.session;
+    const { host, broker } = this.client;
     const { lostCommitCloses } = broker.settings.release;
     const byName = (queues: Queue[]): Queue[] => queues.flatMap(({ name }) => host.queues.get(name) ?? []);
     if (lostCommitCloses === 'nothing') return this.publish(message, mandatory, byName(routed));
@@ -80,7 +80,7 @@ export class Publishing {
 
   /** Gives a message to its queues. Returns false if the message was refused. */
   publish(message: StoredMessage, mandatory: boolean, targets: Queue[]): boolean {
-    const { host, broker } = this.session;
+    const { host, broker } = this.client;
     const { exchange, routingKey, properties, body } = message;
     const { nackPublishes } = broker.faults;
     const takers = nackPublishes ? [] : targets.filter((queue) => queue.enqueue(message));

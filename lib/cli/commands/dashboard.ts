@@ -21,20 +21,20 @@ export const dashboard: Command = {
     'dashboard --management http://localhost:15672 --port 8080 --redact password',
   ],
 
-  async run(given, values, session) {
-    const { terminal } = session;
+  async run(given, values, context) {
+    const { terminal } = context;
     const port = positiveNumber(values, 'port') ?? 0;
     if (port > 65_535) throw new UsageError('--port must be a whole number from 1 to 65535.');
     if (given.length === 0 && values.management === undefined)
       throw new UsageError('Name the queues, or give --management to show all of them.');
-    const listed = values.management === undefined ? [] : await listQueues(session.management());
+    const listed = values.management === undefined ? [] : await listQueues(context.management());
     const found = listed.filter(({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary');
     const names = given.length > 0 ? [...new Set(given)] : found.map(({ name }) => name).sort();
-    for (const name of names) await session.queue(name);
-    await session.publishing();
+    for (const name of names) await context.queue(name);
+    await context.publishing();
 
     const source = queueSource(
-      session,
+      context,
       names,
       listed.map(({ name }) => name),
     );
@@ -57,7 +57,7 @@ export const dashboard: Command = {
     });
     await once(server.listen(port, LOOPBACK), 'listening');
     try {
-      await session.report({ url: link() }, [link()]);
+      await context.report({ url: link() }, [link()]);
       terminal.note('Open this link. It works once. Ctrl+C stops.');
       await terminal.unlessStopped(deferred().promise);
     } finally {

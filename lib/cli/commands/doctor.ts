@@ -20,8 +20,8 @@ export const doctor: Command = {
     'doctor --management https://rabbit.example --json',
   ],
 
-  async run(_, values, session) {
-    const api = session.management();
+  async run(_, values, context) {
+    const api = context.management();
     const queues = await listQueues(api);
     const policies = await listPolicies(api);
     const findings = [
@@ -29,14 +29,14 @@ export const doctor: Command = {
       ...(await checkReplication(api, queues, policies)),
       ...(await checkAlarms(api)),
     ].sort((a, b) => LEVELS.indexOf(a.level) - LEVELS.indexOf(b.level));
-    for (const finding of findings) await session.report(finding, linesOf(finding));
+    for (const finding of findings) await context.report(finding, linesOf(finding));
 
     const dangers = findings.filter(({ level }) => level === 'danger').length;
     const subject =
       dangers > 1 ? `${dangers} policies endanger` : `${dangers === 1 ? '1' : 'No'} policy endangers`;
     const verdict = `${subject} the retry, error and delay queues of the virtual host ${quote(api.vhost)}.`;
     if (dangers > 0) throw new Error(verdict);
-    if (!values.json) await session.terminal.print([verdict]);
+    if (!values.json) await context.terminal.print([verdict]);
   },
 };
 

@@ -9,7 +9,7 @@ import { positiveNumber, UsageError, type Values } from '../arguments.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';
 import { causeLines, messageDetails, messageJson, messages } from '../present.js';
-import type { CliSession } from '../session.js';
+import type { CommandContext } from '../command-context.js';
 
 /** The parked messages that a command line chooses. */
 interface Selection {
@@ -22,14 +22,14 @@ interface Selection {
   removal(verb: 'replayed' | 'deleted'): RemovalOptions;
 }
 
-async function select(name: string, values: Values, session: CliSession): Promise<Selection> {
-  const { terminal } = session;
+async function select(name: string, values: Values, context: CommandContext): Promise<Selection> {
+  const { terminal } = context;
   const filter = filterFrom(values);
   const limit = positiveNumber(values, 'limit');
-  const queue = await session.queue(name);
+  const queue = await context.queue(name);
   const { errors } = queue;
   // No error queue means no errors, unless the name is wrong. A temporary route has nothing but its error queue.
-  const total = await (await session.queue(errors.name)).size().catch(async (error: unknown) => {
+  const total = await (await context.queue(errors.name)).size().catch(async (error: unknown) => {
     if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
     await queue.size();
     if (name.endsWith(errorQueueName(''))) {
@@ -53,7 +53,7 @@ async function select(name: string, values: Values, session: CliSession): Promis
 
 async function* chosen(
   { errors, limit, chooses }: Selection,
-  { terminal }: CliSession,
+  { terminal }: CommandContext,
 ): AsyncGenerator<Message> {
   let count = 0;
   for await (const message of errors) {
@@ -67,18 +67,18 @@ async function* chosen(
 
 async function summarize(
   selection: Selection,
-  session: CliSession,
+  context: CommandContext,
   intent?: 'replay' | 'delete',
 ): Promise<void> {
   const { errors, total } = selection;
   const causes = new Causes();
-  for await (const message of chosen(selection, session)) causes.add(failureOf(message));
+  for await (const message of chosen(selection, context)) causes.add(failureOf(message));
   const { count } = causes;
   const share = `${count < total ? `${count} of ` : ''}${messages(Math.max(count, total))}`;
   const listed = causes.list().map(({ id: _, ...cause }) => cause);
   const where = `parked in ${quote(errors.name)}`;
-  await session.report({ queue: errors.name, dryRun: intent && true, total, count, causes: listed }, [
-    ...causeLines(causes, session.terminal.width),
+  await context.report({ queue: errors.name, dryRun: intent && true, total, count, causes: listed }, [
+    ...causeLines(causes, context.terminal.width),
     intent ? `Would ${intent} ${share} ${where}. Nothing was changed.` : `${share} ${where}.`,
   ]);
 }
@@ -90,8 +90,8 @@ export const errorsSummary: Command = {
   options: [...FILTER_OPTIONS, 'limit', 'spend-deliveries'],
   examples: ['errors orders', 'errors orders --since 2h --json'],
 
-  async run([name], values, session) {
-    await summarize(await select(name, values, session), session);
+  async run([name], values, context) {
+    await summarize(await select(name, values, context), context);
   },
 };
 
@@ -102,12 +102,12 @@ export const errorsShow: Command = {
   options: errorsSummary.options,
   examples: ['errors show orders --error timeout', 'errors show orders --id 42 --json'],
 
-  async run([name], values, session) {
-    const { terminal } = session;
-    const selection = await select(name, values, session);
+  async run([name], values, context) {
+    const { terminal } = context;
+    const selection = await select(name, values, context);
     selection.limit ??= 10;
     let shown = 0;
-    for await (const message of chosen(selection, session)) {
+    for await (const message of chosen(selection, context)) {
       shown++;
       await terminal.print(values.json ? [messageJson(message)] : messageDetails(message, shown));
     }
@@ -127,13 +127,13 @@ export const errorsReplay: Command = {
     'errors replay orders --limit 1',
   ],
 
-  async run([name], values, session) {
-    const selection = await select(name, values, session);
-    if (values['dry-run']) return summarize(selection, session, 'replay');
+  async run([name], values, context) {
+    const selection = await select(name, values, context);
+    if (values['dry-run']) return summarize(selection, context, 'replay');
     const { errors, chooses } = selection;
-    await session.publishing();
+    await context.publishing();
     const replayed = await errors.replay(chooses, selection.removal('replayed'));
-    await session.report({ queue: errors.name, replayed }, [
+    await context.report({ queue: errors.name, replayed }, [
       `Replayed ${messages(replayed)} from ${quote(errors.name)}.`,
     ]);
   },
@@ -146,15 +146,15 @@ export const errorsDelete: Command = {
   options: [...errorsReplay.options, 'yes'],
   examples: ['errors delete orders --until 30d --dry-run', 'errors delete orders --id 42 --yes'],
 
-  async run([name], values, session) {
-    const selection = await select(name, values, session);
-    if (values['dry-run']) return summarize(selection, session, 'delete');
+  async run([name], values, context) {
+    const selection = await select(name, values, context);
+    if (values['dry-run']) return summarize(selection, context, 'delete');
     const { errors, chooses, limit, total } = selection;
     const filtered = FILTER_OPTIONS.some((option) => option in values);
     const which = `${limit ? `up to ${limit}` : filtered ? 'those' : 'all'} of the ${messages(total)} in ${quote(errors.name)}`;
-    await session.confirm(`delete for good ${which}${filtered ? ' that fit the filters' : ''}`);
+    await context.confirm(`delete for good ${which}${filtered ? ' that fit the filters' : ''}`);
     const deleted = await errors.delete(chooses, selection.removal('deleted'));
-    await session.report({ queue: errors.name, deleted }, [
+    await context.report({ queue: errors.name, deleted }, [
       `Deleted ${messages(deleted)} from ${quote(errors.name)}.`,
     ]);
   },

@@ -13,10 +13,10 @@ export const peek: Command = {
   options: ['limit', 'full', 'spend-deliveries'],
   examples: ['peek orders', 'peek orders --limit 1 --full', 'peek orders --limit 5000 --json > orders.jsonl'],
 
-  async run([name], values, session) {
-    const { terminal } = session;
+  async run([name], values, context) {
+    const { terminal } = context;
     const limit = positiveNumber(values, 'limit') ?? 10;
-    const queue = await session.queue(name);
+    const queue = await context.queue(name);
     const total = await queue.size();
     const rows: string[][] = [];
     const flush = (): Promise<void> =>

@@ -12,7 +12,7 @@ import { setEntry, type FieldTable } from '../../protocol/field.js';
 import { notFound } from '../../queues/counting.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
-import type { CliSession } from '../session.js';
+import type { CommandContext } from '../command-context.js';
 
 export const publish: Command = {
   name: 'publish',
@@ -25,9 +25,9 @@ export const publish: Command = {
     'publish scans --content-type image/png < scan.png',
   ],
 
-  async run([to, argument], values, session) {
+  async run([to, argument], values, context) {
     const headers = headersFrom(values.header ?? []);
-    const body = await bodyFrom(argument, values.file, session);
+    const body = await bodyFrom(argument, values.file, context);
     const options = {
       exchange: values.exchange,
       headers,
@@ -35,26 +35,26 @@ export const publish: Command = {
       type: values.type,
       messageId: values['message-id'],
       correlationId: values['correlation-id'],
-      signal: session.terminal.signal,
+      signal: context.terminal.signal,
     };
     if (
       !values['content-type'] &&
       options.contentType === BYTES_TYPE &&
       startsLikeJson(body.toString('latin1', 0, 256))
     ) {
-      session.terminal.note(
+      context.terminal.note(
         'The body starts like JSON but is not valid UTF-8, so it goes as bytes. Name its charset with --content-type "application/json; charset=…".',
       );
     }
-    await session.publishing();
-    const sent = await session.runtime.publisher.publish(to, body, options).catch((cause: unknown) => {
+    await context.publishing();
+    const sent = await context.runtime.publisher.publish(to, body, options).catch((cause: unknown) => {
       if (!(cause instanceof PublishError && cause.code === 'UNROUTABLE')) throw cause;
       // The library's own advice is about routes and topology, which only an app has.
       if (values.exchange === undefined) throw notFound(to, cause);
       throw new Error(`No queue is bound to ${quote(values.exchange)} for the key ${quote(to)}.`, { cause });
     });
     const { messageId, exchange, routingKey, contentType } = sent;
-    await session.report({ messageId, exchange, routingKey, contentType, bytes: body.length }, [
+    await context.report({ messageId, exchange, routingKey, contentType, bytes: body.length }, [
       `Published ${messageId} to ${describeTarget(sent)} (${contentType}, ${body.length} bytes).`,
     ]);
   },
@@ -73,20 +73,24 @@ function headersFrom(pairs: readonly string[]): FieldTable {
 async function bodyFrom(
   argument: string | undefined,
   file: string | undefined,
-  session: CliSession,
+  context: CommandContext,
 ): Promise<Buffer> {
-  const { input } = session.terminal;
+  const { input } = context.terminal;
   if (argument !== undefined && file !== undefined) throw new UsageError('Give a body or --file, not both.');
   if (argument !== undefined && argument !== '-') return Buffer.from(argument);
-  if (file !== undefined && file !== '-') return readAll(createReadStream(file), quote(file), session);
+  if (file !== undefined && file !== '-') return readAll(createReadStream(file), quote(file), context);
   const asked = (argument ?? file) === '-';
-  const body = input.isTTY && !asked ? undefined : await readAll(input, 'standard input', session);
+  const body = input.isTTY && !asked ? undefined : await readAll(input, 'standard input', context);
   // An empty pipe is more often a command that failed than a message.
   if (body?.length) return body;
   throw new UsageError("There is no body. Give an argument ('' for an empty one), --file or standard input.");
 }
 
-async function readAll(input: Readable, what: string, { runtime, terminal }: CliSession): Promise<Buffer> {
+async function readAll(
+  input: Readable,
+  what: string,
+  { runtime, terminal }: CommandContext,
+): Promise<Buffer> {
   const limit = runtime.settings.limits.outgoingBody;
   const chunks: Buffer[] = [];
   let size = 0;

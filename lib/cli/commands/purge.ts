@@ -9,11 +9,11 @@ export const purge: Command = {
   options: ['yes'],
   examples: ['purge orders', 'purge orders.error --yes'],
 
-  async run([name], _, session) {
-    const queue = await session.queue(name);
-    await session.confirm(`delete all messages in ${quote(name)} for good (${await queue.size()} now)`);
-    session.terminal.signal.throwIfAborted();
+  async run([name], _, context) {
+    const queue = await context.queue(name);
+    await context.confirm(`delete all messages in ${quote(name)} for good (${await queue.size()} now)`);
+    context.terminal.signal.throwIfAborted();
     const deleted = await queue.clear();
-    await session.report({ queue: name, deleted }, [`Deleted ${messages(deleted)} from ${quote(name)}.`]);
+    await context.report({ queue: name, deleted }, [`Deleted ${messages(deleted)} from ${quote(name)}.`]);
   },
 };

@@ -30,9 +30,9 @@ export const queues: Command = {
     'queues --management https://rabbit.example --json',
   ],
 
-  async run(_, values, session) {
-    const { terminal } = session;
-    const api = session.management();
+  async run(_, values, context) {
+    const { terminal } = context;
+    const api = context.management();
     const rows = rowsOf(await listQueues(api));
     if (values.json) return terminal.print(rows.map((row) => toJson(row)));
     if (rows.length === 0) return terminal.note(`The virtual host ${quote(api.vhost)} has no queues.`);

@@ -12,7 +12,7 @@ export const sql: Command = {
   options: ['outbox-table', 'inbox-table'],
   examples: ['sql postgres', 'sql mysql --outbox-table shop_outbox --inbox-table shop_inbox'],
 
-  async run([dialect], values, session) {
+  async run([dialect], values, context) {
     if (dialect !== 'postgres' && dialect !== 'mysql')
       throw new UsageError('The dialect must be postgres, or mysql, which is also for MariaDB.');
     const names = { outboxTable: values['outbox-table'], inboxTable: values['inbox-table'] };
@@ -23,7 +23,7 @@ export const sql: Command = {
     }
     const statements = migration(DIALECTS[dialect], names);
     const lines = statements.flatMap((statement) => `${statement};`.split('\n'));
-    await session.report({ format: FORMAT, statements }, [
+    await context.report({ format: FORMAT, statements }, [
       `-- nestjs-amqp-broker, database format ${FORMAT}`,
       ...lines,
     ]);

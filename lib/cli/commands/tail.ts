@@ -29,13 +29,13 @@ export const tail: Command = {
     'tail shop order.placed --limit 1 --full',
   ],
 
-  async run([exchange, ...given], values, session) {
-    const { terminal } = session;
+  async run([exchange, ...given], values, context) {
+    const { terminal } = context;
     const limit = positiveNumber(values, 'limit') ?? Infinity;
     if (exchange === '')
       throw new UsageError('The default exchange takes no bindings. Use peek on the queue.');
     const keys = given.length > 0 ? given : ['#'];
-    const channel = await (await session.consuming()).openChannel();
+    const channel = await (await context.consuming()).openChannel();
     const { queue } = await channel.declareQueue('', { exclusive: true, arguments: QUEUE_ARGUMENTS });
     try {
       for (const key of keys) await channel.bindQueue(queue, exchange, key);
@@ -46,7 +46,7 @@ export const tail: Command = {
       });
     }
 
-    const read = readerFor(new ResolvedQueue(session.runtime.queueAccess, queue, false));
+    const read = readerFor(new ResolvedQueue(context.runtime.queueAccess, queue, false));
     const ended = deferred<Error | undefined>();
     let shown = 0;
     const show = async (delivery: Delivery): Promise<void> => {

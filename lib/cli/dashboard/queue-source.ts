@@ -3,14 +3,14 @@ import type { Source, WatchedQueue } from '../../dashboard/source.js';
 import { DEFAULT_DELAYS } from '../../pipeline/retry-policy.js';
 import { retryQueueName } from '../../pipeline/stored-format.js';
 import { roleOf } from '../management/queues.js';
-import type { CliSession } from '../session.js';
+import type { CommandContext } from '../command-context.js';
 
 /**
  * Watches queues by their names on the broker. `listed` has the names of all queues there. Without that list, each
  * queue is assumed to have the retry queues of the default waits.
  */
 export function queueSource(
-  session: CliSession,
+  context: CommandContext,
   names: readonly string[],
   listed: readonly string[],
 ): Source {
@@ -25,12 +25,12 @@ export function queueSource(
     exists: true,
   }));
   return {
-    access: session.queueAccess,
-    log: session.log,
+    access: context.queueAccess,
+    log: context.log,
     outbox: undefined,
     queues: () => queues,
     summary() {
-      const { status, connections } = healthOf(session.runtime.pool, [], undefined);
+      const { status, connections } = healthOf(context.runtime.pool, [], undefined);
       return { title: 'Queues', healthy: status === 'up', connections };
     },
   };

@@ -11,7 +11,7 @@ export class TokenGate {
    * A cookie goes to every port of its host. A path that no one can guess keeps the cookie from other local servers.
    */
   readonly path = `/${newSecret()}`;
-  private readonly session = newSecret();
+  private readonly cookieSecret = newSecret();
   private token = newSecret();
 
   /** `onUsed` is called when the link has changed. */
@@ -26,7 +26,7 @@ export class TokenGate {
   admits(request: IncomingMessage, response: ServerResponse): boolean {
     const cookies = request.headers.cookie?.split('; ') ?? [];
     if (request.method === 'GET' && isSame(request.url!, this.link)) {
-      const cookie = `${COOKIE}=${this.session}; Path=${this.path}; HttpOnly; SameSite=Lax`;
+      const cookie = `${COOKIE}=${this.cookieSecret}; Path=${this.path}; HttpOnly; SameSite=Lax`;
       this.token = newSecret();
       response
         .writeHead(303, { location: this.path, 'set-cookie': cookie, 'cache-control': 'no-store' })
@@ -34,7 +34,7 @@ export class TokenGate {
       this.onUsed();
       return false;
     }
-    if (cookies.some((cookie) => isSame(cookie, `${COOKIE}=${this.session}`))) return true;
+    if (cookies.some((cookie) => isSame(cookie, `${COOKIE}=${this.cookieSecret}`))) return true;
     response.writeHead(403, { 'content-type': 'text/plain' });
     response.end('Open the last link that the command has printed. Each link works once.\n');
     return false;

@@ -2,7 +2,7 @@ import { printable } from '../../common/text.js';
 import { NO_DELIVERY_LIMIT } from '../../pipeline/stored-format.js';
 import type { Definition, Policy } from '../management/policies.js';
 import { OWN_QUEUES_PATTERN } from '../management/queues.js';
-import { PROGRAM } from '../session.js';
+import { PROGRAM } from '../command-context.js';
 import { NO_LENGTH_LIMIT } from './hazards.js';
 
 const HARMFUL_KEYS = ['expires', 'message-ttl', 'max-length', 'max-length-bytes', 'dead-letter-routing-key'];

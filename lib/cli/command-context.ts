@@ -17,7 +17,7 @@ import type { Terminal } from './terminal.js';
 export const PROGRAM = 'nestjs-amqp-broker';
 
 /** What one command works with: a broker with no routes, which connects on first need, and the terminal. */
-export class CliSession {
+export class CommandContext {
   readonly runtime: Runtime;
   /** For what the user should know. The broker's own log is off, since a command reports its failures itself. */
   readonly log: Log;
