@@ -1,18 +1,38 @@
 // npm run build: writes ES modules to dist/esm, and CommonJS with the declarations to dist/cjs.
-import { execFileSync } from 'node:child_process';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { posix, resolve } from 'node:path';
 
 process.chdir(resolve(import.meta.dirname, '..'));
 
-const TSC = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-const compile = (...options) =>
-  execFileSync(process.execPath, [TSC, '--noCheck', ...options], { stdio: 'inherit' });
+const ts = createRequire(import.meta.url)('typescript');
+/** Both formats read the same files. Parsing them once saves much of the time of an install from git. */
+const parsedFiles = new Map();
+
+function compile(settings) {
+  const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
+  Object.assign(config.compilerOptions, { noCheck: true, moduleResolution: 'bundler' }, settings);
+  const { options, fileNames, errors } = ts.parseJsonConfigFileContent(config, ts.sys, process.cwd());
+  const host = ts.createCompilerHost(options);
+  const parse = host.getSourceFile;
+  host.jsDocParsingMode = ts.JSDocParsingMode.ParseNone;
+  host.getSourceFile = (name, ...rest) => {
+    if (!parsedFiles.has(name)) parsedFiles.set(name, parse(name, ...rest));
+    return parsedFiles.get(name);
+  };
+  const program = ts.createProgram(fileNames, options, host);
+  const problems = [
+    ...errors,
+    ...program.getOptionsDiagnostics(),
+    ...program.getSyntacticDiagnostics(),
+    ...program.emit().diagnostics,
+  ];
+  if (problems.length > 0) throw new Error(ts.formatDiagnostics(problems, host));
+}
 
 rmSync('dist', { recursive: true, force: true });
-compile('--declaration', 'false', '--stripInternal', 'false');
-compile('--module', 'commonjs', '--moduleResolution', 'bundler', '--outDir', 'dist/cjs');
+compile({ module: 'esnext', declaration: false, stripInternal: false });
+compile({ module: 'commonjs', outDir: 'dist/cjs' });
 writeFileSync('dist/cjs/package.json', JSON.stringify({ type: 'commonjs' }));
 
 /** In the source, `bundle.ts` runs a bundler. In the package it holds what that has made. */

@@ -11,6 +11,8 @@ const NAME = 'nestjs-amqp-broker';
 const EXAMPLE = typeScriptBlocks(readFileSync(join(ROOT, 'README.md'), 'utf8'))[0].code;
 /** The aliases in tools/package.json: the oldest Node.js that `engines` allows, and a recent one. */
 const NODES = ['20', '24'];
+/** Most of them are optional peers of Nest. The tests need several times as many. */
+const MOST_PACKAGES_TO_BUILD = 130;
 const HAS_NODES = process.platform === 'linux' && process.arch === 'x64';
 
 /** A step that runs once, when the first test needs it. */
@@ -33,7 +35,8 @@ const bare = once(() => install('bare', tarball));
 
 async function install(template, source, name) {
   const [project, spec] = await Promise.all([workspace.project(template, name), source()]);
-  await npm(project, 'install', spec);
+  // npm passes this setting on to the npm that it starts in order to build a git dependency.
+  await npm(project, 'install', spec, `--logs-dir=${join(project, '.logs')}`);
   if (template.startsWith('nest')) {
     cpSync(join(import.meta.dirname, 'mixed'), join(project, 'mixed'), { recursive: true });
   }
@@ -142,11 +145,31 @@ function contentsOf(project) {
   return new Map(paths.map((path) => [path.slice(folder.length + 1), readFileSync(path, 'utf8')]));
 }
 
+/** Every package that the runs of npm which have logged to this folder have installed. */
+function packagesAddedIn(folder) {
+  const logs = readdirSync(folder).map((name) => readFileSync(join(folder, name), 'utf8'));
+  return Array.from(logs.join('\n').matchAll(/ silly ADD node_modules\/(\S+)/g), ([, name]) => name);
+}
+
 describe('The package', { concurrency: 2 }, () => {
-  // First, because it takes longest: npm installs the development dependencies in order to build.
+  // First, because it takes longest: npm has to build the package.
   describe('from a git URL', { concurrency: 1 }, () => {
     itRunsTheExample('in a Nest 12 app', fromGit, 'dist/readme.js');
     itServesThePage(fromGit);
+
+    it('installs only what the build needs', async () => {
+      const fetched = packagesAddedIn(join(await fromGit(), '.logs'));
+      assert.ok(fetched.includes('preact'), "npm's logs do not show the packages of the build");
+      const advice = 'Development packages belong in test/package.json, unless the build needs them.';
+      assert.ok(
+        fetched.length <= MOST_PACKAGES_TO_BUILD,
+        `It installs ${fetched.length} packages. ${advice}`,
+      );
+      assert.deepEqual(
+        fetched.filter((name) => ['jest', 'eslint', 'prettier'].includes(name)),
+        [],
+      );
+    });
 
     it('is the same as from the tarball', async () => {
       const [built, packed] = [contentsOf(await fromGit()), contentsOf(await nest12())];
