@@ -1,0 +1,116 @@
+import { describe, expect, it } from '@jest/globals';
+import { fail, ofType, range } from '../support/faults.js';
+import { until } from '../support/index.js';
+import { counted, NEVER } from '../support/stage.js';
+import { useGuardedApps } from './setup.js';
+
+const { onMemory, onScript, gate } = useGuardedApps();
+
+const aborted = (signal) => new Promise((resolve) => signal.addEventListener('abort', resolve));
+
+describe('A handler that fails because its delivery has become void', () => {
+  it.each([
+    ['throws', fail],
+    ['asks for a retry', (message) => message.retry()],
+  ])('trips no breaker, and costs its message no attempt, if it %s', async (_, giveUp) => {
+    const { broker, memory, events } = await onMemory();
+    const attempts = [];
+    const handler = async (_, message) => {
+      attempts.push(message.attempt);
+      if (attempts.length > 1) return;
+      memory.dropConnections();
+      await aborted(message.signal);
+      giveUp(message);
+    };
+    const subscription = await broker.subscribe('q', handler, {
+      circuitBreaker: { failures: 1, cooldown: NEVER },
+    });
+    memory.enqueue('/', 'q', { exchange: '', routingKey: 'q', properties: {}, body: Buffer.from('1') });
+
+    await until(() => subscription.counts.acked === 1 || subscription.state === 'tripped');
+    expect([ofType(events, 'circuitOpened'), ofType(events, 'failed'), attempts]).toEqual([[], [], [1, 1]]);
+    expect(subscription.counts).toMatchObject({ retried: 0, parked: 0 });
+  });
+});
+
+describe.each(['3.10', '4.0', '4.3'])('A message that waits behind another, in memory as %s,', (version) => {
+  it.each([
+    ['in the prefetch', { concurrency: 1 }],
+    ['for its key', { orderBy: () => 'key' }],
+    ['for the rate', { rateLimit: { limit: 1, interval: NEVER } }],
+  ])('goes back unchanged at a shutdown if it waits %s', async (_, route) => {
+    const { app, broker, memory, bodiesOf } = await onMemory({}, { version });
+    const first = gate();
+    const started = [];
+    const handler = (n) => {
+      started.push(n);
+      return first.promise;
+    };
+    const subscription = await broker.subscribe('q', handler, route);
+    await Promise.all(range(4).map((n) => broker.publish('q', n)));
+    await counted(subscription, { pending: 4 });
+
+    const closed = app.close();
+    await until(() => subscription.state === 'stopped');
+    first.resolve();
+    await closed;
+
+    expect([started, bodiesOf('q')]).toEqual([[0], [1, 2, 3]]);
+    expect(memory.peek('q').map(({ properties }) => properties.headers)).toEqual(Array(3).fill(undefined));
+  });
+});
+
+describe('A message that fails while the breaker probes', () => {
+  it('spends no attempt, however long the outage lasts', async () => {
+    const { broker, memory, events, bodiesOf } = await onMemory();
+    const route = { circuitBreaker: { failures: 1, cooldown: 1 }, retry: { attempts: 2 } };
+    await broker.subscribe('q', fail, route);
+    await broker.publish('q', 1);
+    await until(async () => {
+      await memory.advance(60_000);
+      return ofType(events, 'circuitOpened').length > 6 || bodiesOf('q.error').length > 0;
+    });
+    expect(bodiesOf('q.error')).toEqual([]);
+  });
+});
+
+describe('A waiting message that is being renewed', () => {
+  async function renewing() {
+    const app = await onScript({ topology: { queues: [{ name: 'q', type: 'quorum' }] } });
+    const consumer = await app.subscribe(() => gate().promise);
+    // The first runs alone as a suspect. The second only waits, with a count that is near the limit.
+    const worn = { headers: { 'x-delivery-count': 9 } };
+    const [, tag] = range(2).map((n) => consumer.deliver(n, worn, { redelivered: true }));
+    await app.server.waitFor('basic.publish');
+    const acked = () => app.server.received('basic.ack').some(({ fields }) => fields.deliveryTag === tag);
+    return { ...app, ...consumer, acked };
+  }
+
+  it('holds up the cancel of its consumer, which could otherwise get the copy and have it counted', async () => {
+    const { server, subscription, roundTrips, confirmAll } = await renewing();
+    const paused = subscription.pause();
+    await roundTrips();
+    expect(server.received('basic.cancel')).toEqual([]);
+
+    confirmAll();
+    await server.waitFor('basic.cancel');
+    await paused;
+  });
+
+  it('is acked only when its copy is confirmed', async () => {
+    const { subscription, roundTrips, confirmAll, acked } = await renewing();
+    await roundTrips();
+    expect([acked(), subscription.counts.pending]).toEqual([false, 2]);
+    confirmAll();
+    await until(acked);
+  });
+
+  it('is not acked if its copy is refused', async () => {
+    const { app, server, logs, acked } = await renewing();
+    server.script['basic.publish'] = ({ reply, sequence }) => reply('basic.nack', { deliveryTag: sequence });
+    server.script['basic.publish'](server.received('basic.publish')[0]);
+    await until(() => logs.some((line) => line.startsWith('error')), 'a complaint');
+    await app.close();
+    expect(acked()).toBe(false);
+  });
+});
