@@ -87,14 +87,32 @@ describe('A consumer that comes back', () => {
   });
 });
 
+describe('A consumer that the broker keeps refusing', () => {
+  it('waits as backoff says, and does not spin', async () => {
+    const { server, subscribe, roundTrips } = await onScript({ backoff: [0, 600_000] });
+    const { consume } = await subscribe(() => {});
+    const refuse = ({ reply }) => reply('channel.close', { replyCode: 403, replyText: 'ACCESS_REFUSED' });
+    let tries = 0;
+    server.script['basic.consume'] = (call) => {
+      if (call.fields.queue !== 'q') return call.proceed();
+      tries++;
+      refuse(call);
+    };
+    refuse(consume);
+    await until(() => tries > 0);
+    for (const _ of range(4)) await roundTrips();
+    expect(tries).toBe(1);
+  });
+});
+
 describe('An app that only publishes', () => {
   it('declares what a restart of the broker has removed, before it sends anything', async () => {
-    const { broker, memory, bodiesOf } = await onMemory({
-      topology: {
-        exchanges: [{ name: 'shop', type: 'fanout', durable: false }],
-        queues: [{ name: 'q', exchange: 'shop' }],
-      },
-    });
+    const topology = {
+      exchanges: [{ name: 'shop', type: 'fanout', durable: false }],
+      queues: [{ name: 'q', exchange: 'shop' }],
+    };
+    // RabbitMQ 4.3 would keep the exchange.
+    const { broker, memory, bodiesOf } = await onMemory({ topology }, { version: '3.10' });
     memory.restart();
     await broker.publish('any', 1, { exchange: 'shop' });
     expect(bodiesOf('q')).toEqual([1]);

@@ -12,7 +12,7 @@ function forgetAttempts({ headers }) {
 }
 
 describe('A failing message', () => {
-  const { boot, onMemory } = useGuardedApps();
+  const { boot, onMemory, onScript } = useGuardedApps();
 
   /** Moves the broker's clock until the message is parked, or has clearly run too often. */
   async function runToItsEnd(memory, runs) {
@@ -100,6 +100,16 @@ describe('A failing message', () => {
     await broker.publish('q', 1, { headers });
     await runToItsEnd(memory, runs);
     expect(runs).toEqual([1, 2, 3, 4]);
+  });
+
+  it('that cannot be parked is held, neither run again nor copied without a wait', async () => {
+    const { server, subscribe, roundTrips } = await onScript({ backoff: [0, 600_000] });
+    server.script['basic.publish'] = ({ reply, sequence }) => reply('basic.nack', { deliveryTag: sequence });
+    const { deliver, settledTags } = await subscribe(fail, { retry: false });
+    deliver(1);
+    await server.waitFor('basic.publish', 2);
+    await roundTrips();
+    expect([await settledTags(), server.received('basic.publish').length]).toEqual([[], 2]);
   });
 
   it('is parked if it kills its process every time, on a quorum queue', async () => {

@@ -1,5 +1,6 @@
 import { describe, expect, it } from '@jest/globals';
-import { PermanentError } from 'nestjs-amqp-broker';
+import { Injectable, UseInterceptors } from '@nestjs/common';
+import { PermanentError, Publish, Subscribe } from 'nestjs-amqp-broker';
 import { from } from 'rxjs';
 import { fail } from '../support/faults.js';
 import { until } from '../support/index.js';
@@ -58,6 +59,33 @@ describe('A message is not acked while its handler runs,', () => {
     await app.close();
     await until(() => memory.queues().every(({ unacked }) => unacked === 0));
     expect(bodiesOf('q')).toEqual([1]);
+  });
+});
+
+describe('A message for a decorated method', () => {
+  it('is acked only when the method has ended and its result is confirmed', async () => {
+    const work = gate();
+    @Injectable()
+    class Billing {
+      @Subscribe('q')
+      @Publish('invoices')
+      @UseInterceptors({ intercept: (_, next) => next.handle() })
+      async invoice() {
+        await work.promise;
+        return 'invoice';
+      }
+    }
+    const { broker, server, roundTrips, confirmAll } = await onScript({}, { providers: [Billing] });
+    const [consume] = server.received('basic.consume');
+    consume.link.deliver(consume, '1');
+    await roundTrips();
+    work.resolve();
+    await server.waitFor('basic.publish');
+    await roundTrips();
+    expect(broker.subscription('q').counts).toMatchObject({ acked: 0, pending: 1 });
+
+    confirmAll();
+    await server.waitFor('basic.ack');
   });
 });
 
@@ -166,6 +194,25 @@ describe('A message is parked, and not dropped,', () => {
     await broker.publish('q', 1);
     await counted(subscription, { received: 1, pending: 0 });
     expect(memory.peek('q.error')).toHaveLength(1);
+  });
+
+  it('if it is rejected after a retry, and its dead-letter exchange refuses it', async () => {
+    const { server, subscribe } = await onScript({
+      topology: {
+        exchanges: [{ name: 'dead', type: 'fanout' }],
+        queues: [{ name: 'q', deadLetterExchange: 'dead' }],
+      },
+    });
+    server.script['basic.publish'] = ({ fields, reply, proceed }) =>
+      fields.exchange === 'dead'
+        ? reply('channel.close', { replyCode: 403, replyText: 'ACCESS_REFUSED' })
+        : proceed();
+    const { deliver, subscription } = await subscribe((_, message) => message.reject());
+    deliver(1, {
+      headers: { 'original-queue': 'q', 'original-routing-key': 'order.paid', 'retry-attempt': 1 },
+    });
+    await counted(subscription, { received: 1, pending: 0 });
+    expect(server.received('basic.publish').at(-1).fields.routingKey).toBe('q.error');
   });
 
   it("if it has another user's id, which the broker would refuse on our copy", async () => {

@@ -93,6 +93,23 @@ describe('The log and the events tell of', () => {
     }
   });
 
+  it('a login that the broker refuses after an outage', async () => {
+    const { server, logs, events } = await onScript();
+    server.script['connection.start-ok'] = ({ reply }) =>
+      reply('connection.close', { replyCode: 403, replyText: 'ACCESS_REFUSED - no entry' });
+    server.links[0].cut();
+    await until(() => ofType(events, 'loginRefused').length > 0);
+    expect(complaints(logs, /no entry/)).toHaveLength(1);
+  });
+
+  it('a breaker that opens', async () => {
+    const { broker, logs, events } = await onMemory();
+    await broker.subscribe('q', fail, { circuitBreaker: { failures: 1 } });
+    await broker.publish('q', 1);
+    await until(() => ofType(events, 'circuitOpened').length > 0);
+    expect(complaints(logs, /breaker has paused "q".*It broke/)).toHaveLength(1);
+  });
+
   it('a message that is unfinished at the end of a shutdown', async () => {
     const { app, subscribe, logs } = await onScript();
     const { deliver, subscription } = await subscribe(() => gate().promise);

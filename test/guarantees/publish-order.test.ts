@@ -69,6 +69,18 @@ describe('The publishes of one route keep their order', () => {
     expect(bodiesOf('q')).toEqual([0, 2, 3, 4]);
   });
 
+  it('when the first fails late in its plug, and the others have different keys', async () => {
+    const { broker, server, confirmAll } = await onScript();
+    confirmAll();
+    const failLate = () => nextTurn().then(fail);
+    const slow = (message, next) => nextTurn().then(() => next(message));
+    const plugs = [[failLate], [slow], []];
+    await Promise.all(
+      plugs.map((pipeThrough, n) => fate(broker.publish('q', n, { pipeThrough, to: `${n}` }))),
+    );
+    expect(bodiesIn(server.received('basic.publish'))).toEqual([1, 2]);
+  });
+
   it('when the plug that holds the first is a plug of the whole app', async () => {
     const slow = async (message, next) => {
       if (message.body === 0) await nextTurn();

@@ -27,9 +27,9 @@ export function useGuardedApps() {
     },
 
     /** An app on a scripted server, which confirms no publish until `confirmAll`. */
-    async onScript(options = {}) {
+    async onScript(options = {}, module = {}) {
       const server = await scripted({ 'basic.publish': () => {} });
-      const app = await boot({ ...QUICK, url: server.url, shutdownTimeout: 100, ...options });
+      const app = await boot({ ...QUICK, url: server.url, shutdownTimeout: 100, ...options }, module);
       let trips = 0;
       return {
         ...app,

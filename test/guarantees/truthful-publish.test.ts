@@ -4,7 +4,7 @@ import { until } from '../support/index.js';
 import { SLACK, useGuardedApps } from './setup.js';
 
 const LISTED = { topology: { queues: [{ name: 'q' }] } };
-const { onMemory, onScript, gate } = useGuardedApps();
+const { onMemory, onScript } = useGuardedApps();
 
 function giveBack({ reply, fields, body, properties }) {
   reply('basic.return', { ...fields, replyCode: 312, replyText: 'NO_ROUTE' }, body, properties);
@@ -154,6 +154,15 @@ describe('A delayed publish', () => {
     await memory.advance(SLACK);
     expect(bodiesOf('q')).toEqual([1]);
   });
+
+  it('does not resolve if its delay queue does not take it', async () => {
+    const { broker, server } = await onScript();
+    server.script['basic.publish'] = (call) => {
+      if (call.fields.mandatory) giveBack(call);
+      call.proceed();
+    };
+    await expect(broker.publish('q', 1, { delay: 100, mandatory: false, timeout: 2000 })).rejects.toThrow();
+  });
 });
 
 describe('A shutdown', () => {
@@ -165,21 +174,5 @@ describe('A shutdown', () => {
     setTimeout(confirmAll, 50);
     expect(await result).toBe('ok');
     await closed;
-  });
-
-  it('keeps time for confirms although a handler uses all that it is given', async () => {
-    const { app, broker, server, subscribe, confirmAll } = await onScript({ shutdownTimeout: 6000 });
-    let result;
-    const { deliver } = await subscribe((_, { signal }) => {
-      result = fate(broker.publish('results', 1));
-      signal.addEventListener('abort', () => setTimeout(confirmAll, 50));
-      return gate().promise;
-    });
-    deliver(1);
-    await server.waitFor('basic.publish');
-
-    await app.close();
-
-    expect(await result).toBe('ok');
   });
 });

@@ -60,6 +60,27 @@ describe.each(['3.10', '4.0', '4.3'])('A message that waits behind another, in m
   });
 });
 
+describe('A message that is still in its first plugs at a pause', () => {
+  it.each([
+    ['alone', {}],
+    ['in a batch', { batch: { size: 5, wait: NEVER } }],
+    ['by its key', { orderBy: () => 'key' }],
+  ])('goes back, and is not acked, if it was to run %s', async (_, route) => {
+    const { broker, bodiesOf } = await onMemory();
+    const { promise, resolve } = gate();
+    const slow = (message, next) => promise.then(() => next(message));
+    const subscription = await broker.subscribe('q', fail, { ...route, basePipeline: [slow] });
+    await broker.publish('q', 1);
+    await counted(subscription, { pending: 1 });
+    await subscription.pause();
+    resolve();
+
+    await counted(subscription, { pending: 0 });
+    expect(subscription.counts).toMatchObject({ acked: 0, parked: 0, requeued: 1 });
+    await until(() => bodiesOf('q').length === 1);
+  });
+});
+
 describe('A message that fails while the breaker probes', () => {
   it('spends no attempt, however long the outage lasts', async () => {
     const { broker, memory, events, bodiesOf } = await onMemory();
@@ -71,6 +92,7 @@ describe('A message that fails while the breaker probes', () => {
       return ofType(events, 'circuitOpened').length > 6 || bodiesOf('q.error').length > 0;
     });
     expect(bodiesOf('q.error')).toEqual([]);
+    expect(Math.max(...ofType(events, 'failed').map(({ message }) => message.attempt))).toBe(2);
   });
 });
 
@@ -79,7 +101,7 @@ describe('A waiting message that is being renewed', () => {
     const app = await onScript({ topology: { queues: [{ name: 'q', type: 'quorum' }] } });
     const consumer = await app.subscribe(() => gate().promise);
     // The first runs alone as a suspect. The second only waits, with a count that is near the limit.
-    const worn = { headers: { 'x-delivery-count': 9 } };
+    const worn = { headers: { 'x-delivery-count': 9, 'retry-attempt': 2, 'original-queue': 'q' } };
     const [, tag] = range(2).map((n) => consumer.deliver(n, worn, { redelivered: true }));
     await app.server.waitFor('basic.publish');
     const acked = () => app.server.received('basic.ack').some(({ fields }) => fields.deliveryTag === tag);
@@ -95,6 +117,12 @@ describe('A waiting message that is being renewed', () => {
     confirmAll();
     await server.waitFor('basic.cancel');
     await paused;
+  });
+
+  it('stays on its attempt, and leaves its count of returns behind', async () => {
+    const { server } = await renewing();
+    const { headers } = server.received('basic.publish')[0].properties;
+    expect([headers['retry-attempt'], headers['x-delivery-count']]).toEqual([2, undefined]);
   });
 
   it('is acked only when its copy is confirmed', async () => {
