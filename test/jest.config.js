@@ -11,6 +11,7 @@ export default {
   },
   globalSetup: '<rootDir>/test/support/jest/global-setup.js',
   globalTeardown: '<rootDir>/test/support/jest/global-teardown.js',
+  testSequencer: '<rootDir>/test/support/jest/sequencer.js',
   reporters: ['default', '<rootDir>/test/support/jest/verdict-reporter.js'],
   testTimeout: 120_000,
   // The suites mostly wait on sockets, so more workers than cores pay off.
