@@ -86,6 +86,13 @@ export function createPool(dialer: Dialer, { settings, keeper, events, log }: Po
     },
     report: events.emit,
     watchUnconfirmed: (channel) => reportLosses(channel, events, log),
+    onChannelQuota: (limit) =>
+      log.trouble(
+        'channel quota',
+        `The broker limits the channels of this user to ${limit}, over all its instances. From now on this app ` +
+          'waits for a free channel, which can slow its retries. To avoid that, raise max-channels.',
+        'warn',
+      ),
   });
   return pool;
 }

@@ -42,7 +42,10 @@ export function healthOf(
   const up =
     outbox?.state !== 'down' &&
     connections.every(({ state }) => state === 'connected') &&
-    subscriptions.every(({ state, reason }) => state === 'consuming' && reason === undefined);
+    all.every(
+      ({ state, stall, hasNothingToProbe }) =>
+        (state === 'consuming' && stall === undefined) || hasNothingToProbe,
+    );
   return { status: up ? 'up' : 'down', connections, subscriptions, ...(outbox && { outbox }) };
 }
 

@@ -18,6 +18,8 @@ import { Subscriptions } from '../consuming/subscriptions.js';
 import { FailureLog } from '../pipeline/failure-log.js';
 import type { DatabaseRuntime } from '../database/database-runtime.js';
 import type { SqlDatabase } from '../database/sql-database.js';
+import { CopyPublisher } from '../publishing/copy-publisher.js';
+import { Rehearsal } from '../publishing/rehearsal.js';
 import { Serializers } from '../serialization/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
@@ -31,7 +33,7 @@ import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
 import { TopologyKeeper } from '../topology/keeper.js';
 import { restoreWhenUnroutable } from '../topology/restorer.js';
-import { TopologyError } from '../topology/topology.js';
+import { isLasting } from '../topology/topology.js';
 import { createDialer, createPool, keepAlive } from './connections.js';
 import { logEvent } from './event-log.js';
 import { Events } from './events.js';
@@ -103,6 +105,8 @@ export class Runtime {
     const pool = createPool(dialer, { settings, keeper, events, log });
     const publisher = new Publisher({
       pool,
+      topology: keeper.topology,
+      log,
       table,
       settings,
       pipelines,
@@ -112,8 +116,17 @@ export class Runtime {
     const database = options.database as SqlDatabase | undefined;
     if (database) host.shared.claimOutbox(database);
     this.database = database?.open({ publisher, pool, settings, log, asyncContext });
-    const transactions = new Transactions({ publisher, pool, table, asyncContext, log });
+    const transactions = new Transactions({
+      publisher,
+      rehearsal: new Rehearsal(pool),
+      pool,
+      table,
+      asyncContext,
+      log,
+    });
+    const copies = new CopyPublisher(pool.copies, log);
     const subscriptions = new Subscriptions(table, {
+      copies,
       settings,
       keeper,
       pool,
@@ -142,6 +155,7 @@ export class Runtime {
       naming,
       keeper,
       pool,
+      copies,
       pipelines,
       subscriptions,
       publisher,
@@ -272,5 +286,5 @@ export class Runtime {
 }
 
 function isFatal(error: Error): boolean {
-  return isRefusal(error) || error instanceof TopologyError;
+  return isRefusal(error) || isLasting(error);
 }

@@ -327,19 +327,3 @@ export class Channel extends Emitter<ChannelEvents> {
     })());
   }
 }
-
-/** Runs `work` on a channel of its own, so that a refusal harms nothing else. It waits if too many are open, so calls must not nest. */
-export async function withChannel<T>(
-  connection: Connection,
-  work: (channel: Channel) => Promise<T>,
-): Promise<T> {
-  const giveBack = await connection.lendChannel();
-  let channel: Channel | undefined;
-  try {
-    channel = await connection.openChannel();
-    return await work(channel);
-  } finally {
-    await channel?.close();
-    giveBack();
-  }
-}

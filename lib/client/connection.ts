@@ -1,18 +1,27 @@
+import type { LookupAddress } from 'node:dns';
 import { Emitter } from '../common/emitter.js';
-import { Fifo } from '../common/fifo.js';
 import { ignore, reasonOf } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
 import { AmqpError, LimitError, ProtocolError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
 import { ReplyCode, type Frame, type MethodFrame } from '../protocol/frames.js';
 import { DEFAULT_TABLE_DEPTH } from '../protocol/table-reader.js';
+import { addressesOf, firstToAnswer } from './addresses.js';
 import { CallQueue } from './call-queue.js';
+import { ChannelLoans } from './channel-loans.js';
 import { ChannelSession } from './channel-session.js';
 import { Channel } from './channel.js';
 import { debugListener } from './debug.js';
 import { ClosedError, ConnectError, ConnectionLostError } from './errors.js';
 import { Handshake, type Agreement, type Tuning } from './handshake.js';
-import { addressOf, DEFAULT_ANSWER_TIMEOUT, DEFAULT_INCOMING_BODY, type ConnectOptions } from './options.js';
+import {
+  addressOf,
+  DEFAULT_ANSWER_TIMEOUT,
+  DEFAULT_CONNECT_TIMEOUT,
+  DEFAULT_INCOMING_BODY,
+  type ConnectOptions,
+} from './options.js';
+import { loginOf } from './sasl.js';
 import { openStream } from './socket.js';
 import { resolveTarget } from './url.js';
 import { Wire, type WireEvents } from './wire.js';
@@ -37,9 +46,23 @@ export async function connect(
   target: string | ConnectOptions = 'amqp://localhost',
   options?: ConnectOptions,
 ): Promise<Connection> {
-  const connection = new Connection(resolveTarget(target, options));
-  await connection.establish();
-  return connection;
+  const resolved = resolveTarget(target, options);
+  const open = async (address?: LookupAddress, signal?: AbortSignal): Promise<Connection> => {
+    const connection = new Connection(resolved);
+    await connection.establish(address, [resolved.signal ?? [], signal ?? []].flat());
+    return connection;
+  };
+  const addresses = await addressesOf(resolved);
+  return addresses.length > 1 ? firstToAnswer(addresses, open) : open(addresses[0]);
+}
+
+/** @internal Keeps the channels of several connections within one limit. */
+export interface ChannelGate {
+  readonly isFull: boolean;
+  /** Resolves when it is worth asking again. Rejects if the caller has waited too long since `since`. */
+  wait(since: number): Promise<void>;
+  opening(): void;
+  released(): void;
 }
 
 /** One AMQP connection. Made by `connect`. */
@@ -59,8 +82,11 @@ export class Connection extends Emitter<ConnectionEvents> {
   private endReason: AmqpError = new ClosedError('The connection was closed.');
   private blockReason: string | undefined;
   private lastChannelId = 0;
-  private lent = 0;
-  private readonly borrowers = new Fifo<() => void>();
+  #login: string | undefined;
+  /** @internal */
+  readonly loans: ChannelLoans = new ChannelLoans(this);
+  /** @internal */
+  gate: ChannelGate | undefined;
 
   /** @internal */
   constructor(options: ConnectOptions) {
@@ -114,6 +140,9 @@ export class Connection extends Emitter<ConnectionEvents> {
 
   /** Opens a channel, in confirm mode if asked. */
   async openChannel(options: { confirm?: boolean } = {}): Promise<Channel> {
+    const { gate } = this;
+    const since = performance.now();
+    while (gate?.isFull && this.isOpen) await gate.wait(since);
     if (!this.isOpen) throw this.endReason;
     const id = this.freeChannelId();
     const maxBody = this.#options.limits?.incomingBody ?? DEFAULT_INCOMING_BODY;
@@ -123,6 +152,8 @@ export class Connection extends Emitter<ConnectionEvents> {
     });
     this.#sessions.set(id, session);
     const channel = new Channel(this, session);
+    gate?.opening();
+    void channel.released.then(() => gate?.released());
     await session.call('channel.open');
     if (options.confirm) await channel.enableConfirms();
     return channel;
@@ -138,16 +169,14 @@ export class Connection extends Emitter<ConnectionEvents> {
     return Math.max(1, Math.min(MOST_CHANNELS_FOR_ONE_USE, Math.floor((this.tuning.channelMax - 3) / 4)));
   }
 
-  /** @internal Resolves when a short-lived channel may be opened. The function that it gives ends that. */
-  async lendChannel(): Promise<() => void> {
-    while (this.lent >= this.channelShare || (this.lent > 0 && this.freeChannels === 0)) {
-      await new Promise<void>((resolve) => this.borrowers.push(resolve));
-    }
-    this.lent++;
-    return () => {
-      this.lent--;
-      this.borrowers.shift()?.();
-    };
+  /** @internal The name that the broker most likely knows this connection's user by. */
+  get login(): string {
+    return (this.#login ??= loginOf(this.#options));
+  }
+
+  /** @internal Whether this process has sent nothing for so long that the broker may have dropped the connection. */
+  get wasFrozen(): boolean {
+    return this.#wire.wasFrozen;
   }
 
   /** @internal How often something has been read, and whether frames have been written since. */
@@ -185,29 +214,33 @@ export class Connection extends Emitter<ConnectionEvents> {
   }
 
   /** @internal */
-  async establish(): Promise<void> {
-    const { connectTimeout = 10_000, signal } = this.#options;
+  async establish(address: LookupAddress | undefined, signals: readonly AbortSignal[]): Promise<void> {
+    const { connectTimeout = DEFAULT_CONNECT_TIMEOUT } = this.#options;
     const attempt = new AbortController();
     const cancelled = deferred<never>();
     const cancel = (): void => cancelled.reject(new Error('the attempt was aborted'));
-    signal?.addEventListener('abort', cancel);
+    for (const signal of signals) signal.addEventListener('abort', cancel);
     try {
-      signal?.throwIfAborted();
-      await within(connectTimeout, Promise.race([this.shakeHands(attempt.signal), cancelled.promise]), () => {
-        throw new Error(`no handshake within ${connectTimeout} ms (connectTimeout)`);
-      });
+      for (const signal of signals) signal.throwIfAborted();
+      await within(
+        connectTimeout,
+        Promise.race([this.shakeHands(attempt.signal, address), cancelled.promise]),
+        () => {
+          throw new Error(`no handshake within ${connectTimeout} ms (connectTimeout)`);
+        },
+      );
     } catch (error) {
       attempt.abort();
       this.end(undefined);
       if (error instanceof AmqpError && !(error instanceof ProtocolError)) throw error;
       throw new ConnectError(this.address, reasonOf(error), { cause: error });
     } finally {
-      signal?.removeEventListener('abort', cancel);
+      for (const signal of signals) signal.removeEventListener('abort', cancel);
     }
   }
 
-  private async shakeHands(signal: AbortSignal): Promise<void> {
-    const stream = await openStream(this.#options, signal);
+  private async shakeHands(signal: AbortSignal, address: LookupAddress | undefined): Promise<void> {
+    const stream = await openStream(this.#options, signal, address);
     if (signal.aborted) return void stream.destroy();
     this.#wire = new Wire(stream, this, this.#options.limits?.tableDepth ?? DEFAULT_TABLE_DEPTH);
     await new Handshake(this.#wire, this.#options, (agreement) => this.opened(agreement)).run();

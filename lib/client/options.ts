@@ -91,6 +91,7 @@ export interface ConnectOptions {
   signal?: AbortSignal;
 }
 
+export const DEFAULT_CONNECT_TIMEOUT = 10_000;
 export const DEFAULT_ANSWER_TIMEOUT = 30_000;
 export const DEFAULT_INCOMING_BODY = 128 * 1024 * 1024;
 export const tableDepthSchema = wholeNumber(2, 1000);

@@ -23,3 +23,18 @@ export function chooseMechanism(options: ConnectOptions, offered: readonly strin
     `It offers the mechanisms ${offered.join(', ')}, but not ${wanted.map(({ name }) => name).join(' or ')}.`,
   );
 }
+
+/** The claims of a password that is a JSON Web Token. */
+export function claimsOf(password: string): Readonly<Record<string, unknown>> {
+  try {
+    return { ...(JSON.parse(Buffer.from(password.split('.')[1]!, 'base64url').toString()) as object) };
+  } catch {
+    return {};
+  }
+}
+
+/** RabbitMQ ignores the user name that comes with a token, and takes the token's subject. */
+export function loginOf({ username = 'guest', password = '' }: ConnectOptions): string {
+  const { sub, client_id: client } = claimsOf(password);
+  return [sub, client].find((claim) => typeof claim === 'string') ?? username;
+}

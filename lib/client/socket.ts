@@ -1,5 +1,6 @@
+import type { LookupAddress } from 'node:dns';
 import { once } from 'node:events';
-import { connect as connectTcp, isIP, type Socket } from 'node:net';
+import { connect as connectTcp, isIP, type LookupFunction, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect as connectTls, type ConnectionOptions as TlsOptions } from 'node:tls';
 import { mergeOptions } from '../common/records.js';
@@ -11,7 +12,11 @@ export const LENT_DATA = 'amqp:data';
 const READ_SIZE = 64 * 1024;
 
 /** Opens the stream for a connection. When `signal` aborts, nothing stays open. */
-export async function openStream(options: ConnectOptions, signal: AbortSignal): Promise<Duplex> {
+export async function openStream(
+  options: ConnectOptions,
+  signal: AbortSignal,
+  address?: LookupAddress,
+): Promise<Duplex> {
   const target = targetOf(options);
   if (options.transport) {
     const supplied = options.transport(target);
@@ -24,7 +29,7 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
     socket.emit(LENT_DATA, buffer.subarray(0, size));
     return true;
   };
-  const reading = { ...target, onread: { buffer, callback } };
+  const reading = { ...target, ...(address && { lookup: lookupOf(address) }), onread: { buffer, callback } };
   const socket: Socket = options.tls
     ? connectTls(
         mergeOptions<TlsOptions>(
@@ -46,4 +51,10 @@ export async function openStream(options: ConnectOptions, signal: AbortSignal): 
       : error;
   }
   return socket.setNoDelay(true).setKeepAlive(true, 60_000);
+}
+
+/** The socket keeps the host's name, which TLS checks, and connects to this address alone. */
+function lookupOf({ address, family }: LookupAddress): LookupFunction {
+  return (_host, { all }, done) =>
+    queueMicrotask(() => (all ? done(null, [{ address, family }]) : done(null, address, family)));
 }

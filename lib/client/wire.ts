@@ -44,6 +44,9 @@ export class Wire {
   private flushScheduled = false;
   private readonly lingering: (() => void)[] = [];
   private lingerTimer: NodeJS.Timeout | undefined;
+  private lastTickAt = 0;
+  /** The last tick of the heartbeat came far too late, and no tick has come on time since. */
+  private thawed = false;
   private heartbeatTimer: NodeJS.Timeout | undefined;
   private silentTicks = 0;
   private heartbeat = 0;
@@ -127,11 +130,20 @@ export class Wire {
   /** Silence is counted in ticks, not by the clock, so a stalled event loop is not taken for a dead peer. */
   startHeartbeat(interval: number, onSilence: () => void): void {
     this.heartbeat = interval;
+    this.lastTickAt = Date.now();
     this.heartbeatTimer = setInterval(() => {
+      this.thawed = Date.now() - this.lastTickAt > interval * 1.5;
+      this.lastTickAt = Date.now();
       this.silentTicks++;
       if (this.silentTicks > HEARTBEAT_TICKS_OF_SILENCE) onSilence();
       else this.beatIfDue();
     }, interval / 2).unref();
+  }
+
+  /** The wall clock is asked, since the monotonic one stands still while a machine is suspended. */
+  get wasFrozen(): boolean {
+    if (this.heartbeat === 0) return false;
+    return this.thawed || Date.now() - this.lastTickAt > this.heartbeat * 1.5;
   }
 
   /** Sends at once what would wait for a timer or for the end of the turn. */

@@ -4,8 +4,10 @@ import type { KeyedMutex } from '../common/keyed-mutex.js';
 import type { Log } from '../common/log.js';
 import { describeThrown } from '../common/thrown.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
-import type { Pool } from '../pool/pool.js';
+import { lifetimeOf } from '../pipeline/origin.js';
 import type { AsyncContext } from '../publishing/async-context.js';
+import type { CopyPublisher } from '../publishing/copy-publisher.js';
+import { priorityLevelOf } from '../rabbitmq/priorities.js';
 import { compilePipeline, type PipelineParts } from './compile-pipeline.js';
 import { CancelGate } from './consumer/cancel-gate.js';
 import type { ConsumedQueue } from './consumer/consumed-queue.js';
@@ -18,6 +20,7 @@ import { TrackedDelivery } from './delivery/delivery.js';
 import { Dispatcher } from './delivery/dispatcher.js';
 import { HandlerRouter } from './delivery/handler-router.js';
 import type { IncomingPipeline } from './delivery/incoming-pipeline.js';
+import { Renewer } from './delivery/renewer.js';
 import { Settler } from './delivery/settler.js';
 import { SideQueues } from './delivery/side-queues.js';
 import type { Breaker } from './flow/breaker.js';
@@ -26,7 +29,7 @@ import { Intake, type IntakeParts } from './flow/intake.js';
 import { Isolation } from './flow/isolation.js';
 
 export interface ProcessorParts extends Omit<PipelineParts, 'flow'> {
-  pool: Pool;
+  copies: CopyPublisher;
   events: EventSink<MessageEvent | FailedEvent>;
   log: Log;
   backoff: readonly number[];
@@ -49,8 +52,9 @@ export class QueueProcessor {
   constructor(
     private readonly queue: ConsumedQueue,
     breaker: Breaker | undefined,
+    neighbours: () => readonly SideQueues[],
     {
-      pool,
+      copies,
       events,
       log,
       backoff,
@@ -66,9 +70,10 @@ export class QueueProcessor {
     const { history, gate } = this;
     const flow = new FlowControl(plan, breaker, asyncContext, eventLoop);
     const policy = new ReturnPolicy(queue);
-    const sideQueues = new SideQueues(queue);
-    const copier = new Copier(queue, sideQueues, new CopySender(pool, log), log, backoff);
-    const settler = new Settler({ queue, copier, policy, history, gate, events, log, backoff });
+    const sideQueues = new SideQueues(queue, neighbours, log);
+    const copier = new Copier(queue, sideQueues, new CopySender(copies, log), log, backoff);
+    const renewer = new Renewer(copier, gate, policy, log);
+    const settler = new Settler({ queue, copier, renewer, policy, history, events, log, backoff });
     const compiled = plan.handlers.map((one) =>
       compilePipeline(one, plan, { pipelines, flow, createReplier, inbox }),
     );
@@ -87,7 +92,9 @@ export class QueueProcessor {
   }
 
   hooksFor(session: ConsumerSession): SessionHooks {
-    const intake = new Intake(session, this.intakeParts);
+    const { type, arguments: args, release } = this.queue;
+    const levelOf = this.policy.asksForOrder ? undefined : priorityLevelOf(type, args, release);
+    const intake = new Intake(session, this.intakeParts, levelOf);
     return {
       onDelivery: (received) => {
         const delivery = new TrackedDelivery(
@@ -97,7 +104,9 @@ export class QueueProcessor {
         );
         session.unsettled.add(delivery);
         this.settler.counts.received++;
-        this.queue.position.received(received);
+        // A stream ignores `expiration`.
+        if (type === 'stream') this.queue.position.received(received);
+        else delivery.lifetime = lifetimeOf(delivery.received, session.queue);
         intake.offer(delivery);
       },
       onRetired: () => {
@@ -106,8 +115,7 @@ export class QueueProcessor {
       },
       onTakenBack: (cause) => this.takenBack(session, cause),
       cancel: (send) => this.gate.cancel(send),
-      closeMayOvertake: () => this.policy.closeMayOvertake,
-      queueType: () => this.queue.type(session.channel.connection),
+      quorum: type === 'quorum',
     };
   }
 

@@ -6,16 +6,20 @@ import { sleep, within } from '../common/waiting.js';
 import type { Settings } from '../config/broker-options.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import { isRefusal } from '../pool/dialer.js';
+import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { AmqpError, LimitError } from '../protocol/errors.js';
-import { isInExclusiveUse } from '../rabbitmq/replies.js';
+import { isInExclusiveUse, mayPass } from '../rabbitmq/replies.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
-import { TopologyError } from '../topology/topology.js';
+import { isLasting } from '../topology/topology.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
 import { Consumer } from './consumer/consumer.js';
+import { OrderGuard } from './consumer/order-guard.js';
+import { QueueLease } from './consumer/queue-lease.js';
 import { createQuitConsumer } from './consumer/quit-consumer.js';
 import type { ConsumerSession } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
+import type { SideQueues } from './delivery/side-queues.js';
 import { Breaker } from './flow/breaker.js';
 import { quitQueueName, type QueuePlan } from './plan.js';
 import { QueueProcessor, type ProcessorParts } from './queue-processor.js';
@@ -25,8 +29,15 @@ const POLL_INTERVAL = 10;
 
 export interface SubscriptionParts extends Omit<ProcessorParts, 'backoff'> {
   settings: Settings;
+  pool: Pool;
   keeper: TopologyKeeper;
   events: EventSink<SubscriptionEvent | MessageEvent | FailedEvent>;
+}
+
+/** The list that a subscription is in. */
+export interface SubscriptionOwner {
+  readonly all: readonly QueueSubscription[];
+  remove(subscription: QueueSubscription): void;
 }
 
 /** The life of one queue's subscription: it starts, pauses, trips, comes back and stops. */
@@ -35,6 +46,8 @@ export class QueueSubscription implements Subscription {
   readonly source: ConsumedQueue;
   readonly link: ReconnectingConnection;
   private readonly processor: QueueProcessor;
+  private readonly guard: OrderGuard;
+  private readonly lease: QueueLease;
   private readonly consumer: Consumer;
   private readonly quitter: Consumer | undefined;
   private readonly breaker: Breaker | undefined;
@@ -46,19 +59,25 @@ export class QueueSubscription implements Subscription {
   constructor(
     readonly plan: QueuePlan,
     private readonly parts: SubscriptionParts,
-    private readonly onStopped: (subscription: QueueSubscription) => void,
+    private readonly owner: SubscriptionOwner,
   ) {
     const { pool, keeper, settings, log } = parts;
     const { circuitBreaker, quitQueue } = plan.options;
     this.routes = [...new Set(plan.handlers.map(({ handler }) => handler.route))];
     this.source = new ConsumedQueue(plan, keeper, settings.naming, log);
     this.link = this.source.declared?.exclusive ? pool.owner : pool.nextConsumerLink();
-    if (circuitBreaker && this.source.knownType !== 'stream') {
+    if (circuitBreaker && this.source.type !== 'stream') {
       this.breaker = new Breaker(circuitBreaker === true ? {} : circuitBreaker, (error) =>
         this.tripped(error),
       );
     }
-    this.processor = new QueueProcessor(this.source, this.breaker, { ...parts, backoff: settings.backoff });
+    const neighbours = (): SideQueues[] => owner.all.map(({ processor }) => processor.sideQueues);
+    this.processor = new QueueProcessor(this.source, this.breaker, neighbours, {
+      ...parts,
+      backoff: settings.backoff,
+    });
+    this.guard = new OrderGuard(this.source, this.processor.policy, keeper.mayDeclare);
+    this.lease = new QueueLease(this.source, this.link, () => this.follow());
     this.consumer = this.createConsumer();
     this.quitter = quitQueue ? this.createQuitter() : undefined;
   }
@@ -91,6 +110,11 @@ export class QueueSubscription implements Subscription {
     return holding ? current.waiting.length : 0;
   }
 
+  /** Whether its breaker waits for a message to try, and the queue has none. */
+  get hasNothingToProbe(): boolean {
+    return this.state === 'probing' && this.consumer.current!.unsettled.size === 0;
+  }
+
   /** Why it is not consuming although it should be. */
   get problem(): Error | undefined {
     return this.link.lastError ?? this.consumer.error;
@@ -118,9 +142,9 @@ export class QueueSubscription implements Subscription {
   async ready(timeout: number): Promise<void> {
     let expired = false;
     const refused = (): boolean =>
-      this.consumer.error instanceof ChannelError || this.consumer.error instanceof LimitError;
-    const fatal = (): boolean =>
-      isRefusal(this.problem) || this.problem instanceof TopologyError || refused();
+      (this.consumer.error instanceof ChannelError && !mayPass(this.consumer.error)) ||
+      this.consumer.error instanceof LimitError;
+    const fatal = (): boolean => isRefusal(this.problem) || isLasting(this.problem) || refused();
     // Another instance has the queue, and this one stands by.
     const standingBy = (): boolean => isInExclusiveUse(this.consumer.error);
     const reached = this.consumer.reached(() => expired || standingBy() || fatal());
@@ -151,7 +175,7 @@ export class QueueSubscription implements Subscription {
 
   async stop(): Promise<void> {
     await this.drain(this.parts.settings.shutdownTimeout);
-    this.onStopped(this);
+    this.owner.remove(this);
   }
 
   /** Stops consuming, and after `timeout` gives up on the handlers that are still running. */
@@ -178,13 +202,14 @@ export class QueueSubscription implements Subscription {
     const quitterStopped = this.quitter?.stop();
     const mayRun = consumer.consuming && !this.paused && this.breaker?.state !== 'open';
     this.breaker?.stop();
+    this.lease.stop();
     for (const session of consumer.sessions) session.hurry();
     if (mayRun && processor.policy.wouldLosePlace(current!.waiting))
       await this.workOff(current!, timeout / 2);
     const consumerStopped = consumer.stop();
     processor.flow.setLimit(0);
     await Promise.all([consumerStopped, quitterStopped]);
-    await this.source.dispose();
+    await Promise.all([this.source.dispose(), this.guard.dispose()]);
   }
 
   /** Handles what has been received, as far as `timeout` allows, so that nothing has to go back. */
@@ -195,7 +220,13 @@ export class QueueSubscription implements Subscription {
       this.processor.flow.flushBatches();
       await sleep(POLL_INTERVAL, session.retired);
     }
-    if (session.unsettled.size > 0) session.answers.releaseAcks();
+    if (session.unsettled.size === 0) return;
+    session.answers.releaseAcks();
+    if (!this.processor.policy.asksForOrder || session.waiting.length === 0) return;
+    this.parts.log.warn(
+      `${session.waiting.length} message(s) go back to ${quote(this.queue)}, where they may lose their place: half of shutdownTimeout ` +
+        'was too short to handle them. Raise it, or lower prefetch.',
+    );
   }
 
   /** Brings the handlers and the consumer in line with the pause and the breaker. */
@@ -203,9 +234,13 @@ export class QueueSubscription implements Subscription {
     if (this.stopping) return;
     const { prefetch, concurrency } = this.plan.options;
     const state = this.started && !this.paused ? (this.breaker?.state ?? 'closed') : 'open';
-    // An auto-delete queue would not outlive the change from a small prefetch to the full one.
-    const probingPrefetch = this.source.autoDelete === false ? 1 : prefetch;
-    this.consumer.want({ closed: prefetch, probing: probingPrefetch, open: 0 }[state]);
+    const { ordered } = this.processor.policy;
+    if (this.started && state === 'open') this.lease.start();
+    else this.lease.stop();
+    // An auto-delete queue would not outlive a change of consumer, and a lower prefetch reorders a quorum queue.
+    const probing = this.source.autoDelete || ordered ? prefetch : 1;
+    const open = this.lease.needsConsumer && !ordered ? 1 : 0;
+    this.consumer.want({ closed: prefetch, probing, open }[state]);
     this.processor.flow.setLimit({ closed: concurrency, probing: 1, open: 0 }[state]);
   }
 
@@ -213,10 +248,6 @@ export class QueueSubscription implements Subscription {
     const { consumer, link } = this;
     const earlierError = consumer.error;
     this.follow();
-    if (this.source.autoDelete === undefined && consumer.current) {
-      await this.source.learnAutoDelete(consumer.current.channel.connection);
-      consumer.reconsider();
-    }
     await consumer.reached(() => !link.connection || consumer.error !== earlierError);
   }
 
@@ -229,20 +260,22 @@ export class QueueSubscription implements Subscription {
 
   private createConsumer(): Consumer {
     const { source, processor, link } = this;
-    const { events, settings, keeper } = this.parts;
+    const { events, settings, keeper, pool } = this.parts;
     return new Consumer({
       link,
+      quota: pool.quota,
       backoff: settings.backoff,
       prepare: async (connection, mustRedeclare) => {
         const target = await source.prepare(connection, mustRedeclare);
         const ahead = settings.declareFailureQueues && keeper.mayDeclare && !this.hasConsumed;
         if (ahead) await processor.sideQueues.declareAll(connection);
-        return target;
+        return { ...target, options: await this.guard.prepare(connection, target.options) };
       },
       hooksFor: (session) => processor.hooksFor(session),
       onLeaving: (session, forGood) => processor.policy.onLeaving(session, forGood),
-      onSubscribed: ({ queue, channel }) => {
-        if (processor.policy.dependsOnType) source.type(channel.connection).catch(ignore);
+      onSubscribed: (session) => {
+        const { queue } = session;
+        this.guard.watch(session);
         this.hasConsumed = true;
         source.position.subscribed();
         events.emit({ type: 'subscribed', queue });
@@ -259,6 +292,7 @@ export class QueueSubscription implements Subscription {
       queue,
       keeper,
       link: this.link,
+      quota: this.parts.pool.quota,
       backoff: settings.backoff,
       missing: keeper.inUse,
       onQuit: () => {

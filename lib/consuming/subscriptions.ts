@@ -38,7 +38,7 @@ export class Subscriptions {
         const declared = plan.temporary ? undefined : keeper.topology.queue(plan.queue);
         checkPlan(plan, declared);
         warnOfWiring(plan, keeper, log);
-        return new QueueSubscription(plan, this.parts, this.remove);
+        return new QueueSubscription(plan, this.parts, this);
       });
       replaced.forEach(this.remove);
       for (const [index, subscription] of added.entries()) {
@@ -68,7 +68,7 @@ export class Subscriptions {
     throw new ConfigError(`There is no subscription ${quote(String(name))}. ${suggest(String(name), known)}`);
   }
 
-  private readonly remove = (subscription: QueueSubscription): void => {
+  readonly remove = (subscription: QueueSubscription): void => {
     if (!this.needs.has(subscription)) return;
     this.needs.get(subscription)!();
     for (const name of namesOf(subscription.plan)) this.byName.delete(name);

@@ -2,79 +2,34 @@ import type { Content } from '../client/delivery.js';
 import { describeThrown, stackWithCauses } from '../common/thrown.js';
 import { copyExact, moveEntry, type FieldTable } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
+import { FEDERATION_HEADERS } from '../rabbitmq/plugins.js';
+import { originOf, wasParked } from './origin.js';
 import {
   BROKER_HEADERS,
-  DELAY_EXCHANGE_HEADER,
-  DELAY_PREFIX,
-  DELAY_QUEUE_HEADER,
-  errorQueueName,
+  ERROR_HEADERS,
+  LIFETIME_HEADER,
+  LOGIN_HEADER,
+  RENEWED_HEADER,
 } from './stored-format.js';
 
-// The headers of stored format 1. Messages wait in the broker across upgrades, so none may change meaning.
+// Writes the headers of a copy. Messages wait in the broker across upgrades, so no header may change its meaning.
 
-const ERROR_HEADERS = ['error-name', 'error-message', 'error-stack', 'error-time'];
-/** Marks a copy that went straight back to its queue, only to start the broker's delivery count again. */
-const RENEWED = 'retry-renewed';
+/** These describe one hop, and do not go on to the next. */
+const HOP_HEADERS = [RENEWED_HEADER, LOGIN_HEADER, LIFETIME_HEADER];
+const HISTORY_HEADERS =
+  /^(retry-attempt|original-(exchange|routing-key|queue|expiration|user-id|cc|x-death))$/;
 
 export type CopyProperties = Properties & { headers: FieldTable };
 
-export interface Origin {
-  exchange: string;
-  routingKey: string;
-  /** How many runs have failed so far. */
-  attemptsMade: number;
-}
-
-/**
- * Where a delivery was first published. Any sender can set the headers of a copy, so they name the exchange and the
- * key only on a message that came through the default exchange, as copies do.
- */
-export function originOf(
-  { exchange, routingKey, properties: { headers } }: Content,
-  queue: string,
-  assumedHome = queue,
-): Origin {
-  if (!headers) return { exchange, routingKey, attemptsMade: 0 };
-  if (exchange.includes(`${DELAY_PREFIX}.`)) {
-    // A policy may have replaced its key on the way.
-    const replaced = headers[DELAY_QUEUE_HEADER] === queue && headers.CC === undefined;
-    return {
-      exchange: textOr(headers[DELAY_EXCHANGE_HEADER], ''),
-      routingKey: replaced ? queue : routingKey,
-      attemptsMade: 0,
-    };
+/** Removes what hops have added to the headers of a received message, which an app has passed on to a new one. */
+export function forgetHops(headers: FieldTable): void {
+  if (headers[FEDERATION_HEADERS[0]] !== undefined)
+    for (const name of FEDERATION_HEADERS) delete headers[name];
+  if (headers['original-queue'] === undefined || headers['retry-attempt'] === undefined) return;
+  for (const name of Object.keys(headers)) {
+    if (HOP_HEADERS.includes(name) || HISTORY_HEADERS.test(name) || BROKER_HEADERS.test(name))
+      delete headers[name];
   }
-  const home = textOr(headers['original-queue'] ?? assumedHome, '');
-  const inErrorQueue = errorQueueName(home) === queue;
-  if (home !== queue && !inErrorQueue) return { exchange, routingKey, attemptsMade: 0 };
-  if (exchange !== '') {
-    // A retry queue that someone else has made may send it back through an exchange, and must not do so for ever.
-    return { exchange, routingKey, attemptsMade: isRetry(headers, queue) ? attemptsIn(headers) : 0 };
-  }
-  return {
-    exchange: textOr(headers['original-exchange'], exchange),
-    routingKey: textOr(headers['original-routing-key'], routingKey),
-    attemptsMade: wasParked(headers, queue) ? 0 : attemptsIn(headers),
-  };
-}
-
-function attemptsIn({ 'retry-attempt': made }: FieldTable): number {
-  return typeof made === 'number' && Number.isSafeInteger(made) && made > 0 ? made : 0;
-}
-
-/** Whether the headers say that the message has waited in a retry queue of `queue`. */
-export function isRetry(headers: FieldTable, queue: string): boolean {
-  return textOr(headers['x-first-death-queue'], '').startsWith(`${queue}.retry.`);
-}
-
-/** Whether its `error-*` headers are those that parking it for `queue` has added, and not its sender's. */
-function wasParked(headers: FieldTable, queue: string): boolean {
-  const failedHere = headers['original-queue'] === queue && attemptsIn(headers) > 0;
-  return failedHere && headers['error-time'] !== undefined && !isRetry(headers, queue) && !headers[RENEWED];
-}
-
-function textOr(value: unknown, fallback: string): string {
-  return typeof value === 'string' ? value : fallback;
 }
 
 /**
@@ -85,12 +40,14 @@ export function portableProperties({ properties }: Content): CopyProperties {
   const copy = copyExact(properties);
   const headers = copyExact(properties.headers ?? {});
   const firstCopy = headers['original-queue'] === undefined;
-  if (copy.expiration !== undefined) headers['original-expiration'] = copy.expiration;
-  if (copy.userId !== undefined) headers['original-user-id'] = copy.userId;
+  if (copy.expiration !== undefined && !headers[RENEWED_HEADER])
+    headers['original-expiration'] = copy.expiration;
+  if (copy.userId !== undefined && copy.userId !== headers[LOGIN_HEADER])
+    headers['original-user-id'] = copy.userId;
   if (headers.CC !== undefined) headers['original-cc'] = headers.CC;
   if (firstCopy && headers['x-death'] !== undefined) headers['original-x-death'] = headers['x-death'];
   for (const name of Object.keys(headers)) {
-    if (['CC', 'BCC', RENEWED].includes(name) || BROKER_HEADERS.test(name)) delete headers[name];
+    if (['CC', 'BCC', ...HOP_HEADERS].includes(name) || BROKER_HEADERS.test(name)) delete headers[name];
   }
   delete copy.expiration;
   delete copy.userId;
@@ -115,7 +72,7 @@ export function copyProperties(content: Content, queue: string, attemptsMade: nu
 /** The properties of a copy that takes the place of a delivery in `queue`, on the same attempt. */
 export function renewedProperties(content: Content, queue: string): CopyProperties {
   const properties = copyProperties(content, queue, originOf(content, queue).attemptsMade);
-  properties.headers[RENEWED] = true;
+  properties.headers[RENEWED_HEADER] = true;
   return properties;
 }
 

@@ -15,7 +15,7 @@ interface FailedMessage extends NamedMessage {
 }
 
 /** What became of a message that failed, as the summary of a period counts it. */
-export type Fate = 'retried' | 'parked' | 'requeued' | 'rejected' | 'dropped' | 'answered';
+export type Fate = 'retried' | 'parked' | 'requeued' | 'rejected' | 'dropped' | 'answered' | 'expired';
 
 /** The errors of one queue that come from one place in the code, in this period. */
 interface Failure {

@@ -57,7 +57,7 @@ export class Message<T = unknown> {
   timestamp: number | undefined;
   /** The kind of message, in the application's own terms. */
   type: string | undefined;
-  /** The publisher's login, checked by the broker. */
+  /** The publisher's login, checked by the broker. It stays the same through retries. */
   userId: string | undefined;
   /** The app that published it. */
   appId: string | undefined;

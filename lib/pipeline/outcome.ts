@@ -1,6 +1,6 @@
 /**
  * What becomes of a delivery in the end.
- * - `skip`: rejected on a stream, which can only move on.
+ * - `skip`: dropped with an ack: rejected on a stream, which can only move on, or a request that has expired.
  * - `give-back`: its handler never began, so it returns to its queue untouched.
  * - `void`: the broker has taken it back, and delivers it again.
  */

@@ -1,7 +1,7 @@
 import type { Delivery } from '../client/delivery.js';
 import { cloneTable } from '../protocol/field.js';
-import { originOf } from './copies.js';
 import { Message } from './message.js';
+import { originOf, senderOf } from './origin.js';
 import type { RouteContext } from './route-context.js';
 
 /** The `Message` for a delivery. The app can change nothing of the delivery through it, so that a copy is made from what was received. */
@@ -10,6 +10,7 @@ export function receivedMessage(
   queue: string,
   route: string,
   context: RouteContext,
+  login?: string,
 ): Message {
   const { properties } = delivery;
   const { exchange, routingKey, attemptsMade } = originOf(delivery, queue);
@@ -20,6 +21,7 @@ export function receivedMessage(
   const message = new Message<unknown>(context, route, exchange, routingKey, properties, headers, body);
   message.setRaw(delivery.body);
   message.queue = queue;
+  message.userId = senderOf(delivery, login);
   message.redelivered = delivery.redelivered;
   message.attempt = attemptsMade + 1;
   return message;

@@ -28,6 +28,10 @@ export class ChannelGroup {
     return this.channels.get(key) ?? this.create(key);
   }
 
+  giveBackIdle(): void {
+    for (const channel of this.channels.values()) channel.giveBackIfIdle();
+  }
+
   close(): void {
     this.closed = true;
     for (const channel of this.channels.values()) channel.close();

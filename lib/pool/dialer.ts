@@ -1,6 +1,6 @@
 import { connect, type Connection } from '../client/connection.js';
 import { ConnectError, LoginRefusedError, VhostError } from '../client/errors.js';
-import { addressOf, type ConnectOptions } from '../client/options.js';
+import { addressOf, DEFAULT_CONNECT_TIMEOUT, type ConnectOptions } from '../client/options.js';
 import { resolveTarget } from '../client/url.js';
 import { reasonOf } from '../common/thrown.js';
 import { deferred, within } from '../common/waiting.js';
@@ -73,7 +73,7 @@ export class Dialer {
   private async targets(signal: AbortSignal): Promise<readonly Target[]> {
     const url = this.#url;
     if (typeof url !== 'function') return [url].flat();
-    const { connectTimeout = 10_000 } = this.#options;
+    const { connectTimeout = DEFAULT_CONNECT_TIMEOUT } = this.#options;
     const aborted = deferred<never>();
     const abort = (): void => aborted.reject(signal.reason);
     signal.addEventListener('abort', abort);

@@ -3,6 +3,8 @@ import { Emitter } from '../common/emitter.js';
 import { ignore } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import { ChannelGroup } from './channel-group.js';
+import { ChannelQuota } from './channel-quota.js';
+import { CopyChannels } from './copy-channels.js';
 import { PublishBudget } from './publish-budget.js';
 import { PublishChannel, type ChannelHost, type PublishChannelOptions } from './publish-channel.js';
 import { ReconnectingConnection, type ReconnectOptions } from './reconnecting-connection.js';
@@ -13,6 +15,7 @@ export interface PoolOptions extends ReconnectOptions {
   unconfirmedBytes: number;
   /** Sets up the channels that publish without confirms, whose failures no caller hears of. */
   watchUnconfirmed: (channel: Channel) => void;
+  onChannelQuota: (limit: number) => void;
 }
 
 /**
@@ -27,10 +30,11 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
   readonly budget: PublishBudget;
   /** Opens a connection outside the pool, which its caller closes. */
   readonly dial: PoolOptions['dial'];
+  readonly quota: ChannelQuota;
+  readonly copies: CopyChannels;
   closed = false;
   /** Copies are bounded by prefetch, and must not be refused for lack of room. */
   private readonly copyBudget = new PublishBudget(Infinity);
-  private readonly copies: ChannelGroup;
   private readonly confirmed: readonly PublishChannel[];
   private readonly unconfirmed: PublishChannelOptions;
   /** For each kind, one group on each publishing link. */
@@ -39,12 +43,16 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
 
   constructor(options: PoolOptions) {
     super();
+    this.quota = new ChannelQuota({
+      giveBackIdle: () => this.giveBackIdle(),
+      onLearnt: options.onChannelQuota,
+    });
+    this.dial = async (label, signal) => this.quota.watch(await options.dial(label, signal));
     const links = (role: string, count: number): ReconnectingConnection[] =>
       Array.from(
         { length: count },
-        (_, index) => new ReconnectingConnection(`${role}-${index + 1}`, options),
+        (_, index) => new ReconnectingConnection(`${role}-${index + 1}`, { ...options, dial: this.dial }),
       );
-    this.dial = options.dial;
     this.publishers = links('publisher', options.publishers);
     this.consumers = links('consumer', options.consumers);
     this.budget = new PublishBudget(options.unconfirmedBytes);
@@ -53,7 +61,7 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
       link.on('change', () => channel.linkChanged());
       return channel;
     });
-    this.copies = new ChannelGroup(this.hostOn(this.publishers[0]!, this.copyBudget), { confirm: true });
+    this.copies = new CopyChannels(this.hostOn(this.publishers[0]!, this.copyBudget));
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
     // What has cut off one link has most likely cut off all, and one that only listens would not notice.
     const probeAll = (): void => this.links.forEach((link) => link.probe());
@@ -81,11 +89,6 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
   /** A route always gets the same channel, which keeps its publishes in order. */
   confirmChannel(route: string): PublishChannel {
     return this.confirmed[this.slotOf(route)]!;
-  }
-
-  /** For copies that go to `queue`. Each has its own, because a queue with no leader makes its whole channel wait. */
-  copyChannel(queue: string): PublishChannel {
-    return this.copies.get(queue);
   }
 
   /** Without confirms nothing can be sent again, so each exchange has a channel that only its own faults close. */
@@ -116,6 +119,11 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
       channels.close();
     this.budget.watchdog.close();
     this.copyBudget.watchdog.close();
+  }
+
+  private giveBackIdle(): void {
+    for (const channel of this.confirmed) channel.giveBackIfIdle();
+    for (const channels of [this.copies, ...[...this.groups.values()].flat()]) channels.giveBackIdle();
   }
 
   private createGroups(kind: PublishChannelOptions): ChannelGroup[] {

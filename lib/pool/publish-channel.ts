@@ -1,11 +1,12 @@
 import type { Channel } from '../client/channel.js';
 import { describeTarget, NO_EXCHANGE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
-import { ChannelError, ConnectionLostError, PublishError, wentUnanswered } from '../client/errors.js';
+import { ChannelError, PublishError, wentUnanswered } from '../client/errors.js';
 import { missingExchangeIn } from '../rabbitmq/replies.js';
 import { Fifo } from '../common/fifo.js';
 import { reasonOf } from '../common/thrown.js';
 import type { AmqpError } from '../protocol/errors.js';
+import { refusedByClosing } from '../rabbitmq/replies.js';
 import {
   PendingPublish,
   publishFailure,
@@ -41,6 +42,7 @@ export class PublishChannel implements PublishOwner {
   private channel: Channel | undefined;
   private opening = false;
   private lastChannelReleased: Promise<void> | undefined;
+  private hanging = false;
   private closed = false;
   private readonly waiting = new Fifo<PendingPublish>();
   private interrupted: PendingPublish[] = [];
@@ -135,6 +137,15 @@ export class PublishChannel implements PublishOwner {
     await this.lastChannelReleased;
   }
 
+  giveBackIfIdle(): void {
+    if (this.idle) void this.giveBack();
+  }
+
+  /** Whether the broker owes it the answer to a publish that no deadline will end, or the release of its last channel. */
+  get isOwedAnswer(): boolean {
+    return this.unanswered.size > 0 || this.hanging;
+  }
+
   /** Whether it has an AMQP channel that it could give back. */
   get isOpen(): boolean {
     return this.channel?.isOpen ?? false;
@@ -218,6 +229,8 @@ export class PublishChannel implements PublishOwner {
   private silent(unanswered: PendingPublish[]): void {
     const why = 'the broker did not answer within answerTimeout; a quorum queue may have no leader';
     void this.channel?.close();
+    this.hanging = true;
+    void Promise.resolve(this.lastChannelReleased).then(() => (this.hanging = false));
     for (const publish of unanswered) publish.giveUp('PUBLISH_TIMEOUT', why);
   }
 
@@ -276,9 +289,7 @@ export class PublishChannel implements PublishOwner {
 }
 
 function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
-  return (
-    error instanceof ChannelError || (error instanceof ConnectionLostError && (error.replyCode ?? 0) >= 500)
-  );
+  return error instanceof ChannelError || refusedByClosing(error);
 }
 
 /** The broker does not say which publish it refused. A whole connection can close for other reasons, so that takes two strikes. */

@@ -1,9 +1,10 @@
+import { withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { ClosedError, LoginRefusedError, TimeoutError } from '../client/errors.js';
 import { emptyScope } from '../common/async-scope.js';
 import { Backoff } from '../common/backoff.js';
 import { Emitter } from '../common/emitter.js';
-import { reasonOf } from '../common/thrown.js';
+import { ignore, reasonOf } from '../common/thrown.js';
 import { deferred, sleep, within } from '../common/waiting.js';
 import { DeadConnectionWatch } from './dead-connection-watch.js';
 
@@ -34,6 +35,7 @@ export class ReconnectingConnection extends Emitter<{ change: []; dead: [] }> {
   started = false;
   private current: Connection | undefined;
   private deadConnection: DeadConnectionWatch | undefined;
+  private verifying: Promise<void> | undefined;
   private readonly closing = new AbortController();
 
   constructor(
@@ -74,6 +76,19 @@ export class ReconnectingConnection extends Emitter<{ change: []; dead: [] }> {
         cause: this.lastError,
       });
     }).finally(stopListening);
+  }
+
+  /**
+   * After this process was frozen, the broker may have dropped the connection without the socket showing it yet.
+   * In that case it returns a promise, which resolves when the connection has answered or has ended.
+   */
+  verifyAfterFreeze(): Promise<void> | undefined {
+    const { connection } = this;
+    if (!connection?.wasFrozen) return this.verifying;
+    this.verifying ??= withChannel(connection, () => Promise.resolve())
+      .catch(ignore)
+      .finally(() => (this.verifying = undefined));
+    return this.verifying;
   }
 
   /** Makes sure that the connection still answers. */

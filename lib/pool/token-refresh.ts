@@ -1,4 +1,5 @@
 import type { Connection } from '../client/connection.js';
+import { claimsOf } from '../client/sasl.js';
 import { LONGEST_TIMER, sleep } from '../common/waiting.js';
 
 const SHORTEST_WAIT = 250;
@@ -7,15 +8,10 @@ const WAIT_WHEN_EXPIRED = 5000;
 
 /** How long a JSON Web Token is still good for. Undefined for any other password. */
 function lifetimeOf(password: string): number | undefined {
-  try {
-    const claims = Buffer.from(password.split('.')[1]!, 'base64url').toString();
-    const { exp, iat = 0 } = JSON.parse(claims) as { exp?: unknown; iat?: unknown };
-    if (typeof exp !== 'number') return undefined;
-    // If this machine's clock is behind, the token's own length is the lower bound.
-    return Math.min(exp * 1000 - Date.now(), (exp - Number(iat)) * 1000);
-  } catch {
-    return undefined;
-  }
+  const { exp, iat = 0 } = claimsOf(password);
+  if (typeof exp !== 'number') return undefined;
+  // If this machine's clock is behind, the token's own length is the lower bound.
+  return Math.min(exp * 1000 - Date.now(), (exp - Number(iat)) * 1000);
 }
 
 /**

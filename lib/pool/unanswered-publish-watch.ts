@@ -1,5 +1,5 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import { DEFAULT_ANSWER_TIMEOUT } from '../client/options.js';
 import type { PendingPublish } from './pending-publish.js';
 import type { ReconnectingConnection } from './reconnecting-connection.js';
@@ -17,6 +17,10 @@ export class UnansweredPublishWatch {
     private readonly link: ReconnectingConnection,
     private readonly onSilence: (unanswered: PendingPublish[]) => void,
   ) {}
+
+  get size(): number {
+    return this.pending.size;
+  }
 
   add(publish: PendingPublish): void {
     if (this.pending.add(publish).size === 1) this.startOver();

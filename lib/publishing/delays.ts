@@ -1,6 +1,12 @@
 import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
-import { ClosedError, ConnectionLostError, hasReplyCode } from '../client/errors.js';
-import { missingExchangeIn } from '../rabbitmq/replies.js';
+import { ClosedError, hasReplyCode } from '../client/errors.js';
+import type { Log } from '../common/log.js';
+import {
+  isMissingQueue,
+  isUnavailableQueue,
+  missingExchangeIn,
+  refusedByClosing,
+} from '../rabbitmq/replies.js';
 import { reasonOf, sentence } from '../common/thrown.js';
 import { BROKER_HEADERS, DELAY_PREFIX } from '../pipeline/stored-format.js';
 import { publishFailure, type Deadline, type EncodedMessage } from '../pool/pending-publish.js';
@@ -25,8 +31,9 @@ export class Delays {
   constructor(
     private readonly pool: Pool,
     naming: Naming,
+    log: Log,
   ) {
-    this.queues = new DelayQueues(naming);
+    this.queues = new DelayQueues(naming, log);
   }
 
   async carry(encoded: EncodedMessage, delay: number, deadline: Deadline, send: Send): Promise<void> {
@@ -62,7 +69,7 @@ export class Delays {
     for (const wait of waits) headers[`${DELAY_PREFIX}-${wait}`] = true;
     Object.assign(headers, destinationHeader(destination));
     const properties = { ...encoded.properties, headers };
-    return { ...encoded, exchange: this.queues.exchange(waits[0]!), properties, mandatory: true };
+    return { ...encoded, exchange: this.queues.entrance(waits[0]!), properties, mandatory: true };
   }
 
   private wayTo(destination: Destination, longest: number, deadline: Deadline): Promise<void> {
@@ -101,7 +108,7 @@ export class Delays {
       while (!declared && waiters.size > 0) declared = await this.declare(destination, longest);
     } catch (error) {
       failure = { error };
-      if (missingExchangeIn(error) !== undefined || isMissingQueue(destination, error))
+      if (missingExchangeIn(error) !== undefined || isMissingDestination(destination, error))
         this.pool.emit('unroutable', destination);
     }
     this.waiting.delete(key);
@@ -116,8 +123,7 @@ export class Delays {
       await this.queues.declare(connection, longest, destination);
       return true;
     } catch (error) {
-      const refused = error instanceof ConnectionLostError && (error.replyCode ?? 0) >= 500;
-      if (connection.isOpen || refused) throw error;
+      if (connection.isOpen || refusedByClosing(error)) throw error;
       await connection.closed;
       return false;
     }
@@ -139,17 +145,19 @@ function destinationsOf({ exchange, routingKey, properties: { headers } }: Encod
   return Array.from(queues, (queue) => ({ exchange, routingKey: queue }));
 }
 
-function isMissingQueue({ exchange }: Destination, error: unknown): boolean {
-  return exchange === '' && hasReplyCode(error, ReplyCode.notFound);
+function isMissingDestination({ exchange }: Destination, error: unknown): boolean {
+  return exchange === '' && isMissingQueue(error) && missingExchangeIn(error) === undefined;
 }
 
 function refusal(destination: Destination, error: unknown): Error {
-  const refused = isMissingQueue(destination, error) ? 'UNROUTABLE' : 'PUBLISH_REFUSED';
+  const refused = isMissingDestination(destination, error) ? 'UNROUTABLE' : 'PUBLISH_REFUSED';
   const advice = destination.exchange === '' ? NO_QUEUE_ADVICE : NO_EXCHANGE_ADVICE;
   return publishFailure(
     destination,
     error instanceof ClosedError ? 'CLOSED' : refused,
-    hasReplyCode(error, ReplyCode.notFound) ? `${sentence(error)} ${advice}` : reasonOf(error),
+    hasReplyCode(error, ReplyCode.notFound) && !isUnavailableQueue(error)
+      ? `${sentence(error)} ${advice}`
+      : reasonOf(error),
     false,
     error,
   );

@@ -1,4 +1,5 @@
 import { reasonOf } from '../common/thrown.js';
+import { forgetHops } from '../pipeline/copies.js';
 import type { Message } from '../pipeline/message.js';
 import { serialized } from '../pipeline/plugs/encode.js';
 import { publishFailure, type EncodedMessage } from '../pool/pending-publish.js';
@@ -60,7 +61,7 @@ function propertiesOf(message: Message): Properties {
   return {
     contentType: message.contentType,
     contentEncoding: message.contentEncoding,
-    headers: isEmpty(message.headers) ? undefined : snapshotOfHeaders(message.headers, message),
+    headers: isEmpty(message.headers) ? undefined : headersOf(message),
     deliveryMode: message.deliveryMode,
     priority: message.priority,
     correlationId: message.correlationId,
@@ -73,6 +74,12 @@ function propertiesOf(message: Message): Properties {
     appId: message.appId,
     clusterId: message.clusterId,
   };
+}
+
+function headersOf(message: Message): FieldTable {
+  const headers = snapshotOfHeaders(message.headers, message);
+  forgetHops(headers);
+  return headers;
 }
 
 function isEmpty(table: object): boolean {

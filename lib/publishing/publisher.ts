@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { PublishError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
+import type { Log } from '../common/log.js';
 import { quote } from '../common/text.js';
 import { DEFAULT_TIMEOUT, type Settings } from '../config/broker-options.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
@@ -22,6 +23,8 @@ import type { Deadline, EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
 import { ConfigError } from '../protocol/errors.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
+import type { AppTopology } from '../topology/app-topology.js';
+import { ConfirmedPublish } from './confirmed-publish.js';
 import { Delays } from './delays.js';
 import { encodeMessage, snapshotOfBytes, snapshotOfHeaders } from './encode-message.js';
 import {
@@ -44,6 +47,8 @@ export interface OutgoingPipeline {
 
 export interface PublisherParts {
   pool: Pool;
+  topology: AppTopology;
+  log: Log;
   table: RouteTable;
   settings: Settings;
   pipelines: PipelineFactory;
@@ -53,6 +58,7 @@ export interface PublisherParts {
 
 /** Takes messages through their route's pipeline and hands them to a connection. */
 export class Publisher {
+  readonly confirmed: ConfirmedPublish;
   private readonly pipelines = new Map<string, OutgoingPipeline>();
   private readonly standardPlugs = [stamp(), PIPE_THROUGH, validate(), format(), encode()];
   private readonly order = keepOrder((message) => message.route);
@@ -60,7 +66,8 @@ export class Publisher {
   private plainPipeline: OutgoingPipeline | undefined;
 
   constructor(private readonly parts: PublisherParts) {
-    this.delays = new Delays(parts.pool, parts.settings.naming);
+    this.delays = new Delays(parts.pool, parts.settings.naming, parts.log);
+    this.confirmed = new ConfirmedPublish(parts.pool, parts.topology);
   }
 
   /** Compiles every route now, so that a mistake in one stops the start. */
@@ -86,9 +93,9 @@ export class Publisher {
 
   /** Sends a message that has passed its pipeline at an earlier time, and resolves when it is confirmed. */
   forward(route: string, encoded: EncodedMessage, delay: number, deadline: Deadline): void | Promise<void> {
-    const { pool, events } = this.parts;
+    const { events } = this.parts;
     const send = (next: EncodedMessage, rest: Deadline): void | Promise<void> =>
-      pool.confirmChannel(route).publish(next, rest);
+      this.confirmed.send(route, next, rest);
     const { context } = this.pipeline(route);
     const sent = delay ? this.delays.carry(encoded, delay, deadline, send) : send(encoded, deadline);
     if (!events.observed) return sent;
@@ -208,11 +215,8 @@ export class Publisher {
     const { pool } = this.parts;
     const { carrier, options } = publishContextOf(message);
     if (carrier) return carrier(encoded, deadline, message);
-    const channel =
-      options.confirm === false
-        ? pool.unconfirmedChannel(message.route, encoded.exchange)
-        : pool.confirmChannel(message.route);
-    return channel.publish(encoded, deadline);
+    if (options.confirm !== false) return this.confirmed.send(message.route, encoded, deadline);
+    return pool.unconfirmedChannel(message.route, encoded.exchange).publish(encoded, deadline);
   }
 
   /** Emits what became of a message that has been given to a connection. */

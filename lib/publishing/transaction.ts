@@ -11,10 +11,11 @@ import { AmqpError } from '../protocol/errors.js';
 import type { AsyncContext } from './async-context.js';
 import { remaining, type Carrier } from './publish-context.js';
 import type { Publisher } from './publisher.js';
-import { rehearse } from './rehearsal.js';
+import type { Rehearsal } from './rehearsal.js';
 
 export interface TransactionParts {
   publisher: Publisher;
+  rehearsal: Rehearsal;
   pool: Pool;
   table: RouteTable;
   asyncContext: AsyncContext;
@@ -23,7 +24,7 @@ export interface TransactionParts {
 
 /**
  * Collects publishes in this process, and sends them when its work has succeeded. RabbitMQ answers a commit with ok
- * even if a quorum queue has refused a message, so they are rehearsed in an AMQP transaction, and sent with confirms.
+ * even if a quorum queue has refused a message, so they are rehearsed, and then sent with confirms.
  */
 export class Transaction {
   /** Whether it still takes publishes. */
@@ -100,21 +101,21 @@ export class Transaction {
   };
 
   private async commit(): Promise<void> {
-    const { pool, table } = this.parts;
+    const { pool, table, publisher, rehearsal } = this.parts;
     const deadline = { timeout: table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT };
     const since = performance.now();
     const [first] = this.messages;
     // All on one channel, which keeps their order.
-    const channel = pool.confirmChannel(first!.route);
+    const { route } = first!;
     try {
-      await rehearse(this.collected, channel.link, deadline.timeout, pool);
+      await rehearsal.run(this.collected, pool.confirmChannel(route).link, deadline.timeout);
     } catch (error) {
       this.drop(error);
       throw error;
     }
     const rest = remaining(deadline, since);
     const results = await Promise.allSettled(
-      this.release().map(async (encoded) => channel.publish(encoded, rest)),
+      this.release().map(async (encoded) => publisher.confirmed.send(route, encoded, rest)),
     );
     const failures = results.flatMap((result) =>
       result.status === 'rejected' ? [result.reason as PublishError] : [],

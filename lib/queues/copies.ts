@@ -1,14 +1,14 @@
 import type { Content } from '../client/delivery.js';
-import { copyProperties, originOf, portableProperties, type Origin } from '../pipeline/copies.js';
+import { copyProperties, portableProperties } from '../pipeline/copies.js';
+import { originOf, type Origin } from '../pipeline/origin.js';
 import { errorQueueName } from '../pipeline/stored-format.js';
 import { isTable, type FieldValue } from '../protocol/field.js';
-import type { Properties } from '../protocol/properties.js';
+import type { Copy } from '../publishing/copy-publisher.js';
 import type { ResolvedQueue } from './resolved-queue.js';
 
-/** Where a message is to go, and with what. */
-export interface Copy {
+/** A copy, and the one queue that it is to reach. */
+export interface QueueCopy extends Copy {
   queue: string;
-  properties: Properties;
 }
 
 /**
@@ -44,16 +44,16 @@ function first(list: FieldValue): FieldValue {
 }
 
 /** For its own queue, as if it had never failed. */
-export function replayCopy(content: Content, resolved: ResolvedQueue): Copy {
+export function replayCopy(content: Content, resolved: ResolvedQueue): QueueCopy {
   const queue = homeOf(content, resolved);
   const { exchange, routingKey } = originIn(content, resolved);
   const properties = copyProperties(content, queue, 0);
   Object.assign(properties.headers, { 'original-exchange': exchange, 'original-routing-key': routingKey });
-  return { queue, properties };
+  return { queue, exchange: '', routingKey: queue, properties };
 }
 
 /** It belongs to the target from now on, or to the queue that the target holds the errors of. */
-export function movedCopy(content: Content, resolved: ResolvedQueue, target: ResolvedQueue): Copy {
+export function movedCopy(content: Content, resolved: ResolvedQueue, target: ResolvedQueue): QueueCopy {
   const { exchange, routingKey, attemptsMade } = originIn(content, resolved);
   const properties = portableProperties(content);
   const parks = target.parked || target.queue === errorQueueName(resolved.home);
@@ -63,5 +63,5 @@ export function movedCopy(content: Content, resolved: ResolvedQueue, target: Res
     'original-routing-key': routingKey,
     'original-queue': target.parked ? target.home : parks ? resolved.home : target.queue,
   });
-  return { queue: target.queue, properties };
+  return { queue: target.queue, exchange: '', routingKey: target.queue, properties };
 }

@@ -1,4 +1,4 @@
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode } from '../client/errors.js';
 import { quote } from '../common/text.js';

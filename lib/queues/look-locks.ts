@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode } from '../client/errors.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
@@ -38,7 +38,6 @@ export class LookLocks {
 
   async take(connection: Connection, queue: string, { timeout, signal }: LockWait): Promise<Unlock> {
     const deadline = performance.now() + timeout;
-    const never = new AbortController().signal;
     const { ready, release } = this.line.take(queue);
     signal?.addEventListener('abort', release);
     try {
@@ -49,7 +48,7 @@ export class LookLocks {
         const unlock = await this.lock(connection, queue);
         if (unlock) return () => unlock().finally(release);
         if (performance.now() >= deadline) busy(queue, timeout);
-        await sleep(pause * (0.5 + Math.random() / 2), signal ?? never);
+        await sleep(pause * (0.5 + Math.random() / 2), signal);
       }
     } catch (error) {
       signal?.removeEventListener('abort', release);

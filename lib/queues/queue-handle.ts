@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import { callback, checkOptions, optionsObject, refuse, wholeNumber } from '../client/check-options.js';
 import type { Delivery } from '../client/delivery.js';
 import { quote } from '../common/text.js';
@@ -7,11 +7,11 @@ import { overlay, type PublishOptions } from '../config/route-options.js';
 import type { Message } from '../pipeline/message.js';
 import type { Plug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
-import { movedCopy, replayCopy } from './copies.js';
+import { movedCopy } from './copies.js';
 import { notFound, queueExists } from './counting.js';
-import { QueueError } from './queue-error.js';
 import { readerFor } from './reader.js';
 import { Removal, type RemovalOptions, type Verdict } from './removal.js';
+import { Replay } from './replay.js';
 import { ResolvedQueue, type QueueAccess } from './resolved-queue.js';
 import { Scan } from './scan.js';
 
@@ -90,7 +90,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
       const delivery = await scan.next();
       if (!delivery) return undefined;
       if (delivery.bodySkipped) throw delivery.error!;
-      const message = await readerFor<T>(resolved)(delivery);
+      const message = await readerFor<T>(resolved)(delivery, scan);
       scan.remove(delivery.deliveryTag);
       return message;
     } finally {
@@ -199,7 +199,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
     const read = readerFor<T>(resolved);
     const mayCount = !predicate || this.#options.spendDeliveries === true;
     return new Removal(resolved, verb, options).run(mayCount, async (delivery, scan) =>
-      !predicate || (await predicate(await read(delivery))) ? judge(delivery, scan) : 'keep',
+      !predicate || (await predicate(await read(delivery, scan))) ? judge(delivery, scan) : 'keep',
     );
   }
 
@@ -219,7 +219,7 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
       for (let index = 0; index < end; index++) {
         const delivery = await scan.next();
         if (!delivery) return;
-        if (index >= start) yield await read(delivery);
+        if (index >= start) yield await read(delivery, scan);
       }
     } finally {
       await scan.close();
@@ -237,43 +237,18 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
   /**
    * Sends all parked messages, or those that `predicate` chooses, back to the queue they failed in and to no other,
    * with a fresh attempt count. Resolves with their number. One that fails again is left for the next replay.
+   * It waits for room in a queue that has a length limit.
    *
    * @throws `QueueError` after replaying the others, if the queue of some is gone or is a stream. Those stay parked.
    */
   async replay(predicate?: Predicate<T>, options: RemovalOptions = {}): Promise<number> {
     const resolved = this.resolve();
-    const obstacles = new Map<string, 'gone' | 'stream' | undefined>();
-    let stranded = 0;
-    const count = await this.remove(
-      resolved,
-      'replayed',
-      predicate,
-      options,
-      async (delivery, { connection }) => {
-        const copy = replayCopy(delivery, resolved);
-        const { queue } = copy;
-        if (!obstacles.has(queue)) {
-          const exists = await queueExists(connection, queue);
-          const stream = exists && (await resolved.typeOf(connection, queue)) === 'stream';
-          obstacles.set(queue, stream ? 'stream' : exists ? undefined : 'gone');
-        }
-        if (!obstacles.get(queue)) return copy;
-        stranded++;
-        return 'keep';
-      },
+    const replay = new Replay(resolved);
+    const count = await this.remove(resolved, 'replayed', predicate, options, (delivery, { connection }) =>
+      replay.judge(delivery, connection),
     );
-    const [queue, obstacle] = [...obstacles].find(([, found]) => found) ?? [];
-    if (queue === undefined) return count;
-    const why =
-      obstacle === 'stream'
-        ? 'is a stream, where every reader would get the message again'
-        : 'no longer exists (a temporary queue ends with its connection)';
-    throw new QueueError(
-      obstacle === 'stream' ? 'QUEUE_IS_STREAM' : 'QUEUE_NOT_FOUND',
-      `Replayed ${count}, and left ${stranded} in ${quote(resolved.queue)}: the queue ${quote(queue)} ${why}. ` +
-        'Move them to another queue, or delete them.',
-      { count },
-    );
+    replay.assertComplete(count);
+    return count;
   }
 
   /** @internal */

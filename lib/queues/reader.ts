@@ -1,3 +1,4 @@
+import type { Connection } from '../client/connection.js';
 import type { Delivery } from '../client/delivery.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
@@ -7,7 +8,7 @@ import { unpacking } from '../pipeline/unpacking.js';
 import { originIn } from './copies.js';
 import type { ResolvedQueue } from './resolved-queue.js';
 
-export type Reader<T> = (delivery: Delivery) => Promise<Message<T>>;
+export type Reader<T> = (delivery: Delivery, scan?: { connection: Connection }) => Promise<Message<T>>;
 
 /** Reads deliveries as the route would. One that cannot be read keeps its bytes as its body, and gets an `error`. */
 export function readerFor<T>(resolved: ResolvedQueue): Reader<T> {
@@ -18,8 +19,8 @@ export function readerFor<T>(resolved: ResolvedQueue): Reader<T> {
     envelope: resolveEnvelope(options.envelope),
   });
   const unpack = unpacking(context);
-  return async (delivery) => {
-    const message = receivedMessage(delivery, queue, route, context);
+  return async (delivery, scan) => {
+    const message = receivedMessage(delivery, queue, route, context, scan?.connection.login);
     const { exchange, routingKey, attemptsMade } = originIn(delivery, resolved);
     Object.assign(message, { exchange, routingKey, attempt: attemptsMade + 1 });
     try {

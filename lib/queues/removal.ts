@@ -4,9 +4,10 @@ import { callSafely } from '../common/emitter.js';
 import { Fifo } from '../common/fifo.js';
 import { quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
-import type { Copy } from './copies.js';
+import type { QueueCopy } from './copies.js';
 import { QueueError } from './queue-error.js';
 import type { ResolvedQueue } from './resolved-queue.js';
+import { Room } from './room.js';
 import { Scan } from './scan.js';
 
 /** How many bytes of copies may wait for their confirms. */
@@ -23,7 +24,7 @@ export interface RemovalOptions {
 }
 
 /** What becomes of a message: it stays, is deleted, or is removed once a copy is safe elsewhere. */
-export type Verdict = 'keep' | 'delete' | Copy;
+export type Verdict = 'keep' | 'delete' | QueueCopy;
 
 type Judge = (delivery: Delivery, scan: Scan) => Promise<Verdict>;
 
@@ -33,6 +34,7 @@ export class Removal {
   /** Oldest first. None of them rejects. */
   private readonly copying = new Fifo<{ size: number; done: Promise<void> }>();
   private bytes = 0;
+  private readonly rooms = new Map<string, Room>();
   private failure: { cause: unknown } | undefined;
   /** Whether a message that is still here may also have a copy. */
   private inDoubt = false;
@@ -51,10 +53,12 @@ export class Removal {
     });
     try {
       await this.goThrough(scan, judge);
+      await this.flush();
+      if (!this.failure) for (const room of this.rooms.values()) await room.verify();
     } catch (cause) {
       this.failure ??= { cause };
     }
-    await Promise.all(this.copying.drain().map(({ done }) => done));
+    await this.flush();
     const lost = await scan.close();
     if (lost) this.failure ??= { cause: lost };
     this.inDoubt ||= lost !== undefined && this.count > 0;
@@ -76,8 +80,11 @@ export class Removal {
     }
   }
 
-  private async startCopy(scan: Scan, delivery: Delivery, copy: Copy): Promise<void> {
+  private async startCopy(scan: Scan, delivery: Delivery, copy: QueueCopy): Promise<void> {
     if (delivery.bodySkipped) throw delivery.error!;
+    const room = this.rooms.get(copy.queue) ?? (await this.roomIn(scan, copy.queue));
+    await room.take(delivery.body.length);
+    if (this.failure) return;
     const { copying } = this;
     const size = delivery.body.length;
     copying.push({ size, done: this.copy(scan, delivery, copy) });
@@ -90,16 +97,32 @@ export class Removal {
     }
   }
 
-  private async copy(
-    scan: Scan,
-    { body, deliveryTag }: Delivery,
-    { queue, properties }: Copy,
-  ): Promise<void> {
+  private async roomIn({ connection }: Scan, queue: string): Promise<Room> {
+    const { resolved, options } = this;
+    const { timeout } = resolved;
+    const args = await resolved.argumentsOf(connection, queue);
+    const room = new Room({
+      connection,
+      queue,
+      arguments: args,
+      timeout,
+      signal: options.signal,
+      flush: () => this.flush(),
+    });
+    this.rooms.set(queue, room);
+    return room;
+  }
+
+  private async flush(): Promise<void> {
+    await Promise.all(this.copying.drain().map(({ done }) => done));
+    this.bytes = 0;
+  }
+
+  private async copy(scan: Scan, delivery: Delivery, copy: QueueCopy): Promise<void> {
     const { access, timeout } = this.resolved;
-    const encoded = { exchange: '', routingKey: queue, properties, body, size: body.length, mandatory: true };
     try {
-      await access.pool.copyChannel(queue).publish(encoded, { timeout });
-      this.remove(scan, deliveryTag);
+      await access.copies.publish(delivery, copy, { timeout });
+      this.remove(scan, delivery.deliveryTag);
     } catch (cause) {
       this.inDoubt ||= cause instanceof PublishError && cause.outcome === 'unknown';
       this.failure ??= { cause };

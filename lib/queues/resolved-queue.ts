@@ -10,10 +10,13 @@ import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { AmqpError } from '../protocol/errors.js';
+import type { FieldTable } from '../protocol/field.js';
+import type { CopyPublisher } from '../publishing/copy-publisher.js';
 import type { Publisher } from '../publishing/publisher.js';
 import type { Transactions } from '../publishing/transactions.js';
+import { isUsedAsItIs } from '../topology/declarations.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
-import { probeQueueType } from '../topology/probe.js';
+import { describeQueue, probeQueueType } from '../topology/probe.js';
 import type { Naming, QueueType } from '../topology/topology.js';
 import { countQueue, notFound, type Counts } from './counting.js';
 import { QueueError } from './queue-error.js';
@@ -26,6 +29,7 @@ export interface QueueAccess {
   naming: Naming;
   keeper: TopologyKeeper;
   pool: Pool;
+  copies: CopyPublisher;
   pipelines: PipelineFactory;
   subscriptions: Subscriptions;
   publisher: Publisher;
@@ -104,6 +108,16 @@ export class ResolvedQueue {
       'QUEUE_IS_STREAM',
       `${quote(this.queue)} is a stream, whose messages cannot be taken one by one or removed. Subscribe to it with an offset.`,
     );
+  }
+
+  /** The arguments of a queue that exists, as far as they can be found out. */
+  async argumentsOf(connection: Connection, queue: string): Promise<FieldTable> {
+    const { keeper, subscriptions } = this.access;
+    const consumed = subscriptions.all.find(({ source }) => source.name === queue && source.isDescribed);
+    if (consumed) return consumed.source.arguments;
+    const listed = keeper.topology.queue(queue);
+    if (listed && !isUsedAsItIs(listed)) return listed.arguments;
+    return (await describeQueue(connection, queue)).arguments;
   }
 
   async typeOf(connection: Connection, queue: string): Promise<QueueType> {

@@ -1,4 +1,4 @@
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { ChannelError } from '../client/errors.js';
 import { errorQueueArguments, errorQueueName } from '../pipeline/stored-format.js';

@@ -1,5 +1,5 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import { withChannel } from '../client/channel.js';
+import { withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode } from '../client/errors.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';

@@ -10,6 +10,14 @@ export interface Release {
   readonly defaultDeliveryLimit: number;
   /** A quorum queue that has no delivery limit puts a message that comes back at its end. */
   readonly unlimitedQueueReturnsToEnd: boolean;
+  /** A consumer timeout on a quorum queue takes back only the overdue message, and activates the next consumer. */
+  readonly timeoutReturnsOneMessage: boolean;
+  /** How a quorum queue treats `priority`: not at all, as normal or high, or level by level. */
+  readonly quorumPriorities: 'none' | 'two' | 'strict';
+  /** It has quorum queues that keep a dead letter until its next queue has taken it. */
+  readonly hasAtLeastOnceDeadLettering: boolean;
+  /** It checks a publish's exchange and permission first, and then refuses a malformed expiration before it routes. */
+  readonly checksExpirationBeforeRouting: boolean;
   /** A consumer of a queue that is no stream may name a stream offset, and is then served. LavinMQ allows that. */
   readonly ignoresStreamOffset: boolean;
 }
@@ -22,6 +30,10 @@ export function releaseOf({ serverProperties }: { serverProperties: FieldTable }
     closeOvertakesAnswers: !isBefore(version, '4.3'),
     defaultDeliveryLimit: isBefore(version, '4.0') ? Infinity : 20,
     unlimitedQueueReturnsToEnd: isBefore(version, '4.3'),
+    timeoutReturnsOneMessage: !isBefore(version, '4.3'),
+    quorumPriorities: isBefore(version, '4.0') ? 'none' : isBefore(version, '4.3') ? 'two' : 'strict',
+    hasAtLeastOnceDeadLettering: !isBefore(version, '3.10'),
+    checksExpirationBeforeRouting: version !== '0',
     ignoresStreamOffset: serverProperties.product === 'LavinMQ',
   };
 }

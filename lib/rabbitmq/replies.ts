@@ -28,10 +28,68 @@ export function isInExclusiveUse(error: unknown): boolean {
   return replyTextOf(error).includes('exclusive use');
 }
 
-/** The flag or argument in which a declaration differs from what exists. RabbitMQ names only the first. */
-export function conflictIn(error: unknown): { argument: string; difference: string } | undefined {
-  const found = /inequivalent arg '([^']+)'.*?: (received .*)$/s.exec(replyTextOf(error));
-  return found ? { argument: found[1]!, difference: found[2]! } : undefined;
+/** The queue exists, but its node is down or restarting. */
+export function isUnavailableQueue(error: unknown): boolean {
+  const refused = replyTextOf(error, ReplyCode.notFound) !== '';
+  return refused && !isMissingQueue(error) && missingExchangeIn(error) === undefined;
+}
+
+/** Waiting can mend it: the queue's node is restarting, or a connection that is about to end owns the queue. */
+export function mayPass(error: unknown): boolean {
+  return isUnavailableQueue(error) || replyTextOf(error, ReplyCode.resourceLocked) !== '';
+}
+
+/** How a declaration differs from what exists. RabbitMQ names only the first difference. */
+export interface Conflict {
+  /** A flag such as `durable`, an exchange's `type`, or an argument. */
+  argument: string;
+  difference: string;
+  /** The value on the broker: null if it has none, and undefined if a long name has pushed it out of the text. */
+  current: string | number | boolean | null | undefined;
+}
+
+export function conflictIn(error: unknown): Conflict | undefined {
+  const [, argument, difference] =
+    /inequivalent arg '([^']+)'.*?: (received .*)$/s.exec(replyTextOf(error)) ?? [];
+  return argument && difference ? { argument, difference, current: currentValueIn(difference) } : undefined;
+}
+
+function currentValueIn(difference: string): Conflict['current'] {
+  if (difference.endsWith('but current is none')) return null;
+  const [, value, type] =
+    /but current is (?:the value )?'(.*?)'(?: of type '(\w+)')?$/s.exec(difference) ?? [];
+  if (value === undefined || type === 'longstr') return value;
+  if (value === 'true' || value === 'false') return value === 'true';
+  return /^-?\d+$/.test(value) ? Number(value) : value;
+}
+
+/** The virtual host, or the whole broker, may have no more queues. */
+export function isQueueQuota(error: unknown): boolean {
+  return /queue limit .*is reached/s.test(replyTextOf(error));
+}
+
+/** How many channels the user or the node may have, if the broker has closed a connection for opening one more. */
+export function channelQuotaIn(error: {
+  replyCode?: number | undefined;
+  message: string;
+}): number | undefined {
+  const quota = /number of channels opened .* limit of \((\d+)\)/s.exec(error.message)?.[1];
+  return error.replyCode === ReplyCode.notAllowed && quota ? Number(quota) : undefined;
+}
+
+/** RabbitMQ refuses some calls by closing the whole connection. A channel over the quota is no fault of any call. */
+export function refusedByClosing(error: unknown): boolean {
+  const { replyCode = 0, message = '' } = (error ?? {}) as { replyCode?: number; message?: string };
+  return replyCode >= 500 && channelQuotaIn({ replyCode, message }) === undefined;
+}
+
+/** The `userId` of a message is not the name by which the broker knows its publisher. */
+export function isWrongUserId(error: unknown): boolean {
+  return replyTextOf(error).includes('user_id property set to');
+}
+
+export function isInvalidExpiration(error: unknown): boolean {
+  return replyTextOf(error).includes('invalid expiration');
 }
 
 /** The type of a queue, by how the broker has refused a consumer that has a stream offset and no prefetch. */

@@ -157,7 +157,9 @@ export class Requester {
       call.sent = true;
       if (events.observed) void publisher.announce(request);
     };
-    const queued = channel.publish(encoded, deadline);
+    const send = (): void | Promise<void> =>
+      this.calls.has(call.id) ? channel.publish(encoded, deadline) : undefined;
+    const queued = channel.link.verifyAfterFreeze()?.then(send) ?? send();
     if (!queued) return sent();
     return queued.then(sent);
   };

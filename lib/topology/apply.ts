@@ -5,7 +5,7 @@ import { printable, quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
 import { assertSupported } from '../rabbitmq/queue-options.js';
-import { conflictIn } from '../rabbitmq/replies.js';
+import { conflictIn, isUnavailableQueue, refusedByClosing } from '../rabbitmq/replies.js';
 import { isUsedAsItIs } from './declarations.js';
 import { probeQueueType } from './probe.js';
 import {
@@ -145,7 +145,7 @@ class Applier {
         } catch (error) {
           // A user who may not configure it may still be allowed to use it.
           if (hasReplyCode(error, ReplyCode.accessRefused)) return;
-          if (!hasReplyCode(error, ReplyCode.notFound)) throw error;
+          if (!hasReplyCode(error, ReplyCode.notFound) || isUnavailableQueue(error)) throw error;
         }
       }
       if (checkOnly) {
@@ -163,8 +163,7 @@ class Applier {
       await work();
     } catch (cause) {
       const { connection } = this;
-      // RabbitMQ refuses some declarations by closing the whole connection.
-      const fatal = ((cause as { replyCode?: number } | undefined)?.replyCode ?? 0) >= 500;
+      const fatal = refusedByClosing(cause);
       if (!connection?.isOpen && !fatal) throw (await connection?.closed) ?? cause;
       if (fatal) this.options.onFatal?.();
       const error = cause instanceof TopologyError ? cause : explain(what, cause);

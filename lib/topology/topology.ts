@@ -1,6 +1,7 @@
 import type { Channel } from '../client/channel.js';
 import { AmqpError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
+import { mayPass } from '../rabbitmq/replies.js';
 
 /** An exchange to declare. */
 export interface ExchangeConfig {
@@ -166,4 +167,9 @@ export interface Topology {
 /** The broker does not have, or will not take, part of the topology. */
 export class TopologyError extends AmqpError {
   declare readonly code: 'TOPOLOGY_CONFLICT' | 'TOPOLOGY_MISSING' | 'TOPOLOGY_FAILED';
+}
+
+/** Whether waiting cannot mend a failure of the topology. */
+export function isLasting(error: unknown): boolean {
+  return error instanceof TopologyError && !mayPass(error.cause);
 }

@@ -29,13 +29,12 @@ export function futureQueues(existing: readonly ListedQueue[]): Queue[] {
   return candidates.filter((queue) => !present.has(kindOf(queue)));
 }
 
-function sideQueuesOf({ name, type, arguments: args }: Queue): Queue[] {
+function sideQueuesOf({ name, type }: Queue): Queue[] {
   const waits = type === 'stream' ? [] : DEFAULT_DELAYS;
-  const quorumRetries = type === 'quorum' || args['x-overflow'] === 'reject-publish';
   return [
     declared(errorQueueName(name), errorQueueArguments(type !== 'classic')),
     ...waits.map((wait) =>
-      declared(retryQueueName(name, wait), retryQueueArguments(name, wait, quorumRetries)),
+      declared(retryQueueName(name, wait), retryQueueArguments(name, wait, { quorum: true, keepsKey: true })),
     ),
   ];
 }

@@ -1,40 +1,39 @@
-import { randomUUID } from 'node:crypto';
 import type { ConsumeOptions } from '../../client/channel-options.js';
-import { withChannel } from '../../client/channel.js';
 import type { Connection } from '../../client/connection.js';
-import type { Delivery } from '../../client/delivery.js';
 import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
-import { ignore } from '../../common/thrown.js';
 import type { FieldTable } from '../../protocol/field.js';
+import { rebindDueExchange } from '../../publishing/due-exchange.js';
 import { releaseOf, UNKNOWN_RELEASE } from '../../rabbitmq/release.js';
-import { applyTopology } from '../../topology/apply.js';
 import { isUsedAsItIs } from '../../topology/declarations.js';
 import type { TopologyKeeper } from '../../topology/keeper.js';
-import { probeAutoDelete, probeQueueType } from '../../topology/probe.js';
-import { bindingDeclarations } from '../../topology/resolve.js';
+import {
+  describeByType,
+  describeQueue,
+  probeQueueType,
+  type QueueDescription,
+} from '../../topology/probe.js';
 import type { Naming, QueueDeclaration, QueueType } from '../../topology/topology.js';
 import { needsOf, type QueuePlan } from '../plan.js';
 import { QueueBindings } from './queue-bindings.js';
-import type { QueueTraits } from './return-policy.js';
-import { offsetOf, StreamPosition } from './stream-position.js';
+import { isSingleActive, type QueueTraits } from './return-policy.js';
+import { StreamPosition } from './stream-position.js';
+import { TemporaryQueue } from './temporary-queue.js';
 
-/** The queue that a subscription reads: it sees that the queue is there, and knows what kind it is. */
+/** The queue that a subscription reads: it sees that the queue is there, and finds out how it was declared. */
 export class ConsumedQueue implements QueueTraits {
   readonly position: StreamPosition;
   readonly bindings: QueueBindings;
   readonly declared: QueueDeclaration | undefined;
-  readonly listed: boolean;
-  readonly listedArguments: FieldTable;
-  /** What the names of its retry queues start with. */
-  retryBase: string;
-  knownType: QueueType | undefined;
-  autoDelete: boolean | undefined;
+  // Until the broker has been asked, these four say what the configuration says.
+  type: QueueType;
+  arguments: FieldTable;
+  autoDelete: boolean;
+  complete: boolean;
   release = UNKNOWN_RELEASE;
-  private readonly givenType: QueueType | undefined;
-  private probed: Promise<QueueType> | undefined;
-  private temporary: { queue: string; connection: Connection } | undefined;
-  private stopRebinding: (() => void) | undefined;
+  private readonly temporary: TemporaryQueue | undefined;
+  private readonly configured: QueueDescription;
+  private describedOn: Connection | undefined;
   /** It came after the topology was applied. */
   private missing: boolean;
 
@@ -44,48 +43,30 @@ export class ConsumedQueue implements QueueTraits {
     private readonly naming: Naming,
     private readonly log: Log,
   ) {
-    const { temporary, options } = plan;
-    this.declared = temporary ? undefined : keeper.topology.queue(plan.queue);
-    const listed = this.declared && !isUsedAsItIs(this.declared) ? this.declared : undefined;
-    this.listed = temporary || listed !== undefined;
-    this.listedArguments = listed?.arguments ?? {};
-    this.autoDelete = temporary ? false : listed?.autoDelete;
-    this.givenType = givenType(plan, this.listedArguments);
-    this.knownType = this.givenType;
-    this.retryBase = plan.queue;
-    this.position = new StreamPosition(options.offset ?? 'next');
+    this.temporary = plan.temporary ? new TemporaryQueue(plan, keeper, naming) : undefined;
+    this.declared = plan.temporary ? undefined : keeper.topology.queue(plan.queue);
+    this.configured = asConfigured(plan, this.declared);
+    this.type = this.configured.type;
+    this.arguments = this.configured.arguments;
+    this.autoDelete = this.configured.autoDelete;
+    this.complete = this.configured.complete;
+    this.position = new StreamPosition(plan.queue, plan.options.offset ?? 'next', log);
     this.bindings = new QueueBindings(plan, keeper, naming);
     this.missing = keeper.inUse;
   }
 
   /** Its name on the broker now. */
   get name(): string {
-    return this.temporary?.queue ?? this.plan.queue;
+    return this.temporary?.name ?? this.plan.queue;
   }
 
-  async type(connection: Connection): Promise<QueueType> {
-    if (this.givenType) return this.givenType;
-    try {
-      this.probed ??= probeQueueType(connection, this.plan.queue);
-      this.knownType = await this.probed;
-      return this.knownType;
-    } catch (error) {
-      this.probed = undefined;
-      throw error;
-    }
+  /** What the names of its retry queues start with. */
+  get retryBase(): string {
+    return this.temporary?.retryBase ?? this.plan.queue;
   }
 
-  /** A message that someone has copied out of a stream has the header too, so it only raises the question. */
-  async isStream(delivery: Delivery, connection: Connection): Promise<boolean> {
-    return offsetOf(delivery) !== undefined && (await this.type(connection)) === 'stream';
-  }
-
-  /** To be called while it has a consumer. If there is no way to find out, it counts as auto-delete. It never rejects. */
-  async learnAutoDelete(connection: Connection): Promise<void> {
-    const type = await this.type(connection).catch(() => 'classic');
-    const autoDelete =
-      type === 'classic' && (!this.keeper.mayDeclare || (await probeAutoDelete(connection, this.name)));
-    if (connection.isOpen) this.autoDelete = autoDelete;
+  get isDescribed(): boolean {
+    return this.describedOn !== undefined;
   }
 
   async declare(connection: Connection): Promise<void> {
@@ -95,79 +76,65 @@ export class ConsumedQueue implements QueueTraits {
     this.missing = false;
   }
 
+  /** Says what to consume, and how. `mustRedeclare` means that the queue may have been deleted or replaced. */
   async prepare(
     connection: Connection,
     mustRedeclare: boolean,
   ): Promise<{ queue: string; options: ConsumeOptions }> {
-    const { temporary, options } = this.plan;
-    this.probed = undefined;
-    this.release = releaseOf(connection);
+    const { exclusive, consumerArguments } = this.plan.options;
     if (mustRedeclare || this.missing) await this.declare(connection);
-    if (temporary && (mustRedeclare || this.temporary?.connection !== connection))
-      await this.declareTemporary(connection);
-    const typeMatters = this.givenType || this.position.moved || options.exclusive;
-    const type = typeMatters ? await this.type(connection) : undefined;
-    if (options.exclusive && type === 'quorum') this.warnNotExclusive();
-    const offset = type === 'stream' ? { 'x-stream-offset': this.position.resume() } : this.position.forget();
-    const consume = { exclusive: options.exclusive, arguments: { ...options.consumerArguments, ...offset } };
-    return { queue: this.name, options: consume };
+    if (mustRedeclare || this.describedOn !== connection) await this.meet(connection, mustRedeclare);
+    if (exclusive && this.type === 'quorum') this.warnNotExclusive();
+    const offset = this.type === 'stream' && { 'x-stream-offset': await this.position.resume(connection) };
+    return { queue: this.name, options: { exclusive, arguments: { ...consumerArguments, ...offset } } };
   }
 
-  /** Left alone, a temporary queue would fill for as long as its connection lives. */
   async dispose(): Promise<void> {
-    const { temporary } = this;
-    this.stopRebinding?.();
-    if (!temporary?.connection.isOpen) return;
-    await withChannel(temporary.connection, (channel) => channel.deleteQueue(temporary.queue)).catch(ignore);
+    await this.temporary?.delete();
+  }
+
+  private async meet(connection: Connection, mayBeNew: boolean): Promise<void> {
+    const { temporary, keeper } = this;
+    this.release = releaseOf(connection);
+    await temporary?.declare(connection);
+    Object.assign(this, await this.describe(connection));
+    await this.bindings.learnExchangeTypes(connection);
+    const hasRetries = !temporary && this.type !== 'stream';
+    if (hasRetries && (keeper.mayDeclare || mayBeNew)) await rebindDueExchange(connection, this.name);
+    this.describedOn = connection;
+  }
+
+  private async describe(connection: Connection): Promise<QueueDescription> {
+    const { configured, keeper, name, declared } = this;
+    if ('x-queue-type' in configured.arguments) return configured;
+    const guess = { ...configured.arguments, 'x-queue-type': declared?.type ?? 'classic' };
+    if (keeper.mayDeclare) return describeQueue(connection, name, guess);
+    const type = await probeQueueType(connection, name);
+    return configured.complete ? { ...configured, type } : describeByType(type);
   }
 
   private warnNotExclusive(): void {
-    if (this.listedArguments['x-single-active-consumer'] === true) return;
+    if (isSingleActive(this.arguments)) return;
     this.log.warnOnce(
       `exclusive ${this.name}`,
       `${quote(this.name)} is a quorum queue, which ignores exclusive: other instances consume it too. ` +
         'For one consumer at a time, declare it with singleActiveConsumer: true.',
     );
   }
-
-  private async declareTemporary(connection: Connection): Promise<void> {
-    if (!(await this.temporaryExists(connection))) {
-      const { queue } = await withChannel(connection, (channel) =>
-        channel.declareQueue('', { exclusive: true, arguments: { 'x-queue-type': 'classic' } }),
-      );
-      this.temporary = { queue, connection };
-      this.retryBase = `${this.plan.queue}.${randomUUID().slice(0, 13)}`;
-    }
-    this.stopRebinding?.();
-    this.stopRebinding = this.keeper.on('restored', () => this.bindTemporary(connection).catch(ignore));
-    await this.bindTemporary(connection);
-  }
-
-  private async bindTemporary(connection: Connection): Promise<void> {
-    const { keeper, naming } = this;
-    const bindings = this.plan.handlers.flatMap(({ options: { exchange, routingKey } }) => {
-      if (!exchange) return [];
-      const type = keeper.topology.exchangeType(naming(exchange, 'exchange'));
-      const config = { source: exchange, destination: this.plan.name, routingKey };
-      return bindingDeclarations(config, type, naming).map((one) => ({
-        ...one,
-        destination: this.name,
-      }));
-    });
-    await applyTopology(() => Promise.resolve(connection), { exchanges: [], queues: [], bindings });
-  }
-
-  private async temporaryExists(connection: Connection): Promise<boolean> {
-    if (this.temporary?.connection !== connection) return false;
-    const found = withChannel(connection, (channel) => channel.declareQueue(this.name, { passive: true }));
-    return found.then(
-      () => true,
-      () => false,
-    );
-  }
 }
 
-function givenType({ temporary, options }: QueuePlan, listedArguments: FieldTable): QueueType | undefined {
-  if (temporary) return 'classic';
-  return options.offset === undefined ? (listedArguments['x-queue-type'] as QueueType | undefined) : 'stream';
+function asConfigured(
+  { temporary, options }: QueuePlan,
+  declared: QueueDeclaration | undefined,
+): QueueDescription {
+  const implied = temporary ? 'classic' : options.offset !== undefined && 'stream';
+  if (implied)
+    return { type: implied, arguments: { 'x-queue-type': implied }, autoDelete: false, complete: true };
+  if (!declared || isUsedAsItIs(declared)) return describeByType('classic');
+  return {
+    type: declared.type,
+    arguments: declared.arguments,
+    autoDelete: declared.autoDelete,
+    complete: true,
+  };
 }

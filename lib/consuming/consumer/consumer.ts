@@ -2,6 +2,7 @@ import type { ConsumeOptions } from '../../client/channel-options.js';
 import type { Connection } from '../../client/connection.js';
 import { Backoff } from '../../common/backoff.js';
 import { deferred, sleep } from '../../common/waiting.js';
+import type { ChannelQuota } from '../../pool/channel-quota.js';
 import type { ReconnectingConnection } from '../../pool/reconnecting-connection.js';
 import { LimitError } from '../../protocol/errors.js';
 import type { Departure } from './return-policy.js';
@@ -9,6 +10,7 @@ import { ConsumerSession, type SessionHooks } from './session.js';
 
 export interface ConsumerOptions {
   link: ReconnectingConnection;
+  quota: ChannelQuota;
   backoff: readonly number[];
   /** Says what to consume. `mustRedeclare` means that the last try ended badly, so the queue may be gone. */
   prepare(
@@ -128,7 +130,7 @@ export class Consumer {
       const why = `Its connection has no channel left, but for one that retries and parking need. Raise pool.consumers.`;
       throw new LimitError(why);
     }
-    const channel = await connection.openChannel();
+    const channel = await options.quota.openForConsumer(connection);
     if (this.wanted === 0) return void channel.close();
     const session = new ConsumerSession(channel, target.queue, this.wanted);
     this.current = session;

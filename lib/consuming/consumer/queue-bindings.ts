@@ -1,13 +1,18 @@
+import type { Connection } from '../../client/connection.js';
 import type { Delivery as Received } from '../../client/delivery.js';
-import { isRetry, type Origin } from '../../pipeline/copies.js';
+import { type Origin, isRetry } from '../../pipeline/origin.js';
 import { topicMatches, topicWords } from '../../protocol/topic.js';
+import { routesByKey } from '../../rabbitmq/plugins.js';
 import type { TopologyKeeper } from '../../topology/keeper.js';
+import { probeExchangeType } from '../../topology/probe.js';
 import type { Naming } from '../../topology/topology.js';
 import type { QueuePlan } from '../plan.js';
 
 /** What this app knows of the ways into one queue. */
 export class QueueBindings {
   private readonly handlerExchanges: ReadonlySet<string>;
+  /** The types that the broker has named for exchanges which `topology` does not list. */
+  private readonly learntTypes = new Map<string, string | undefined>();
 
   constructor(
     private readonly plan: QueuePlan,
@@ -16,6 +21,22 @@ export class QueueBindings {
   ) {
     const exchanges = plan.handlers.flatMap(({ options }) => options.exchange || []);
     this.handlerExchanges = new Set(exchanges.map((name) => naming(name, 'exchange')));
+  }
+
+  /** Only a queue with several handlers, or with `strictRouting`, depends on what its bindings' keys mean. */
+  async learnExchangeTypes(connection: Connection): Promise<void> {
+    const { plan, keeper } = this;
+    if (!keeper.mayDeclare || (plan.handlers.length === 1 && !plan.options.strictRouting)) return;
+    for (const exchange of this.handlerExchanges) {
+      if (keeper.topology.exchange(exchange)?.implied)
+        this.learntTypes.set(exchange, await probeExchangeType(connection, exchange));
+    }
+  }
+
+  /** The type of the exchange that a handler names, if that exchange does not route by key. */
+  keylessTypeOf(handlerExchange: string | undefined): string | undefined {
+    const exchange = handlerExchange && this.naming(handlerExchange, 'exchange');
+    return exchange && this.ignoresKeys(exchange) ? this.typeOf(exchange) : undefined;
   }
 
   /**
@@ -46,6 +67,13 @@ export class QueueBindings {
     return !forwards && !this.keeper.topology.exchange(exchange)?.arguments['alternate-exchange'];
   }
 
+  /** Whether a message from `exchange` can have come through `handlerExchange`, as far as this app knows. */
+  leadsTo(exchange: string, handlerExchange: string): boolean {
+    if (exchange === this.naming(handlerExchange, 'exchange')) return true;
+    const bound = this.keeper.topology.bindingsOf(this.plan.queue).some(({ source }) => source === exchange);
+    return exchange !== '' && !bound && !this.handlerExchanges.has(exchange);
+  }
+
   private sourcesFor(routingKey: string): string[] {
     const words = topicWords(routingKey);
     return this.keeper.topology
@@ -57,7 +85,10 @@ export class QueueBindings {
   }
 
   private ignoresKeys(exchange: string): boolean {
-    const type = this.keeper.topology.exchangeType(exchange);
-    return type !== undefined && type !== 'topic' && type !== 'direct';
+    return !routesByKey(this.typeOf(exchange) ?? 'topic');
+  }
+
+  private typeOf(exchange: string): string | undefined {
+    return this.learntTypes.get(exchange) ?? this.keeper.topology.exchangeType(exchange);
   }
 }

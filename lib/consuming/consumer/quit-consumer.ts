@@ -2,7 +2,7 @@ import { ignore } from '../../common/thrown.js';
 import type { TopologyKeeper } from '../../topology/keeper.js';
 import { Consumer, type ConsumerOptions } from './consumer.js';
 
-export interface QuitOptions extends Pick<ConsumerOptions, 'link' | 'backoff' | 'onFailure'> {
+export interface QuitOptions extends Pick<ConsumerOptions, 'link' | 'quota' | 'backoff' | 'onFailure'> {
   queue: string;
   keeper: TopologyKeeper;
   /** The queue came after the topology was applied. */
@@ -29,8 +29,7 @@ export function createQuitConsumer({ queue, keeper, missing, onQuit, ...options 
       onRetired: ignore,
       onTakenBack: ignore,
       cancel: (send) => send(),
-      closeMayOvertake: () => false,
-      queueType: () => Promise.resolve('classic'),
+      quorum: false,
     }),
     onLeaving: () => 'cancel',
   });

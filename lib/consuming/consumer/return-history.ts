@@ -1,56 +1,67 @@
-import { crc32 } from 'node:zlib';
 import type { Delivery as Received } from '../../client/delivery.js';
+import { fingerprintOf } from './fingerprint.js';
 import type { Arrival } from './return-policy.js';
 
 /** As many as one consumer can hold. */
 const MOST_REMEMBERED = 65_535;
 
-type Seen = Pick<Arrival, 'lastReturn' | 'timeouts'>;
+interface Seen {
+  lastReturn: Arrival['lastReturn'];
+  /** How often it has gone back without having run. */
+  waits: number;
+  /** How often it was running when the broker cancelled the consumer, which RabbitMQ 4.3 does not count. */
+  timeouts: number;
+}
 
-const UNSEEN: Seen = { lastReturn: undefined, timeouts: 0 };
+const UNSEEN: Seen = { lastReturn: undefined, waits: 0, timeouts: 0 };
 
 /** The broker counts every return alike. This has their causes, as far as this process saw them. */
 export class ReturnHistory {
   private readonly seen = new Map<string, Seen>();
 
-  /** Each cause is told once, since the next return may be one that another process saw. */
-  recall(received: Received): Seen {
-    if (this.seen.size === 0 || !received.redelivered) return UNSEEN;
-    const key = fingerprintOf(received);
-    const seen = this.seen.get(key) ?? UNSEEN;
-    if (seen.timeouts === 0) this.seen.delete(key);
-    return seen;
+  /** The last cause is told once, since the next return may be one that another process saw. */
+  recall(received: Received, returns: number): Pick<Arrival, 'lastReturn' | 'blame'> {
+    const seen = this.seen.size === 0 ? undefined : this.seen.get(fingerprintOf(received));
+    if (!seen) return { lastReturn: undefined, blame: returns };
+    this.remember([received], () => ({ lastReturn: undefined }));
+    return { lastReturn: seen.lastReturn, blame: Math.max(returns - seen.waits, seen.timeouts) };
   }
 
-  /** It has left the queue, so a twin of it starts with a clean record. */
+  /** The message has left the queue, so a twin of it starts with a clean record. */
   forget(received: Received): void {
     if (this.seen.size > 0 && received.redelivered) this.seen.delete(fingerprintOf(received));
+  }
+
+  renewed(received: Received): void {
+    this.remember([received], () => ({ lastReturn: undefined, waits: 0 }));
   }
 
   requeued(received: Received): void {
     this.remember([received], () => ({ lastReturn: 'requeued', timeouts: 0 }));
   }
 
-  /** The broker has taken these back at once. RabbitMQ 4.3 does not count it when it does so with a cancel. */
-  takenBack(waiting: readonly Received[], running: readonly Received[], cancelled: boolean): void {
-    this.remember(waiting, ({ timeouts }) => ({ lastReturn: 'waited', timeouts }));
+  waited(deliveries: readonly Received[]): void {
+    this.remember(deliveries, ({ waits }) => ({ lastReturn: 'waited', waits: waits + 1 }));
+  }
+
+  /** The broker has taken these back at once. */
+  takenBack(waiting: readonly Received[], running: readonly Received[], timedOut: boolean): void {
+    this.waited(waiting);
     // These come last, so that a running message is not excused by a twin that waited.
     this.remember(running, ({ timeouts }) => ({
       lastReturn: undefined,
-      timeouts: timeouts + Number(cancelled),
+      timeouts: timeouts + Number(timedOut),
     }));
   }
 
   /** Twins, which have the same body and no id, share one entry. */
-  private remember(deliveries: readonly Received[], update: (earlier: Seen) => Seen): void {
+  private remember(deliveries: readonly Received[], update: (earlier: Seen) => Partial<Seen>): void {
     for (const key of new Set(deliveries.map(fingerprintOf))) {
-      const seen = update(this.seen.get(key) ?? UNSEEN);
+      const earlier = this.seen.get(key) ?? UNSEEN;
+      const seen = { ...earlier, ...update(earlier) };
       if (this.seen.size >= MOST_REMEMBERED) this.seen.clear();
-      this.seen.set(key, seen);
+      if (seen.lastReturn || seen.waits + seen.timeouts > 0) this.seen.set(key, seen);
+      else this.seen.delete(key);
     }
   }
-}
-
-function fingerprintOf({ properties, body }: Received): string {
-  return `${body.length} ${body.length === 0 ? 0 : crc32(body)} ${properties.messageId ?? ''}`;
 }

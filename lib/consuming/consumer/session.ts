@@ -11,7 +11,7 @@ import { ignore } from '../../common/thrown.js';
 import { deferred } from '../../common/waiting.js';
 import { AmqpError } from '../../protocol/errors.js';
 import { ANSWERS_SURELY_SENT } from '../../rabbitmq/quorum-queue.js';
-import type { QueueType } from '../../topology/topology.js';
+import { releaseOf } from '../../rabbitmq/release.js';
 import type { TrackedDelivery } from '../delivery/delivery.js';
 import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
@@ -22,24 +22,29 @@ export interface SessionHooks {
   onRetired(): void;
   /** The broker has taken back all that is unsettled, which is about to be void. */
   onTakenBack(cause: Error): void;
-  queueType(): Promise<QueueType>;
   /** Calls `send` when the queue is ready for a cancel. */
   cancel(send: () => Promise<void>): Promise<void>;
-  /** Whether the channel's end can overtake its last answers on their way to the queue. */
-  closeMayOvertake(): boolean;
+  /** Only a quorum queue can miss the last answers of a channel that closes. */
+  readonly quorum: boolean;
 }
 
 /**
- * One consumer on a channel of its own. It is never restarted: once retired it starts nothing new, and it
- * closes its channel when what was running has been settled.
+ * | State     | Handlers may start | Deliveries can be settled | Ends by                                     |
+ * | --------- | ------------------ | ------------------------- | ------------------------------------------- |
+ * | `live`    | yes                | yes                       | `retire` → `leaving`, `abandon` → `void`    |
+ * | `leaving` | no                 | yes                       | all being settled, or `abandon` → `void`    |
+ * | `void`    | no                 | no: the channel is closed | the last handler returning → `ended`        |
+ * | `ended`   | no                 | none is left              |                                             |
  */
+export type SessionState = 'live' | 'leaving' | 'void' | 'ended';
+
+/** One consumer on a channel of its own. A session is never restarted. */
 export class ConsumerSession extends Emitter<{ idle: [] }> {
   readonly unsettled = new LinkedList<TrackedDelivery>();
   readonly answers: Answers;
   /** How many of them are in their handler, or in the plugs after it. `idle` is emitted when the last has left. */
   running = 0;
-  /** Whether handlers may start. */
-  live = true;
+  state: SessionState = 'live';
   /** How it ends, once it has retired on purpose. */
   departure: Departure | undefined;
   private hooks: SessionHooks | undefined;
@@ -70,6 +75,10 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     // Its end may have come in the same read as its open-ok.
     if (channel.isOpen) channel.on('close', closed);
     else void channel.closed.then(closed);
+  }
+
+  get live(): boolean {
+    return this.state === 'live';
   }
 
   /** Aborts when it stops being `live`. */
@@ -137,8 +146,9 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     // With nothing to give back, a cancel hands over in order, and keeps the acks from bringing more.
     const workedOff = this.answers.withholding && this.waiting.length === 0;
     this.departure = workedOff ? 'cancel' : departure;
-    this.stopStarting();
+    // The cancel is under way first, so that renewals of what is given back wait for it.
     this.leave().catch((error: unknown) => this.abandon(error as Error));
+    this.enter('leaving');
   }
 
   /** Gives up on everything that is unsettled. The broker delivers it again. */
@@ -149,7 +159,7 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     for (const delivery of this.unsettled.toArray()) delivery.void(cause);
     this.voiding.abort(cause);
     this.hurry();
-    this.stopStarting();
+    this.enter('void');
     const closed = this.channel.close();
     void closed.then(() => this.cancel.resolve(this.departure ? undefined : cause));
   }
@@ -163,15 +173,19 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
 
   private readonly deliver = (received: Received): void => this.hooks!.onDelivery(received);
 
-  private stopStarting(): void {
-    if (!this.live) return;
-    this.live = false;
+  private enter(state: 'leaving' | 'void'): void {
+    const wasLive = this.live;
+    this.state = state;
+    if (!wasLive) return;
     this.retiring.abort();
     this.hooks?.onRetired();
   }
 
   private changed(): void {
-    if (this.channelClosed && this.unsettled.size === 0) this.end.resolve();
+    if (this.channelClosed && this.unsettled.size === 0) {
+      this.state = 'ended';
+      this.end.resolve();
+    }
     this.change.resolve();
   }
 
@@ -196,7 +210,8 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
       if (settled) break;
       await this.change.promise;
     }
-    if (answers.underWay > 0 && this.hooks?.closeMayOvertake()) await this.reachQueue();
+    const mayOvertake = this.hooks?.quorum && releaseOf(channel.connection).closeOvertakesAnswers;
+    if (mayOvertake && answers.underWay > 0) await this.reachQueue();
     await channel.close();
   }
 
@@ -206,7 +221,7 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
 
   /** A quorum queue answers a consume or a cancel only when it has got all that the channel has sent before. */
   private async awaitQueue(): Promise<void> {
-    if ((await this.hooks!.queueType()) !== 'quorum') return this.answers.markReceived();
+    if (!this.hooks!.quorum) return this.answers.markReceived();
     await this.channel.qos(1);
     await this.cancelConsumer(await this.channel.consume(this.queue, this.deliver));
   }

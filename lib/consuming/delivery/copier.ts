@@ -1,19 +1,24 @@
-import { wentUnanswered } from '../../client/errors.js';
+import { PublishError, wentUnanswered } from '../../client/errors.js';
 import { Backoff } from '../../common/backoff.js';
 import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
+import { reasonOf } from '../../common/thrown.js';
 import { LONGEST_TIMER, sleep } from '../../common/waiting.js';
 import {
   copyProperties,
-  originOf,
   parkedProperties,
   portableProperties,
   rejectedProperties,
   renewedProperties,
+  type CopyProperties,
 } from '../../pipeline/copies.js';
+import { originOf } from '../../pipeline/origin.js';
 import { delayAfter } from '../../pipeline/retry-policy.js';
+import { LIFETIME_HEADER } from '../../pipeline/stored-format.js';
+import { declareDueExchange } from '../../publishing/due-exchange.js';
+import { isQueueQuota } from '../../rabbitmq/replies.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
-import { failedWith, type CopySender } from './copy-sender.js';
+import { failedWith, foundNoWay, type CopySender } from './copy-sender.js';
 import type { TrackedDelivery } from './delivery.js';
 import type { SideQueues } from './side-queues.js';
 
@@ -22,8 +27,20 @@ const ELECTION_TIME = 5000;
 /** Other messages wait for a renewal, which can also be done without. */
 const RENEWAL_TIMEOUT = 5000;
 
+/** A renewal that cannot reach its queue waits in the retry queue of the default first wait, which is likely to exist. */
+const RENEWAL_DETOUR = 1000;
+
+/** `delay` names the retry queue. With jitter, `wait` is shorter. */
+export interface RetryWait {
+  delay: number;
+  wait: number;
+}
+
 /** Makes the copies of one queue's deliveries. Each call resolves when the broker has the copy. */
 export class Copier {
+  /** Resolves with the exchange that leads back to the queue, if there is one. */
+  private dueExchange: Promise<string | undefined> | undefined;
+
   constructor(
     private readonly queue: ConsumedQueue,
     private readonly sideQueues: SideQueues,
@@ -36,33 +53,44 @@ export class Copier {
     return this.sideQueues.error.name;
   }
 
-  /** Resolves with the wait after which the copy comes back. */
-  async retry(delivery: TrackedDelivery): Promise<number> {
-    const { received, session, facts } = delivery;
-    const { attempt, retryDelay, retryPolicy: policy } = delivery.message;
+  /** How long the delivery is to wait before its next attempt. */
+  retryWait({ message }: TrackedDelivery): RetryWait {
+    const { attempt, retryDelay, retryPolicy: policy } = message;
     const asked = typeof retryDelay === 'number' && retryDelay >= 0;
     const delay = asked ? roundUp(retryDelay) : delayAfter(attempt, policy);
-    const jittered = policy.jitter > 0 && !asked;
-    const wait = jittered ? Math.round(delay * (1 - Math.random() * policy.jitter)) : delay;
-    const properties = copyProperties(received, session.queue, facts.freeRetry ? attempt - 1 : attempt);
-    if (jittered) properties.expiration = String(wait);
-    const target = this.sideQueues.retry(delay);
-    await this.throughElection(delivery, () => this.sender.toSideQueue(delivery, properties, target));
-    return wait;
+    const jitter = asked ? 0 : Math.random() * policy.jitter;
+    return { delay, wait: Math.round(delay * (1 - jitter)) };
+  }
+
+  /** Resolves with the wait after which the copy comes back. */
+  async retry(delivery: TrackedDelivery, wanted: RetryWait): Promise<number> {
+    const { received, session, facts, message } = delivery;
+    const attemptsMade = facts.freeRetry ? message.attempt - 1 : message.attempt;
+    const send = async (chosen: RetryWait): Promise<number> => {
+      const properties = copyProperties(received, session.queue, attemptsMade);
+      await this.throughElection(delivery, () => this.toRetryQueue(delivery, properties, chosen));
+      return chosen.wait;
+    };
+    try {
+      return await send(wanted);
+    } catch (error) {
+      const delay = isQueueQuota(error) ? this.sideQueues.nearestDelayInUse(wanted.delay) : undefined;
+      if (delay === undefined) throw error;
+      const what = `Retries of ${quote(session.queue)} wait ${delay} ms in place of ${wanted.delay}`;
+      this.log.trouble(`queue quota ${session.queue}`, `${what}: ${reasonOf(error)}`, 'warn');
+      return send({ delay, wait: delay });
+    }
   }
 
   async park(delivery: TrackedDelivery, error: unknown): Promise<void> {
     const { received, session, message } = delivery;
-    const target = this.sideQueues.error;
+    const send = (properties: CopyProperties): Promise<void> =>
+      this.sender.toSideQueue(delivery, this.sideQueues.error, properties, { declaresFirst: false });
     // All headers must fit in one frame. When they do not, the message counts for more than its explanation.
     for (const room of [4000, 100]) {
       const cause = { attemptsMade: message.attempt, error, room };
       try {
-        return await this.sender.toSideQueue(
-          delivery,
-          parkedProperties(received, session.queue, cause),
-          target,
-        );
+        return await send(parkedProperties(received, session.queue, cause));
       } catch (refusal) {
         if (!failedWith(refusal, 'PUBLISH_INVALID')) throw refusal;
       }
@@ -70,43 +98,79 @@ export class Copier {
     const bare = portableProperties(received);
     for (const name of Object.keys(bare.headers)) if (name.startsWith('original-')) delete bare.headers[name];
     bare.deliveryMode = 2;
-    await this.sender.toSideQueue(delivery, bare, target);
+    await send(bare);
   }
 
-  renew(delivery: TrackedDelivery): Promise<void> {
-    const { queue } = delivery.session;
-    const properties = renewedProperties(delivery.received, queue);
-    return this.sender.send(delivery, properties, { exchange: '', routingKey: queue }, RENEWAL_TIMEOUT);
+  /** Sends a copy straight to the end of the delivery's own queue. */
+  async renew(delivery: TrackedDelivery): Promise<void> {
+    const { received, session, timeLeft } = delivery;
+    const { queue, channel } = session;
+    const { routingKey, attemptsMade } = originOf(received, queue);
+    const properties = renewedProperties(received, queue);
+    // The broker may drop an expired message that has never failed. One that has failed is to be parked.
+    if (timeLeft < Infinity && attemptsMade === 0)
+      properties.expiration = String(Math.max(0, Math.ceil(timeLeft)));
+    else setLifetime(properties, timeLeft);
+    try {
+      const exchange =
+        routingKey !== queue && (await (this.dueExchange ??= declareDueExchange(channel.connection, queue)));
+      const target = exchange ? { exchange, routingKey } : { exchange: '', routingKey: queue };
+      await this.sender.send(
+        delivery,
+        { ...target, properties, login: channel.connection.login },
+        RENEWAL_TIMEOUT,
+      );
+    } catch (error) {
+      if (foundNoWay(error) || !(error instanceof PublishError)) this.dueExchange = undefined;
+      throw error;
+    }
+  }
+
+  /** Sends the copy through a retry queue, which keeps it until the delivery's own queue is there to take it. */
+  renewLater(delivery: TrackedDelivery): Promise<void> {
+    const properties = renewedProperties(delivery.received, delivery.session.queue);
+    return this.toRetryQueue(delivery, properties, { delay: RENEWAL_DETOUR, wait: RENEWAL_DETOUR });
   }
 
   /**
-   * A copy comes back with its queue's name as its key, and the broker would dead-letter it under that.
+   * A copy that has come back through the default exchange has lost its key, and the broker would dead-letter it so.
    * Resolves with false if the message is left to the broker.
    */
   async deadLetter(delivery: TrackedDelivery): Promise<boolean> {
     const { received, session } = delivery;
     const { routingKey } = originOf(received, session.queue);
-    const { 'x-dead-letter-exchange': exchange, 'x-dead-letter-routing-key': ownKey } =
-      this.queue.listedArguments;
+    const { 'x-dead-letter-exchange': exchange, 'x-dead-letter-routing-key': ownKey } = this.queue.arguments;
     if (routingKey === received.routingKey || ownKey !== undefined) return false;
     if (typeof exchange !== 'string') {
       this.log.warnOnce(
         `dead-letter key ${session.queue}`,
         `A message of ${quote(session.queue)} was rejected after a retry, so a dead-letter exchange gets it with the key ` +
-          `${quote(received.routingKey)} instead of ${quote(routingKey)}. To keep the key, list the queue in topology with its deadLetterExchange.`,
+          `${quote(received.routingKey)} instead of ${quote(routingKey)}. To keep the key, let the app declare its retry queues, or list the queue in topology with its deadLetterExchange.`,
       );
       return false;
     }
     const properties = rejectedProperties(received, session.queue);
     try {
       await this.throughElection(delivery, () =>
-        this.sender.send(delivery, properties, { exchange, routingKey }),
+        this.sender.send(delivery, { exchange, routingKey, properties }),
       );
       return true;
     } catch (error) {
       if (failedWith(error, 'UNROUTABLE')) return false;
       throw error;
     }
+  }
+
+  private toRetryQueue(
+    delivery: TrackedDelivery,
+    properties: CopyProperties,
+    { delay, wait }: RetryWait,
+  ): Promise<void> {
+    if (wait < delay) properties.expiration = String(wait);
+    setLifetime(properties, delivery.timeLeft - wait);
+    return this.sender.toSideQueue(delivery, this.sideQueues.retry(delay), properties, {
+      declaresFirst: true,
+    });
   }
 
   private async throughElection({ session }: TrackedDelivery, send: () => Promise<void>): Promise<void> {
@@ -124,6 +188,11 @@ export class Copier {
       }
     }
   }
+}
+
+/** Dead-lettering removes `expiration`, so what is left of it travels in a header. */
+function setLifetime({ headers }: CopyProperties, timeLeft: number): void {
+  if (timeLeft < Infinity) headers[LIFETIME_HEADER] = Math.max(0, Math.ceil(timeLeft));
 }
 
 /** To two significant digits, which bounds the number of retry queues. */

@@ -4,78 +4,76 @@ import { PublishError } from '../../client/errors.js';
 import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
 import { ignore } from '../../common/thrown.js';
-import type { Pool } from '../../pool/pool.js';
-import type { Properties } from '../../protocol/properties.js';
+import type { CopyProperties } from '../../pipeline/copies.js';
+import type { Copy, CopyPublisher } from '../../publishing/copy-publisher.js';
+import { missingExchangeIn } from '../../rabbitmq/replies.js';
 import type { TrackedDelivery } from './delivery.js';
-import type { SideQueue } from './side-queues.js';
+import type { SideQueue } from './side-queue.js';
 
 /** A copy waits without a deadline, but not in silence. */
 const OVERDUE_AFTER = 30_000;
 
-/** Publishes the body of a delivery again. It gives up as soon as the delivery is void. */
+/** Gets the copy of a delivery to where it is to go. It gives up as soon as the delivery is void. */
 export class CopySender {
-  /** The retry and error queues that have taken a copy. */
-  private readonly used = new Set<string>();
-
   constructor(
-    private readonly pool: Pool,
+    private readonly publisher: CopyPublisher,
     private readonly log: Log,
   ) {}
 
-  /** Publishing comes first, so a queue that exists is used as it is, with no permission to configure it. */
-  async toSideQueue(delivery: TrackedDelivery, properties: Properties, queue: SideQueue): Promise<void> {
+  /** A failed declaration does not keep the copy back: a queue that exists is used with no permission to configure it. */
+  async toSideQueue(
+    delivery: TrackedDelivery,
+    queue: SideQueue,
+    properties: CopyProperties,
+    { declaresFirst }: { declaresFirst: boolean },
+  ): Promise<void> {
+    const { connection } = delivery.session.channel;
     const send = async (): Promise<void> => {
-      await this.send(delivery, properties, { exchange: '', routingKey: queue.name });
-      this.used.add(queue.name);
+      const { exchange } = queue;
+      const routingKey = exchange ? (properties.headers['original-routing-key'] as string) : queue.name;
+      await this.send(delivery, { exchange, routingKey, properties, login: connection.login });
+      queue.hasTakenCopy = true;
     };
-    try {
-      return await send();
-    } catch (error) {
-      if (!failedWith(error, 'UNROUTABLE')) throw error;
+    if (queue.hasTakenCopy || !declaresFirst) {
+      try {
+        return await send();
+      } catch (error) {
+        if (!foundNoWay(error)) throw error;
+      }
+      if (queue.hasTakenCopy) this.reportGone(queue);
     }
-    if (this.used.delete(queue.name)) this.reportGone(queue);
-    // Another instance may have declared it first, and differently.
-    const refusal = await queue
-      .declare(delivery.session.channel.connection)
-      .then(ignore, (error: unknown) => error);
+    const refusal = await queue.declare(connection).then(ignore, (error: unknown) => error);
     try {
       await send();
     } catch (error) {
-      throw failedWith(error, 'UNROUTABLE') ? (refusal ?? error) : error;
+      throw foundNoWay(error) ? (refusal ?? error) : error;
     }
   }
 
-  async send(
-    delivery: TrackedDelivery,
-    properties: Properties,
-    target: { exchange: string; routingKey: string },
-    timeout = Infinity,
-  ): Promise<void> {
-    const { body, bodySkipped, error: tooLarge } = delivery.received;
-    if (bodySkipped) throw tooLarge!;
-    const { exchange, routingKey } = target;
-    const destination = exchange || routingKey;
-    const channel = this.pool.copyChannel(destination);
+  async send(delivery: TrackedDelivery, copy: Copy, timeout = Infinity): Promise<void> {
+    const { received, session } = delivery;
+    if (received.bodySkipped) throw received.error!;
+    const destination = copy.exchange || copy.routingKey;
     const complain = (): void => {
-      const why = channel.obstacle ?? 'the broker has not confirmed them; is that queue available?';
-      delivery.obstacle = `they are waiting to go to ${describeTarget(target)}: ${why}`;
+      const why = this.publisher.obstacle ?? 'the broker has not confirmed them; is that queue available?';
+      delivery.obstacle = `they are waiting to go to ${describeTarget(copy)}: ${why}`;
       this.log.trouble(
         `copy ${destination}`,
         `Failed messages are waiting to go to ${quote(destination)}: ${why}`,
       );
     };
     const overdue = setInterval(complain, OVERDUE_AFTER).unref();
-    const copy = { exchange, routingKey, properties, body, size: body.length, mandatory: true };
     try {
-      await channel.publish(copy, { timeout, signal: delivery.session.voided });
+      await this.publisher.publish(received, copy, { timeout, signal: session.voided });
     } finally {
       clearInterval(overdue);
     }
   }
 
-  private reportGone({ name }: SideQueue): void {
+  private reportGone(queue: SideQueue): void {
+    queue.hasTakenCopy = false;
     this.log.error(
-      `The queue ${quote(name)} has gone since this app last used it, and so has any message that was in it. ` +
+      `The queue ${quote(queue.name)} has gone since this app last used it, and so has any message that was in it. ` +
         'It is declared again. If no one deleted it, a policy with "expires" did: run "nestjs-amqp-broker doctor".',
     );
   }
@@ -83,4 +81,9 @@ export class CopySender {
 
 export function failedWith(error: unknown, ...codes: PublishError['code'][]): boolean {
   return error instanceof PublishError && codes.includes(error.code);
+}
+
+/** The queue or the exchange that a copy was sent to is not there. */
+export function foundNoWay(error: unknown): boolean {
+  return failedWith(error, 'UNROUTABLE') || missingExchangeIn((error as Error).cause) !== undefined;
 }

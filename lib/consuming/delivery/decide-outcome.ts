@@ -10,13 +10,15 @@ export interface Facts {
   /** Its consumer was ending before its handler began. */
   withdrawn: boolean;
   attemptsLeft: boolean;
+  /** Its `expiration` has passed before its next run could start. This is what becomes of such a message. */
+  expiry: 'park' | 'reject' | 'skip' | undefined;
   /** It has failed because of a known outage or a wait, so it is retried and spends no attempt. */
   freeRetry: boolean;
   /** It comes from a stream, where a second delivery would reach every reader. */
   fromStream: boolean;
   /** Its handler has done its work, and only the result is not published. */
   resultUnpublished: boolean;
-  /** Its retry queue or its dead-letter exchange would not take the copy. */
+  /** No queue would take the copy for its retry, its renewal or its dead-letter exchange. */
   copyRefused: boolean;
   /** It is a request whose caller has got the handler's error, and can ask again. */
   callerHasError: boolean;
@@ -29,8 +31,9 @@ export function decideOutcome(facts: Readonly<Facts>): Outcome {
   const status = facts.status === 'ack' && facts.inbox === 'uncommitted' ? 'retry' : facts.status;
   if (facts.voided) return 'void';
   if (facts.withdrawn) return 'give-back';
-  if (status === 'ack') return 'ack';
   if (facts.copyRefused) return 'park';
+  if (facts.expiry) return facts.expiry;
+  if (status === 'ack') return 'ack';
   if (status === 'reject') return facts.fromStream ? 'skip' : 'reject';
   if (facts.fromStream || facts.resultUnpublished) return 'park';
   if (status === 'requeue') return 'requeue';

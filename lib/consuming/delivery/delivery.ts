@@ -17,6 +17,8 @@ import type { IncomingPipeline } from './incoming-pipeline.js';
  */
 export type DeliveryState = 'waiting' | 'running' | 'settling' | 'done' | 'void';
 
+const SHORTEST_LIFETIME = 100;
+
 const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = {
   ack: 'ack',
   retry: 'retry',
@@ -35,6 +37,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     voided: false,
     withdrawn: false,
     attemptsLeft: false,
+    expiry: undefined,
     freeRetry: false,
     fromStream: false,
     resultUnpublished: false,
@@ -44,6 +47,9 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   };
   /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
   scope: AsyncResource = emptyScope();
+  readonly arrivedAt = performance.now();
+  /** The most that it had left of its `expiration` as it arrived. */
+  lifetime = Infinity;
   /** It has passed the plugs that decode and check it. */
   prepared = false;
   /** It may be what crashed a consumer, so it shares no batch. */
@@ -76,10 +82,27 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   /** What plugs and handlers get. It is made on first need, as a delivery that only waits needs none. */
   get message(): Message {
     if (this.ownMessage) return this.ownMessage;
+    const { session } = this;
     const { route, context } = this.pipeline;
-    this.ownMessage = receivedMessage(this.received, this.session.queue, route, context);
+    this.ownMessage = receivedMessage(
+      this.received,
+      session.queue,
+      route,
+      context,
+      session.channel.connection.login,
+    );
     this.ownMessage.setOwner(this);
     return this.ownMessage;
+  }
+
+  /** The most that it has left of its `expiration`. Only time that this process has measured is taken off. */
+  get timeLeft(): number {
+    return this.lifetime === Infinity ? Infinity : this.lifetime - (performance.now() - this.arrivedAt);
+  }
+
+  /** An `expiration` of 0 asks for a consumer that is ready at once, so a short one does not end on the way to the handler. */
+  get isOverdue(): boolean {
+    return this.timeLeft < 0 && performance.now() - this.arrivedAt > SHORTEST_LIFETIME;
   }
 
   /** By the facts so far. */
@@ -109,6 +132,18 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     this.facts.withdrawn = true;
     // Outer plugs must not take it for a success.
     this.message.requeue();
+  }
+
+  /** Its next run will not begin in time. A request is dropped, a message that has failed is parked, and any other is rejected. */
+  expire(): void {
+    const { facts, message, pipeline } = this;
+    const hasRun = this.state !== 'waiting';
+    const isRequest = pipeline.replier !== undefined && Boolean(message.replyTo);
+    facts.expiry = isRequest ? 'skip' : hasRun || message.attempt > 1 ? 'park' : 'reject';
+    if (hasRun) return;
+    // Its caller has given up, and outer plugs must not take it for a success.
+    this.replied = true;
+    message.reject();
   }
 
   /** Its pipeline has returned. What a handler that runs on does to the message from here on does not count. */

@@ -1,7 +1,7 @@
 import type { Delivery as Received } from '../../client/delivery.js';
 import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
-import { originOf, type Origin } from '../../pipeline/copies.js';
+import { originOf, type Origin } from '../../pipeline/origin.js';
 import type { Step } from '../../pipeline/plug.js';
 import { receivedMessage } from '../../pipeline/received-message.js';
 import { unpacking } from '../../pipeline/unpacking.js';
@@ -73,16 +73,39 @@ export class HandlerRouter {
   }
 
   private select(origin: Origin, type: string | undefined): Choice {
-    const index = this.selector.select(origin.routingKey, type);
-    const exchange = this.plan.handlers[index]?.options.exchange;
+    const byKey = this.selector.select(origin.routingKey, type);
+    const exchange = this.plan.handlers[byKey]?.options.exchange;
     // With a CC or BCC header, a message reaches the queue by one key and shows another.
     const smuggled = exchange !== undefined && this.bindings.bypassed(origin, exchange);
-    return index < 0 || smuggled ? this.noHandler(origin, type) : this.choices[index]!;
+    // On a fanout or headers exchange, apps give handlers a key just to choose between them.
+    const keyIsWeight = this.bindings.keylessTypeOf(exchange)?.startsWith('x-');
+    const byType = byKey < 0 || smuggled || keyIsWeight ? this.selectWithoutKey(origin, type) : -1;
+    if (byType >= 0) return this.choices[byType]!;
+    if (byKey >= 0 && !smuggled) return this.choices[byKey]!;
+    return this.noHandler(origin, type, smuggled ? exchange : undefined);
   }
 
-  private noHandler({ routingKey }: Origin, type: string | undefined): Choice {
+  /** Chooses among the handlers whose exchange does not route by key, and can have sent the message. */
+  private selectWithoutKey(origin: Origin, type: string | undefined): number {
+    const { bindings } = this;
+    const among = this.plan.handlers.flatMap(({ options: { exchange } }, index) =>
+      bindings.keylessTypeOf(exchange) && bindings.leadsTo(origin.exchange, exchange!) ? [index] : [],
+    );
+    return this.selector.selectByType(type, among);
+  }
+
+  private noHandler(
+    { exchange, routingKey }: Origin,
+    type: string | undefined,
+    handlerExchange?: string,
+  ): Choice {
     const typed = type === undefined ? 'no type' : `the type ${quote(type)}`;
-    const why = `No handler on this queue takes the routing key ${quote(routingKey)} with ${typed}.`;
+    const what = `No handler on this queue takes the routing key ${quote(routingKey)} with ${typed}`;
+    const why =
+      handlerExchange === undefined
+        ? `${what}.`
+        : `${what} from the exchange ${quote(exchange)}, so a CC or BCC header may have sent it here. If that exchange passes messages on to ` +
+          `${quote(handlerExchange)}, say so in topology: list the binding with type: 'exchange', or the exchange with its alternateExchange.`;
     const error = new PermanentError(why, { code: 'NO_HANDLER' });
     if (!this.plan.options.strictRouting) return this.refusal(error);
     // A newer instance may have a handler for it.

@@ -47,6 +47,15 @@ export class Selector {
     return this.rules.some(({ type }) => this.select(routingKey, type) >= 0);
   }
 
+  /** The one among these handlers that fits the type best, whatever the key. It is -1 if none or several do. */
+  selectByType(type: string | undefined, among: readonly number[]): number {
+    const rules = this.rules.filter(({ index }) => among.includes(index));
+    const exact = rules.filter((rule) => rule.type !== undefined && rule.type === type);
+    const fitting = exact.length > 0 ? exact : rules.filter((rule) => rule.type === undefined);
+    const indexes = new Set(fitting.map(({ index }) => index));
+    return indexes.size === 1 ? fitting[0]!.index : -1;
+  }
+
   /** The handler's place in the plan, or -1. */
   select(routingKey: string, type: string | undefined): number {
     const key = type === undefined ? `-${routingKey}` : `${type.length} ${type}${routingKey}`;

@@ -10,12 +10,12 @@ import type { FailedEvent, MessageEvent } from '../../pipeline/message-events.js
 import type { Outcome } from '../../pipeline/outcome.js';
 import { AmqpError, PermanentError } from '../../protocol/errors.js';
 import type { Answer as BrokerAnswer } from '../consumer/answers.js';
-import type { CancelGate } from '../consumer/cancel-gate.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
-import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
+import type { ReturnPolicy } from '../consumer/return-policy.js';
 import type { Copier } from './copier.js';
 import type { TrackedDelivery } from './delivery.js';
+import type { Renewer } from './renewer.js';
 
 /** How long a message that is requeued again is held first, so that it cannot spin. */
 const REQUEUE_PAUSE = 1000;
@@ -31,6 +31,8 @@ export interface SubscriptionCounts {
   rejected: number;
   /** Those among `acked` that the inbox or `deduplicate()` has skipped. */
   duplicates: number;
+  /** Those that were parked, rejected or dropped because their `expiration` had passed. They count as that too. */
+  expired: number;
   /** Received, and not settled yet. */
   pending: number;
 }
@@ -53,7 +55,7 @@ export interface SettlerParts {
   copier: Copier;
   policy: ReturnPolicy;
   history: ReturnHistory;
-  gate: CancelGate;
+  renewer: Renewer;
   events: EventSink<MessageEvent | FailedEvent>;
   log: Log;
   backoff: readonly number[];
@@ -61,7 +63,16 @@ export interface SettlerParts {
 
 /** Carries out the outcome of each delivery. Nothing else answers the broker. */
 export class Settler {
-  readonly counts = { received: 0, acked: 0, retried: 0, parked: 0, requeued: 0, rejected: 0, duplicates: 0 };
+  readonly counts = {
+    received: 0,
+    acked: 0,
+    retried: 0,
+    parked: 0,
+    requeued: 0,
+    rejected: 0,
+    duplicates: 0,
+    expired: 0,
+  };
 
   constructor(private readonly parts: SettlerParts) {}
 
@@ -75,10 +86,10 @@ export class Settler {
 
   /**
    * Replaces a waiting delivery with a copy at the end of its queue, whose delivery count starts again.
-   * Resolves with false, and leaves the delivery as it was, if the queue does not take the copy.
+   * Resolves with false, and leaves the delivery as it was, if no queue takes the copy.
    */
   async renew(delivery: TrackedDelivery): Promise<boolean> {
-    if (!(await this.copyToOwnQueue(delivery))) return false;
+    if (!(await this.parts.renewer.renew(delivery))) return false;
     delivery.withdraw();
     delivery.settle();
     this.finish(delivery, delivery.outcome, 'ack');
@@ -86,13 +97,13 @@ export class Settler {
   }
 
   private async settleOtherwise(delivery: TrackedDelivery): Promise<void> {
-    const { facts, message, received, session } = delivery;
+    const { facts, message, session } = delivery;
     const { error } = message;
     let answer: Answer | undefined;
     try {
       if (error !== undefined && !facts.voided && !facts.withdrawn)
         this.parts.events.emit({ type: 'failed', message, error });
-      facts.fromStream = await this.parts.queue.isStream(received, session.channel.connection);
+      facts.fromStream = this.parts.queue.type === 'stream';
       // A step that gives no answer has added a fact, and the outcome is decided again.
       while (!answer) answer = await this.prepare(delivery, error);
     } catch (cause) {
@@ -114,10 +125,19 @@ export class Settler {
     return outcome === 'reject' ? this.reject(delivery) : 'ack';
   }
 
-  private async giveBack(delivery: TrackedDelivery): Promise<Answer> {
-    const { policy } = this.parts;
-    const worn = policy.mustRenewToGiveBack(returnsOf(delivery.received), delivery.session.departure);
-    return worn && (await this.copyToOwnQueue(delivery)) ? 'ack' : 'give-back';
+  private async giveBack(delivery: TrackedDelivery): Promise<Answer | undefined> {
+    const { policy, renewer, history } = this.parts;
+    const { received, session, facts, message } = delivery;
+    const hasTried = facts.copyRefused && delivery.refusal !== undefined;
+    const mayRenew = !hasTried && policy.mustRenewToGiveBack(received, session.departure);
+    if (mayRenew && (await renewer.renew(delivery))) return 'ack';
+    if (mayRenew && delivery.refusal) {
+      message.error = delivery.refusal;
+      Object.assign(facts, { withdrawn: false, copyRefused: true });
+      return undefined;
+    }
+    if (policy.countsGivingBack(session.departure)) history.waited([received]);
+    return 'give-back';
   }
 
   private async requeue(delivery: TrackedDelivery): Promise<Answer> {
@@ -127,8 +147,10 @@ export class Settler {
   }
 
   private async retry(delivery: TrackedDelivery, error: unknown): Promise<Answer | undefined> {
+    const wanted = this.parts.copier.retryWait(delivery);
+    if (wanted.wait > delivery.timeLeft) return void delivery.expire();
     try {
-      const delay = await this.parts.copier.retry(delivery);
+      const delay = await this.parts.copier.retry(delivery, wanted);
       delivery.message.status = 'retry';
       this.parts.events.emit({ type: 'retried', message: delivery.message, error, delay });
       return 'ack';
@@ -190,22 +212,19 @@ export class Settler {
       message.context.failures.settled(message, error, 'answered', 'failed, and its caller has been told');
   }
 
-  private async copyToOwnQueue(delivery: TrackedDelivery): Promise<boolean> {
-    const { copier, gate, log, policy } = this.parts;
-    const queue = quote(delivery.session.queue);
-    const returns = returnsOf(delivery.received);
-    try {
-      await gate.renew(() => copier.renew(delivery));
-    } catch (cause) {
-      const what = `Messages of ${queue} have come back ${returns} times, and cannot be sent to it anew`;
-      if (!delivery.facts.voided) log.trouble(`renew ${queue}`, `${what}: ${reasonOf(cause)}`);
-      return false;
-    }
-    const what = `Messages of ${queue} have come back ${returns} times without running`;
-    const remedy =
-      'To keep them from the delivery limit they go to the end of the queue, and later ones overtake them.';
-    if (policy.ordered) log.trouble(`renewed ${queue}`, `${what}. ${remedy}`, 'warn');
-    return true;
+  private expired({ facts, message }: TrackedDelivery): void {
+    const fate = {
+      park: 'is parked',
+      reject: 'is left to its dead-letter exchange, if any',
+      skip: 'is dropped',
+    };
+    this.counts.expired++;
+    message.context.failures.settled(
+      message,
+      undefined,
+      'expired',
+      `could not start before its expiration, and ${fate[facts.expiry!]}`,
+    );
   }
 
   private finish(delivery: TrackedDelivery, outcome: Outcome, answer: Answer): void {
@@ -219,13 +238,15 @@ export class Settler {
     const { session, received, message } = delivery;
     if (outcome === 'void' || answer === 'none' || delivery.facts.voided) return delivery.end();
     if (answer === 'ack') queue.position.finished(received);
-    if (answer === 'ack' && outcome !== 'give-back') history.forget(received);
+    if (answer === 'ack' && outcome === 'give-back') history.renewed(received);
+    else if (answer === 'ack') history.forget(received);
     // A stream takes no nack, and needs none.
     if (answer !== 'give-back' || !delivery.facts.fromStream)
       session.answers.add(received.deliveryTag, answer);
     delivery.end();
     this.counts[COUNTED_AS[outcome]]++;
     if (delivery.duplicate && outcome === 'ack') this.counts.duplicates++;
+    if (delivery.facts.expiry && outcome !== 'give-back') this.expired(delivery);
     if (events.observed) events.emit({ type: 'settled', message });
   }
 }
@@ -236,6 +257,8 @@ function owesReply({ pipeline, replied, message }: TrackedDelivery): boolean {
 
 /** For a message that has asked to run again, and has given no error. */
 function whyParked({ facts, message }: TrackedDelivery): AmqpError | undefined {
+  if (facts.expiry)
+    return new AmqpError('EXPIRED', 'Its expiration passed before its next attempt could start.');
   if (facts.status === 'park') return undefined;
   if (facts.fromStream)
     return new AmqpError('NOT_RETRYABLE', 'A message from a stream cannot be retried or requeued.');

@@ -1,86 +1,99 @@
-import { withChannel } from '../../client/channel.js';
 import type { Connection } from '../../client/connection.js';
 import { hasReplyCode } from '../../client/errors.js';
+import { refusalOf, withChannel } from '../../client/with-channel.js';
+import type { Log } from '../../common/log.js';
+import { ignore } from '../../common/thrown.js';
 import { delayAfter, type RetryPolicy } from '../../pipeline/retry-policy.js';
-import {
-  errorQueueArguments,
-  errorQueueName,
-  retryQueueArguments,
-  retryQueueName,
-} from '../../pipeline/stored-format.js';
-import type { FieldTable } from '../../protocol/field.js';
+import { errorQueueArguments, errorQueueName, retryQueueName } from '../../pipeline/stored-format.js';
 import { ReplyCode } from '../../protocol/frames.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
+import { declareRetryQueue } from './retry-queue.js';
+import { SideQueue } from './side-queue.js';
 
 /** Later waits of a longer schedule get their queues on first need. */
 const MOST_DECLARED_AHEAD = 32;
-
-/** A retry or error queue. */
-export interface SideQueue {
-  name: string;
-  /** Calls that overlap share one declaration. */
-  declare(connection: Connection): Promise<void>;
-}
+/** An app with more queues than this is on no plan with a small quota. */
+const MOST_RESERVED = 20;
 
 /** Names and declares the retry and error queues of one queue. */
 export class SideQueues {
   readonly error: SideQueue;
-  private readonly declaring = new Map<string, Promise<void>>();
-  private readonly delaysMet = new Set<number>();
+  private readonly retries = new Map<string, { delay: number; queue: SideQueue }>();
+  private reserved: Promise<void> | undefined;
 
-  constructor(private readonly queue: ConsumedQueue) {
-    this.error = this.sideQueue(errorQueueName(queue.plan.queue), false, errorQueueArguments);
+  constructor(
+    private readonly queue: ConsumedQueue,
+    /** Those of all subscriptions of this broker. */
+    private readonly neighbours: () => readonly SideQueues[],
+    private readonly log: Log,
+  ) {
+    const name = errorQueueName(queue.plan.queue);
+    this.error = new SideQueue(name, async (connection) => {
+      const options = { arguments: errorQueueArguments(queue.type !== 'classic') };
+      await withChannel(connection, (channel) => channel.declareQueue(name, options));
+      return '';
+    });
   }
 
   /** The retry queues of the routes' own waits, and of those that this instance has met besides. */
   get retryQueues(): string[] {
-    const { plan, retryBase } = this.queue;
-    const delays = new Set([...plan.handlers.flatMap(({ retry }) => delaysOf(retry)), ...this.delaysMet]);
-    return Array.from(delays, (delay) => retryQueueName(retryBase, delay));
-  }
-
-  retry(delay: number): SideQueue {
-    this.delaysMet.add(delay);
-    const { name, retryBase, plan, declared, listedArguments } = this.queue;
-    // Only a quorum queue keeps a message that is refused when its wait ends.
-    const mayRefuse = listedArguments['x-overflow'] === 'reject-publish' && !declared?.exclusive;
-    return this.sideQueue(retryQueueName(retryBase, delay), plan.temporary, (quorum) =>
-      retryQueueArguments(name, delay, quorum || mayRefuse),
+    const met = Array.from(this.retries.values(), ({ delay }) => delay);
+    return Array.from(new Set([...this.ownDelays, ...met]), (delay) =>
+      retryQueueName(this.queue.retryBase, delay),
     );
   }
 
-  /** Declares those that the routes' own waits need. One that exists is used as it is. */
-  async declareAll(connection: Connection): Promise<void> {
-    const { plan } = this.queue;
-    const retries = !plan.temporary && (await this.queue.type(connection)) !== 'stream';
-    const delays = new Set(retries ? plan.handlers.flatMap(({ retry }) => delaysOf(retry)) : []);
-    for (const sideQueue of [this.error, ...Array.from(delays, (delay) => this.retry(delay))]) {
-      try {
-        await withChannel(connection, (channel) => channel.declareQueue(sideQueue.name, { passive: true }));
-      } catch (error) {
-        if (hasReplyCode(error, ReplyCode.notFound)) await sideQueue.declare(connection);
-        else if (!hasReplyCode(error, ReplyCode.accessRefused)) throw error;
-      }
-    }
+  retry(delay: number): SideQueue {
+    const name = retryQueueName(this.queue.retryBase, delay);
+    const known = this.retries.get(name);
+    if (known) return known.queue;
+    const queue = new SideQueue(name, async (connection) => {
+      // Under a quota of queues, a retry queue must not take the place that parking will need.
+      const claimants = new Set([this, ...this.neighbours().slice(0, MOST_RESERVED)]);
+      for (const claimant of claimants) await claimant.reserveErrorQueue(connection).catch(ignore);
+      return declareRetryQueue(connection, { name, delay, home: this.queue }, this.log);
+    });
+    this.retries.set(name, { delay, queue });
+    return queue;
   }
 
-  private sideQueue(
-    name: string,
-    exclusive: boolean,
-    argumentsFor: (quorum: boolean) => FieldTable,
-  ): SideQueue {
-    const declareNow = async (connection: Connection): Promise<void> => {
-      const args = argumentsFor((await this.queue.type(connection)) !== 'classic');
-      await withChannel(connection, (channel) => channel.declareQueue(name, { exclusive, arguments: args }));
-    };
-    const declare = (connection: Connection): Promise<void> => {
-      const declared =
-        this.declaring.get(name) ?? declareNow(connection).finally(() => this.declaring.delete(name));
-      this.declaring.set(name, declared);
-      return declared;
-    };
-    return { name, declare };
+  /** The wait that is nearest to `delay` among those whose retry queue has taken a copy. */
+  nearestDelayInUse(delay: number): number | undefined {
+    const inUse = [...this.retries.values()]
+      .filter(({ queue }) => queue.hasTakenCopy)
+      .map((one) => one.delay);
+    return inUse.sort((a, b) => Math.abs(a - delay) - Math.abs(b - delay))[0];
   }
+
+  /** Declares those that the routes' own waits need. A queue that exists is used as it is. */
+  async declareAll(connection: Connection): Promise<void> {
+    const { plan, type } = this.queue;
+    await this.reserveErrorQueue(connection);
+    if (plan.temporary || type === 'stream') return;
+    for (const delay of new Set(this.ownDelays)) await declareIfMissing(connection, this.retry(delay));
+  }
+
+  private get ownDelays(): number[] {
+    return this.queue.plan.handlers.flatMap(({ retry }) => delaysOf(retry));
+  }
+
+  private async reserveErrorQueue(connection: Connection): Promise<void> {
+    if (!this.queue.isDescribed) return;
+    this.reserved ??= declareIfMissing(connection, this.error);
+    try {
+      await this.reserved;
+    } catch (error) {
+      this.reserved = undefined;
+      throw error;
+    }
+  }
+}
+
+async function declareIfMissing(connection: Connection, queue: SideQueue): Promise<void> {
+  const refusal = await refusalOf(connection, (channel) =>
+    channel.declareQueue(queue.name, { passive: true }),
+  );
+  if (hasReplyCode(refusal, ReplyCode.notFound)) await queue.declare(connection);
 }
 
 function delaysOf(policy: RetryPolicy): number[] {

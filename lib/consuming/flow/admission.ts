@@ -4,7 +4,7 @@ import { within } from '../../common/waiting.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { AsyncContext } from '../../publishing/async-context.js';
-import { deliveriesOf, type TrackedDelivery } from '../delivery/delivery.js';
+import { deliveriesOf, narrowTo, type TrackedDelivery } from '../delivery/delivery.js';
 import type { Throttle } from './throttle.js';
 
 export interface AdmissionParts {
@@ -50,20 +50,33 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
     deliveries: readonly TrackedDelivery[],
   ): Promise<void> =>
     throttle.wait().then((admitted) => {
-      if (deliveries[0]!.session.live) return call(next, message, deliveries);
+      const starting = stillToStart(message, deliveries);
+      if (starting.length > 0) return call(next, message, starting);
       if (admitted) leave();
-      withdraw(deliveries);
     });
 
   return (next) => (message) => {
-    const deliveries = deliveriesOf(message);
-    if (!deliveries[0]!.session.live) return withdraw(deliveries);
+    const deliveries = stillToStart(message, deliveriesOf(message));
+    if (deliveries.length === 0) return;
     return throttle.enter() ? call(next, message, deliveries) : callWhenAdmitted(next, message, deliveries);
   };
 }
 
-function withdraw(deliveries: readonly TrackedDelivery[]): void {
-  for (const delivery of deliveries) delivery.withdraw();
+/** Takes out of a call those whose consumer has ended, and those whose `expiration` has passed. */
+function stillToStart(message: Message, deliveries: readonly TrackedDelivery[]): readonly TrackedDelivery[] {
+  if (!deliveries[0]!.session.live) {
+    for (const delivery of deliveries) delivery.withdraw();
+    return [];
+  }
+  if (!deliveries.some(isOverdue)) return deliveries;
+  for (const delivery of deliveries.filter(isOverdue)) delivery.expire();
+  const inTime = deliveries.filter(({ facts }) => !facts.expiry);
+  if (inTime.length > 0) narrowTo(message, inTime);
+  return inTime;
+}
+
+function isOverdue(delivery: TrackedDelivery): boolean {
+  return delivery.isOverdue;
 }
 
 /** Fails a call that takes too long. It cannot stop the handler, only abort its signal. */

@@ -1,7 +1,9 @@
-import { Fifo } from '../../common/fifo.js';
+import { PriorityFifo } from '../../common/priority-fifo.js';
+import { originOf } from '../../pipeline/origin.js';
 import { AmqpError } from '../../protocol/errors.js';
+import type { PriorityLevel } from '../../rabbitmq/priorities.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
-import { returnsOf, type Arrival, type ReturnPolicy } from '../consumer/return-policy.js';
+import type { Arrival, ReturnPolicy } from '../consumer/return-policy.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { Dispatcher } from '../delivery/dispatcher.js';
@@ -23,9 +25,11 @@ export interface IntakeParts {
 
 /** Holds the deliveries of one session as they came, and starts each when there is room for it. */
 export class Intake {
-  private readonly waiting = new Fifo<TrackedDelivery>();
+  private readonly waiting = new PriorityFifo<TrackedDelivery>();
   private readonly renewals = new Set<Promise<void>>();
   private lastSuspect: TrackedDelivery | undefined;
+  /** The suspect that waits to have the process to itself. */
+  private isolating: TrackedDelivery | undefined;
   /** It is starting a delivery, or waits for something that calls `resume`. */
   private busy = false;
   private readonly stopListening: () => void;
@@ -33,6 +37,8 @@ export class Intake {
   constructor(
     private readonly session: ConsumerSession,
     private readonly parts: IntakeParts,
+    /** Undefined if deliveries are to start in the order they came. */
+    private readonly levelOf: PriorityLevel | undefined,
   ) {
     this.stopListening = parts.flow.on('change', () => {
       if (!this.busy && this.waiting.length > 0) this.resumeAfterMicrotasks();
@@ -43,19 +49,22 @@ export class Intake {
     if (!this.session.live) return this.giveBack(delivery);
     if (!delivery.received.redelivered) return this.enqueue(delivery);
     const { policy, history } = this.parts;
-    const returns = returnsOf(delivery.received);
-    const seen = history.recall(delivery.received);
-    const admission = policy.onArrival({ returns, ...seen, earlierSuspect: this.earlierSuspect });
+    const { received } = delivery;
+    const returns = policy.returnsOf(received);
+    const seen = history.recall(received, returns);
+    const hasOwnKey = originOf(received, this.session.queue).routingKey === received.routingKey;
+    const admission = policy.onArrival({ returns, ...seen, hasOwnKey, earlierSuspect: this.earlierSuspect });
     if (admission === 'renew') return this.renew(delivery);
     delivery.suspect = admission !== 'run';
     if (delivery.suspect) this.lastSuspect = delivery;
-    if (admission === 'park') delivery.refusal = poisoned(Math.max(returns, seen.timeouts));
+    if (admission === 'park') delivery.refusal = poisoned(Math.max(returns, seen.blame));
     this.enqueue(delivery);
   }
 
   /** To be called when the session has retired. */
   close(): void {
     this.stopListening();
+    if (this.isolating) this.giveBack(this.isolating);
     for (const delivery of this.waiting.drain()) this.giveBack(delivery);
   }
 
@@ -65,7 +74,7 @@ export class Intake {
   }
 
   private enqueue(delivery: TrackedDelivery): void {
-    this.waiting.push(delivery);
+    this.waiting.push(delivery, this.levelOf?.(delivery.received.properties.priority) ?? 0);
     if (!this.busy) this.resume();
   }
 
@@ -73,8 +82,8 @@ export class Intake {
     const { flow } = this.parts;
     this.busy = true;
     while (this.waiting.length > 0 && flow.hasRoom) {
-      if (this.waiting.at(0)!.suspect) return void this.isolateNext().then(this.resume);
-      const running = this.startNext();
+      if (this.waiting.first!.suspect) return void this.isolateNext().then(this.resume);
+      const running = this.start(this.waiting.shift()!);
       // Its handler may be a few promises away. Begun together, such handlers would hold the event loop in one piece.
       if (running) return this.resumeAfterMicrotasks();
     }
@@ -88,16 +97,19 @@ export class Intake {
 
   private readonly resumeAtNextTick = (): void => nextTick(this.resume);
 
-  private startNext(): void | Promise<void> {
-    const delivery = this.waiting.shift()!;
+  private start(delivery: TrackedDelivery): void | Promise<void> {
     const running = this.parts.dispatcher.run(delivery);
     if (running && this.session.live) this.parts.flow.track(delivery, running);
     return running;
   }
 
   private isolateNext(): Promise<void> {
-    const suspect = this.waiting.at(0)!;
-    const start = (): void | Promise<void> => (this.session.live ? this.startNext() : undefined);
+    const suspect = this.waiting.shift()!;
+    const start = (): void | Promise<void> => {
+      this.isolating = undefined;
+      return this.start(suspect);
+    };
+    this.isolating = suspect;
     return this.parts.isolation.run(suspect, this.renewals, start);
   }
 

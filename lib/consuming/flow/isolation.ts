@@ -1,7 +1,7 @@
 import type { KeyedMutex } from '../../common/keyed-mutex.js';
 import { ignore } from '../../common/thrown.js';
 import { deferred, sleep, within } from '../../common/waiting.js';
-import { returnsOf, type ReturnPolicy } from '../consumer/return-policy.js';
+import type { ReturnPolicy } from '../consumer/return-policy.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { FlowControl } from './flow-control.js';
@@ -35,7 +35,7 @@ export class Isolation {
     const { session, received } = suspect;
     const solo = Math.min(
       LONGEST_SOLO,
-      SHORTEST_SOLO * 2 ** Math.max(0, returnsOf(received) - this.policy.suspectFrom),
+      SHORTEST_SOLO * 2 ** Math.max(0, this.policy.returnsOf(received) - this.policy.suspectFrom),
     );
     const first = this.gathered !== session && !suspect.refusal;
     this.flow.flushBatches();

@@ -1,0 +1,66 @@
+import type { Content } from '../client/delivery.js';
+import { PublishError } from '../client/errors.js';
+import type { Log } from '../common/log.js';
+import { quote } from '../common/text.js';
+import type { CopyProperties } from '../pipeline/copies.js';
+import { senderOf } from '../pipeline/origin.js';
+import { LOGIN_HEADER } from '../pipeline/stored-format.js';
+import type { CopyChannels } from '../pool/copy-channels.js';
+import type { Deadline } from '../pool/pending-publish.js';
+import { copyExact } from '../protocol/field.js';
+import { isWrongUserId } from '../rabbitmq/replies.js';
+
+/** Where a received message is to go again, and with what. */
+export interface Copy {
+  exchange: string;
+  routingKey: string;
+  properties: CopyProperties;
+  /** The login that has received the message, if the copy is to vouch for the message's sender. */
+  login?: string | undefined;
+}
+
+/** Publishes the body of a received message again, and resolves when the broker has the copy. */
+export class CopyPublisher {
+  private readonly refusedLogins = new Set<string>();
+
+  constructor(
+    private readonly channels: CopyChannels,
+    private readonly log: Log,
+  ) {}
+
+  get obstacle(): string | undefined {
+    return this.channels.obstacle;
+  }
+
+  async publish(original: Content, { login, ...copy }: Copy, deadline: Deadline): Promise<void> {
+    const encoded = { ...copy, body: original.body, size: original.body.length, mandatory: true };
+    const hasSender = login !== undefined && senderOf(original, login) !== undefined;
+    if (hasSender && !this.refusedLogins.has(login)) {
+      try {
+        return await this.channels.publish(
+          { ...encoded, properties: signed(copy.properties, login) },
+          deadline,
+        );
+      } catch (error) {
+        if (!(error instanceof PublishError && isWrongUserId(error.cause))) throw error;
+        this.refused(login);
+      }
+    }
+    return this.channels.publish(encoded, deadline);
+  }
+
+  private refused(login: string): void {
+    this.refusedLogins.add(login);
+    this.log.warnOnce(
+      `login ${login}`,
+      `The broker does not know this app as ${quote(login)}, so a retried or replayed message loses its userId. ` +
+        'Set username to the name that the broker gives its certificate or token.',
+    );
+  }
+}
+
+/** The broker refuses a `userId` that is not the publisher's own, which makes it a signature. */
+function signed(properties: CopyProperties, login: string): CopyProperties {
+  const headers = Object.assign(copyExact(properties.headers), { [LOGIN_HEADER]: login });
+  return Object.assign(copyExact(properties), { userId: login, headers });
+}

@@ -1,0 +1,57 @@
+import type { Connection } from '../client/connection.js';
+import type { Delivery } from '../client/delivery.js';
+import { quote } from '../common/text.js';
+import { declareDueExchange } from '../publishing/due-exchange.js';
+import { replayCopy } from './copies.js';
+import { queueExists } from './counting.js';
+import { QueueError } from './queue-error.js';
+import type { Verdict } from './removal.js';
+import type { ResolvedQueue } from './resolved-queue.js';
+
+type Obstacle = 'gone' | 'stream';
+
+/** Finds the way home for each message of one replay, and remembers those that have none. */
+export class Replay {
+  private readonly obstacles = new Map<string, Obstacle | undefined>();
+  private readonly dueExchanges = new Map<string, string | undefined>();
+  private stranded = 0;
+
+  constructor(private readonly resolved: ResolvedQueue) {}
+
+  async judge(delivery: Delivery, connection: Connection): Promise<Verdict> {
+    const copy = { ...replayCopy(delivery, this.resolved), login: connection.login };
+    const { queue } = copy;
+    if (!this.obstacles.has(queue)) this.obstacles.set(queue, await this.obstacleAt(connection, queue));
+    if (this.obstacles.get(queue)) {
+      this.stranded++;
+      return 'keep';
+    }
+    const routingKey = copy.properties.headers['original-routing-key'] as string;
+    if (routingKey === queue || Buffer.byteLength(routingKey) > 255) return copy;
+    if (!this.dueExchanges.has(queue))
+      this.dueExchanges.set(queue, await declareDueExchange(connection, queue));
+    const exchange = this.dueExchanges.get(queue);
+    return exchange ? { ...copy, exchange, routingKey } : copy;
+  }
+
+  /** Throws if some messages had to stay. */
+  assertComplete(count: number): void {
+    const [queue, obstacle] = [...this.obstacles].find(([, found]) => found) ?? [];
+    if (queue === undefined) return;
+    const why =
+      obstacle === 'stream'
+        ? 'is a stream, where every reader would get the message again'
+        : 'no longer exists (a temporary queue ends with its connection)';
+    throw new QueueError(
+      obstacle === 'stream' ? 'QUEUE_IS_STREAM' : 'QUEUE_NOT_FOUND',
+      `Replayed ${count}, and left ${this.stranded} in ${quote(this.resolved.queue)}: the queue ${quote(queue)} ${why}. ` +
+        'Move them to another queue, or delete them.',
+      { count },
+    );
+  }
+
+  private async obstacleAt(connection: Connection, queue: string): Promise<Obstacle | undefined> {
+    if (!(await queueExists(connection, queue))) return 'gone';
+    return (await this.resolved.typeOf(connection, queue)) === 'stream' ? 'stream' : undefined;
+  }
+}
