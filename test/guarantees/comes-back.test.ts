@@ -106,6 +106,15 @@ describe('A consumer that the broker keeps refusing', () => {
 });
 
 describe('An app that only publishes', () => {
+  it('keeps to the last wait of backoff through a long outage', async () => {
+    const { memory, events } = await onMemory({ backoff: [0, 8] });
+    memory.refuseConnections();
+    memory.dropConnections();
+    await until(() => ofType(events, 'recovering').length > 5);
+    const [, ...waits] = ofType(events, 'recovering').map(({ delay }) => delay);
+    expect(Math.min(...waits)).toBeGreaterThanOrEqual(6);
+  });
+
   it('declares what a restart of the broker has removed, before it sends anything', async () => {
     const topology = {
       exchanges: [{ name: 'shop', type: 'fanout', durable: false }],

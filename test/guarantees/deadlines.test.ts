@@ -33,9 +33,22 @@ describe('With the default times,', () => {
     expect(result).toBe(`PUBLISH_TIMEOUT ${outcome}`);
   });
 
-  it('a copy that has waited 30 s for a blocked broker is logged, and is still sent', async () => {
-    const { server, subscribe, logs, confirmAll } = await onScript(NO_HEARTBEATS);
-    const { deliver, subscription } = await subscribe(fail);
+  it('a publish that a plug holds for 20 s has 10 s left for its confirm, and may then have arrived', async () => {
+    const { broker, server } = await onScript(NO_HEARTBEATS);
+    const plug = gate();
+    const pipeThrough = [(message, next) => plug.promise.then(() => next(message))];
+    let result;
+    void fate(broker.publish('q', 1, { pipeThrough })).then((value) => (result = value));
+    await jest.advanceTimersByTimeAsync(20_000);
+    plug.resolve();
+    await server.waitFor('basic.publish');
+    await jest.advanceTimersByTimeAsync(10_000);
+    expect(result).toBe('PUBLISH_TIMEOUT unknown');
+  });
+
+  it('a copy that has waited 30 s for a blocked broker is logged and shown by health, and is still sent', async () => {
+    const { broker, server, subscribe, logs, confirmAll } = await onScript(NO_HEARTBEATS);
+    const { deliver, subscription } = await subscribe(fail, { prefetch: 1 });
     deliver(1);
     const [copy] = await server.waitFor('basic.publish');
     copy.link.send(0, 'connection.blocked', { reason: 'low on disk' });
@@ -43,6 +56,7 @@ describe('With the default times,', () => {
 
     await jest.advanceTimersByTimeAsync(30_000);
     expect(logs).toContainEqual(expect.stringMatching(/^error: .*waiting to go to.*low on disk/));
+    expect(broker.health().subscriptions[0].reason).toContain('low on disk');
 
     await jest.advanceTimersByTimeAsync(600_000);
     copy.link.send(0, 'connection.unblocked');

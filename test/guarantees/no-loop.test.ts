@@ -63,6 +63,16 @@ describe('A failing message', () => {
     },
   );
 
+  it('does not come back early for having a shorter expiration than its wait', async () => {
+    const { broker, memory, bodiesOf } = await onMemory();
+    const subscription = await broker.subscribe('q', fail, { retry: { delay: 600_000 } });
+    await broker.publish('q', 1, { expiration: 500_000 });
+    await counted(subscription, { retried: 1 });
+    await subscription.pause();
+    await memory.advance(500_000);
+    expect(bodiesOf('q')).toEqual([]);
+  });
+
   it.each([
     ['throws', fail, {}],
     ['asks for a retry', (message) => message.retry(), {}],

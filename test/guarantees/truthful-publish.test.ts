@@ -166,6 +166,12 @@ describe('A delayed publish', () => {
 });
 
 describe('A shutdown', () => {
+  it('has later publishes rejected as not sent', async () => {
+    const { app, broker } = await onMemory(LISTED);
+    await app.close();
+    expect(await fate(broker.publish('q', 1))).toBe('CLOSED not-sent');
+  });
+
   it('waits for the confirm of a publish that nobody has awaited', async () => {
     const { app, broker, server, confirmAll } = await onScript({ shutdownTimeout: 30_000 });
     const result = fate(broker.publish('q', 1));
