@@ -63,14 +63,14 @@ describe('A failing message', () => {
     },
   );
 
-  it('does not come back early for having a shorter expiration than its wait', async () => {
+  it('neither comes back early nor vanishes for having a shorter expiration than its wait', async () => {
     const { broker, memory, bodiesOf } = await onMemory();
     const subscription = await broker.subscribe('q', fail, { retry: { delay: 600_000 } });
     await broker.publish('q', 1, { expiration: 500_000 });
-    await counted(subscription, { retried: 1 });
+    await counted(subscription, { received: 1, pending: 0 });
     await subscription.pause();
     await memory.advance(500_000);
-    expect(bodiesOf('q')).toEqual([]);
+    expect([bodiesOf('q'), bodiesOf('q.error')]).toEqual([[], [1]]);
   });
 
   it.each([

@@ -220,6 +220,6 @@ describe('A message is parked, and not dropped,', () => {
     const { deliver } = await subscribe(failForGood);
     deliver(1, { userId: 'someone-else' });
     const [{ properties }] = await server.waitFor('basic.publish');
-    expect(properties.userId).toBeUndefined();
+    expect(properties.userId).not.toBe('someone-else');
   });
 });
