@@ -1,9 +1,13 @@
 export type { DatabaseAdapter, DialectName } from './adapter.js';
 export { customDatabase } from './adapters/custom.js';
 export { drizzleDatabase } from './adapters/drizzle.js';
+export { knexDatabase } from './adapters/knex.js';
 export { kyselyDatabase } from './adapters/kysely.js';
+export { mikroOrmDatabase } from './adapters/mikro-orm.js';
 export { mysql2Database } from './adapters/mysql2.js';
 export { pgDatabase } from './adapters/pg.js';
+export { postgresJsDatabase } from './adapters/postgres-js.js';
 export { prismaDatabase } from './adapters/prisma.js';
+export { sequelizeDatabase } from './adapters/sequelize.js';
 export { typeormDatabase } from './adapters/typeorm.js';
 export type { DatabaseSettings } from './settings.js';

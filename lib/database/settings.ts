@@ -26,7 +26,7 @@ export interface DatabaseSettings<Tx extends object = object> {
   inboxConcurrency?: number;
   /** For a client that does not show it. @default the client's */
   dialect?: DialectName;
-  /** The transaction of the running code, if there is one. `outbox: true` uses it outside an inbox. */
+  /** The transaction of the running code, if there is one. `outbox: true` uses it. */
   current?(this: void): Tx | undefined;
   /** Opens the inbox's transactions in place of the client, for example to choose their isolation level. */
   transaction?(this: void, work: (tx: Tx) => Promise<void>): Promise<unknown>;

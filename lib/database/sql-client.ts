@@ -1,11 +1,17 @@
-import { sentence } from '../common/thrown.js';
+import { randomInt } from 'node:crypto';
+import { isPromiseLike, sentence } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import { AmqpError } from '../protocol/errors.js';
-import type { DatabaseAdapter } from './adapter.js';
-import { DIALECTS, tablesOf, type Dialect, type TableNames, type Tables } from './dialect.js';
+import type { ClientTraits, DatabaseAdapter } from './adapter.js';
+import { DIALECTS, type Dialect } from './dialect.js';
 
 /** Clients differ in how they give a `bigint`, so every number is read with `Number`, and stays below 2^53. */
 export type Row = Record<string, unknown>;
+
+export interface Statement {
+  text: string;
+  values?: Buffer[];
+}
 
 type Begin = DatabaseAdapter['transaction'];
 
@@ -14,14 +20,12 @@ export const ANSWER_TIMEOUT = 10_000;
 /** An adapter with one kind of error. Only bytes are bound: numbers are the library's own, and stand in the SQL. */
 export class SqlClient {
   readonly dialect: Dialect;
-  readonly tables: Tables;
 
   constructor(
     private readonly adapter: DatabaseAdapter,
-    readonly names: TableNames,
+    readonly traits: ClientTraits,
   ) {
     this.dialect = DIALECTS[adapter.dialect];
-    this.tables = tablesOf(this.dialect, names);
   }
 
   async execute(tx: object | undefined, sql: string, values: Buffer[] = []): Promise<unknown> {
@@ -33,16 +37,45 @@ export class SqlClient {
   }
 
   async select(tx: object | undefined, sql: string, values?: Buffer[]): Promise<Row[]> {
-    const rows = await this.execute(tx, sql, values);
-    if (Array.isArray(rows) && !Array.isArray(rows[0])) return rows as Row[];
-    throw databaseFailure("The adapter's query must resolve with an array that has an object for each row");
+    return rowsOf(await this.execute(tx, sql, values));
   }
 
-  async isTransaction(value: object): Promise<boolean> {
-    try {
-      return await this.adapter.isTransaction(value);
-    } catch (error) {
+  /** For a statement whose failure is an answer. */
+  succeeds(tx: object, sql: string): Promise<boolean> {
+    return this.execute(tx, sql).then(
+      () => true,
+      () => false,
+    );
+  }
+
+  /**
+   * Runs statements one after the other, and resolves with the result of the last. A client that keeps their order
+   * gets all of them before this returns, so that no later statement of the transaction comes before or between them.
+   */
+  async executeAll(tx: object, statements: readonly Statement[]): Promise<unknown> {
+    const run = ({ text, values }: Statement): Promise<unknown> => this.execute(tx, text, values);
+    let result: unknown;
+    if (!this.traits.keepsOrder) {
+      for (const statement of statements) result = await run(statement);
+      return result;
+    }
+    for (const outcome of await Promise.allSettled(statements.map(run))) {
+      if (outcome.status === 'rejected') throw outcome.reason;
+      result = outcome.value;
+    }
+    return result;
+  }
+
+  /** It answers at once if the adapter does. */
+  isTransaction(value: object): boolean | Promise<boolean> {
+    const fail = (error: unknown): never => {
       throw databaseFailure(error);
+    };
+    try {
+      const answer = this.adapter.isTransaction(value);
+      return isPromiseLike(answer) ? Promise.resolve(answer).catch(fail) : Boolean(answer);
+    } catch (error) {
+      return fail(error);
     }
   }
 
@@ -62,10 +95,6 @@ export class SqlClient {
     if (!running) throw databaseFailure("The adapter's transaction must run the function that it is given");
     return running;
   }
-
-  placeholders(values: readonly Buffer[]): string[] {
-    return values.map((_, index) => this.dialect.placeholder(index));
-  }
 }
 
 /** A connection that has died in silence would keep its caller waiting for as long as TCP takes to notice. */
@@ -73,6 +102,16 @@ export function answered<T>(work: Promise<T>, timeout = ANSWER_TIMEOUT): Promise
   return within(timeout, work, () => {
     throw databaseFailure(`No answer within ${timeout} ms. It is away, or the pool has no free connection`);
   });
+}
+
+export function rowsOf(result: unknown): Row[] {
+  if (Array.isArray(result) && !Array.isArray(result[0])) return result as Row[];
+  throw databaseFailure("The adapter's query must resolve with an array that has an object for each row");
+}
+
+/** A random number that tells one statement or transaction from all others. */
+export function newToken(): number {
+  return randomInt(1, 2 ** 48);
 }
 
 export function bytesOf(value: unknown): Buffer {

@@ -1,11 +1,12 @@
 import * as v from 'valibot';
 import { callback, checkOptions, wholeNumber } from '../client/check-options.js';
 import type { Database } from '../config/broker-options.js';
-import type { DatabaseAdapter, DialectName } from './adapter.js';
+import type { ClientTraits, DatabaseAdapter, DialectName } from './adapter.js';
 import { DatabaseRuntime, type DatabaseParts } from './database-runtime.js';
-import { DEFAULT_OUTBOX } from './dialect.js';
-import { Semaphore } from './inbox/semaphore.js';
+import { Places } from './inbox/places.js';
 import { checkSettings, dialectSchema, type DatabaseSettings } from './settings.js';
+import { SqlClient } from './sql-client.js';
+import { DEFAULT_OUTBOX } from './tables/names.js';
 
 const USUAL_POOL_SIZE = 10;
 
@@ -20,28 +21,33 @@ const adapterSchema = v.object(
   (issue) => (issue.expected === 'Object' ? 'an object' : '!is required.'),
 );
 
-/** What every adapter returns. A broker reaches the code of this folder only through it, so only its users load that. */
+/** What every adapter returns. A broker reaches this folder only through it, so apps without a database load none of it. */
 export class SqlDatabase implements Database {
   readonly dialect: DialectName;
   // Truly private, so that logging the options does not print the client and its password.
-  readonly #adapter: DatabaseAdapter;
+  readonly #sql: SqlClient;
   readonly #settings: DatabaseSettings;
   readonly #client: object;
-  readonly #places: Semaphore;
+  readonly #places: Places;
 
-  constructor(client: object, adapter: DatabaseAdapter, settings: DatabaseSettings = {}) {
+  constructor(
+    client: object,
+    adapter: DatabaseAdapter,
+    settings: DatabaseSettings = {},
+    traits: ClientTraits = {},
+  ) {
     checkSettings(settings);
     checkOptions(adapterSchema, adapter, 'Invalid database adapter');
     const halfThePool = Math.max(1, Math.floor((adapter.poolSize ?? USUAL_POOL_SIZE) / 2));
     this.dialect = adapter.dialect;
-    this.#adapter = adapter;
+    this.#sql = new SqlClient(adapter, traits);
     this.#settings = settings;
     this.#client = client;
-    this.#places = new Semaphore(settings.inboxConcurrency ?? halfThePool);
+    this.#places = new Places(settings.inboxConcurrency ?? halfThePool);
   }
 
   open(parts: DatabaseParts): DatabaseRuntime {
-    return new DatabaseRuntime(this.#adapter, this.#settings, this.#places, parts);
+    return new DatabaseRuntime(this.#sql, this.#settings, this.#places, parts);
   }
 
   sharesOutboxWith(other: SqlDatabase): boolean {

@@ -2,12 +2,13 @@ import type { Database } from '../../config/broker-options.js';
 import type { DatabaseAdapter } from '../adapter.js';
 import type { DatabaseSettings } from '../settings.js';
 import { SqlDatabase } from '../sql-database.js';
-import { checkClient, dialectOf, hasMethod } from './clients.js';
+import { checkClient, dialectOf, hasMethod, ORDERED_DRIVER } from './clients.js';
 
 interface Db {
   isTransaction: boolean;
   getExecutor(): { adapter: object };
   withoutPlugins(): Db;
+  selectFrom(table: string): { selectAll(): { compile(): { sql: string } } };
   executeQuery(query: object): Promise<{ rows: unknown[] }>;
   transaction(): { execute(work: (tx: Db) => Promise<void>): Promise<void> };
 }
@@ -24,7 +25,18 @@ export function kyselyDatabase(db: { executeQuery: unknown }, settings?: Databas
       (await (tx ?? client).withoutPlugins().executeQuery(raw(sql, values))).rows,
     isTransaction: (value) => (value as Db).isTransaction === true && hasMethod(value, 'executeQuery'),
   };
-  return new SqlDatabase(db, adapter, settings);
+  return new SqlDatabase(db, adapter, settings, { ...ORDERED_DRIVER, schema: schemaOf(client) });
+}
+
+/** The schema of `withSchema` shows only in the SQL that Kysely writes. */
+function schemaOf(db: Db): string | undefined {
+  try {
+    const { sql } = db.selectFrom('t').selectAll().compile();
+    return /^select \* from "(.+)"\."t"$/.exec(sql)?.[1]?.replaceAll('""', '"');
+  } catch {
+    // A plugin may refuse a query outside a request.
+    return undefined;
+  }
 }
 
 /** What `CompiledQuery.raw` would build. */

@@ -2,7 +2,7 @@ import type { Database } from '../../config/broker-options.js';
 import type { DatabaseAdapter } from '../adapter.js';
 import type { DatabaseSettings } from '../settings.js';
 import { SqlDatabase } from '../sql-database.js';
-import { checkClient, hasMethod } from './clients.js';
+import { checkClient, hasMethod, ORDERED_DRIVER } from './clients.js';
 
 interface Queryable {
   query(query: string | { sql: string; rowsAsArray: false }, values?: unknown[]): Promise<[unknown, unknown]>;
@@ -28,15 +28,10 @@ export function mysql2Database(pool: { getConnection: unknown }, settings?: Data
     transaction: (work) => transaction(client, work),
     query: async (tx, sql, values) =>
       (await withPromises(tx ?? client).query({ sql, rowsAsArray: false }, values))[0],
-    isTransaction: async (value) =>
-      hasMethod(value, 'beginTransaction') && isInTransaction((await withPromises(value).query('DO 0'))[0]),
+    // Whether it is open, the insert itself finds out.
+    isTransaction: (value) => hasMethod(value, 'beginTransaction'),
   };
-  return new SqlDatabase(pool, adapter, settings);
-}
-
-/** The answer to a statement that returns no rows has the session's status. */
-export function isInTransaction(answer: unknown): boolean {
-  return ((answer as { serverStatus: number }).serverStatus & 1) === 1;
+  return new SqlDatabase(pool, adapter, settings, ORDERED_DRIVER);
 }
 
 export function mysql2PoolSize(pool: object): number | undefined {

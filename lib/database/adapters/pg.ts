@@ -3,7 +3,7 @@ import type { Database } from '../../config/broker-options.js';
 import type { DatabaseAdapter } from '../adapter.js';
 import type { DatabaseSettings } from '../settings.js';
 import { SqlDatabase } from '../sql-database.js';
-import { checkClient, hasMethod } from './clients.js';
+import { checkClient, hasMethod, ORDERED_DRIVER } from './clients.js';
 
 interface Queryable {
   query(sql: string, values?: unknown[]): Promise<{ rows: unknown[]; command: string }>;
@@ -32,7 +32,7 @@ export function pgDatabase(pool: { totalCount: number }, settings?: DatabaseSett
     // Whether it is open, the insert itself finds out.
     isTransaction: (value) => hasMethod(value, 'query') && !isPgPool(value),
   };
-  return new SqlDatabase(pool, adapter, settings);
+  return new SqlDatabase(pool, adapter, settings, ORDERED_DRIVER);
 }
 
 export function isPgPool(value: unknown): boolean {

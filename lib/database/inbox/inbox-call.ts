@@ -1,84 +1,118 @@
+import { quote } from '../../common/text.js';
 import { ignore } from '../../common/thrown.js';
-import { deferred, within } from '../../common/waiting.js';
+import { deferred } from '../../common/waiting.js';
 import { narrowTo, type TrackedDelivery } from '../../consuming/delivery/delivery.js';
-import { PermanentError } from '../../protocol/errors.js';
-import type { Message } from '../../pipeline/message.js';
-import type { Step } from '../../pipeline/plug.js';
-import type { AsyncContext, InboxTransaction } from '../../publishing/async-context.js';
+import { describeMessage } from '../../pipeline/describe-message.js';
 import type { DatabaseAdapter } from '../adapter.js';
-import type { OutboxWriter } from '../outbox/outbox-writer.js';
-import type { Schema } from '../schema.js';
-import type { SqlClient } from '../sql-client.js';
-import type { InboxTable } from './inbox-table.js';
+import { ANSWER_TIMEOUT, answered } from '../sql-client.js';
+import type { Schema } from '../tables/schema.js';
+import { ClaimScope } from './claim-value.js';
+import { committedEarly, nestedLeftOpen, notATransaction, rolledBackUnderHandler } from './errors.js';
+import { GRACE, runHandler, type Run, type RunParts } from './handler-run.js';
+import type { Claim, ClaimedRow, Entry, InboxTable } from './inbox-table.js';
+import { guarded, TWIN_WAIT, type TransactionGuard } from './transaction-guard.js';
 
-/** How long a handler whose signal has aborted may take to return, before its connection is ended. */
-const GRACE = 1000;
-
-export interface CallParts {
-  sql: SqlClient;
+export interface CallParts extends RunParts {
   schema: Schema;
   table: InboxTable;
-  writer: OutboxWriter;
-  asyncContext: AsyncContext;
   begin: DatabaseAdapter['transaction'] | undefined;
 }
 
-export interface Call {
-  /** One message, or the stand-in for a batch. */
-  message: Message;
-  handler: Step;
-  ids: ReadonlyMap<TrackedDelivery, string>;
-  /** Is given each run of the handler, to time it. The promise never rejects. */
-  watch: (running: Promise<void>) => void;
+export interface Call extends Run {
+  entries: ReadonlyMap<TrackedDelivery, Entry>;
+  /** Tells the handler from the others of its queue, if its keys are its own. */
+  handlerName: string | undefined;
+  timeout: number | undefined;
 }
+
+/** The database has failed, or has not answered, before the handler could begin. */
+export class NotBegun extends Error {}
 
 /** Thrown to roll back, when nothing has failed. */
 class NotAcked extends Error {}
 
+/** What is known about one transaction. */
+interface Attempt {
+  /** The caller has stopped waiting for the claim. */
+  abandoned: boolean;
+  begun: boolean;
+  onBegin: () => void;
+  /** Set when the transaction may have ended under the handler. */
+  doubtful?: { claim: Claim; deliveries: TrackedDelivery[] };
+}
+
 /** One handler call under the inbox. */
 export class InboxCall {
   /** The deliveries whose fate is still open. */
-  private readonly pending: Set<TrackedDelivery>;
+  readonly pending: Set<TrackedDelivery>;
 
   constructor(
     private readonly parts: CallParts,
     private readonly call: Call,
   ) {
-    this.pending = new Set(call.ids.keys());
+    this.pending = new Set(call.entries.keys());
+    for (const { facts } of this.pending) facts.inbox = 'uncommitted';
   }
 
   /**
    * A single message takes one transaction. A batch takes another if the handler has failed some of its messages:
    * their writes cannot be told from the rest, so all roll back, and the others run again without them.
+   * After a rejection with `NotBegun`, it may be called again.
    */
   async run(): Promise<void> {
-    const { sql, schema, begin } = this.parts;
-    for (const { facts } of this.pending) facts.inbox = 'uncommitted';
-    await schema.ready();
-    while (this.pending.size > 0) {
-      try {
-        const handled = await sql.transaction((tx) => this.handle(tx), begin);
-        for (const delivery of handled) this.close(delivery, 'committed');
-      } catch (error) {
-        if (!(error instanceof NotAcked)) throw error;
-      }
+    while (this.pending.size > 0) await this.attempt();
+  }
+
+  private async attempt(): Promise<void> {
+    const begun = deferred();
+    const attempt: Attempt = { abandoned: false, begun: false, onBegin: begun.resolve };
+    const committed = this.transact(attempt);
+    try {
+      await answered(Promise.race([begun.promise, committed]), ANSWER_TIMEOUT + TWIN_WAIT);
+      for (const delivery of await committed) this.close(delivery, 'committed');
+    } catch (error) {
+      attempt.abandoned = true;
+      if (!attempt.begun && !this.call.message.signal.aborted) throw new NotBegun('', { cause: error });
+      if (await this.parkIfCommitted(attempt, error)) return;
+      if (!(error instanceof NotAcked)) throw error;
     }
   }
 
-  /** Resolves, with the deliveries that it has handled, if the transaction is to commit. */
-  private async handle(tx: object): Promise<TrackedDelivery[]> {
-    const { table, writer } = this.parts;
-    // Of two with the same id, the second waits for the next transaction.
-    const firsts = new Map<string, TrackedDelivery>();
-    for (const delivery of this.pending) {
-      const id = this.call.ids.get(delivery)!;
-      if (!firsts.has(id)) firsts.set(id, delivery);
-    }
-    const claim = await table.claim(tx, [...firsts.keys()]);
-    for (const [id, delivery] of firsts) if (!claim.ids.has(id)) this.close(delivery, 'none');
-    const fresh = [...firsts.values()].filter((delivery) => this.pending.has(delivery));
+  /** Resolves, with the deliveries that it has handled, when the transaction has committed. */
+  private async transact(attempt: Attempt): Promise<TrackedDelivery[]> {
+    const { sql, schema, begin } = this.parts;
+    const { server, vhost } = await schema.ready();
+    const scope = new ClaimScope(vhost, this.call.handlerName);
+    return sql.transaction(async (tx) => {
+      if (attempt.abandoned) throw new NotAcked();
+      if (begin && !(await sql.isTransaction(tx))) throw notATransaction();
+      return guarded(sql, server, tx, (guard) => this.handle(tx, guard, scope, attempt));
+    }, begin);
+  }
+
+  private async handle(
+    tx: object,
+    guard: TransactionGuard,
+    scope: ClaimScope,
+    attempt: Attempt,
+  ): Promise<TrackedDelivery[]> {
+    const { table } = this.parts;
+    const { timeout } = this.call;
+    const firsts = this.firstOfEachId();
+    const claim = await table.claim(
+      tx,
+      scope,
+      firsts.map((delivery) => this.call.entries.get(delivery)!),
+    );
+    const fresh = firsts.filter((delivery) => this.rowOf(delivery, claim).finding === 'new');
+    if (fresh.length > 0) await guard.beforeHandler(timeout && timeout + GRACE);
+    if (attempt.abandoned) throw new NotAcked();
+    for (const delivery of firsts) this.closeIfKnown(delivery, this.rowOf(delivery, claim));
     if (fresh.length === 0) return [];
 
+    attempt.begun = true;
+    attempt.onBegin();
+    attempt.doubtful = { claim, deliveries: fresh };
     const earlierErrors = fresh.map(({ message }) => message.error);
     const rollBackUnlessAcked = (): void => {
       // A filter or a plug that acks a failure drops the message, and its half-done work with it.
@@ -88,91 +122,104 @@ export class InboxCall {
       for (const delivery of failed) this.close(delivery, 'none');
       if (failed.length > 0) throw new NotAcked();
     };
-    const transaction: InboxTransaction = { outbox: writer, tx, ended: false };
+    const checkTransaction = async (): Promise<boolean> => {
+      const intact = await guard.isIntact();
+      if (intact) attempt.doubtful = undefined;
+      return intact;
+    };
     try {
-      await this.runHandler(transaction, fresh);
-    } finally {
-      transaction.ended = true;
+      await this.runFor(fresh, tx, guard);
+      rollBackUnlessAcked();
+    } catch (error) {
+      await checkTransaction().catch(ignore);
+      throw error;
     }
-    rollBackUnlessAcked();
-    if (!(await table.stillHolds(tx, claim))) throw transactionLost();
-    // Again, as the broker may have taken them back during that query.
+    if (!(await checkTransaction())) throw rolledBackUnderHandler();
+    await table.complete(tx, claim);
+    // Again, as the broker may have taken them back during those statements.
     rollBackUnlessAcked();
     return fresh;
   }
 
-  private async runHandler(transaction: InboxTransaction, deliveries: TrackedDelivery[]): Promise<void> {
-    const { asyncContext, writer } = this.parts;
-    const { message, handler, watch } = this.call;
-    const { tx } = transaction;
+  /** Of two deliveries with the same id, the second waits for the next transaction. */
+  private firstOfEachId(): TrackedDelivery[] {
+    const firsts = new Map<string, TrackedDelivery>();
+    for (const delivery of this.pending) {
+      const { id } = this.call.entries.get(delivery)!;
+      if (!firsts.has(id)) firsts.set(id, delivery);
+    }
+    return [...firsts.values()];
+  }
+
+  private rowOf(delivery: TrackedDelivery, claim: Claim): ClaimedRow {
+    return claim.rows.get(this.call.entries.get(delivery)!.id)!;
+  }
+
+  private async runFor(deliveries: TrackedDelivery[], tx: object, guard: TransactionGuard): Promise<void> {
+    const { message } = this.call;
+    const { depthOf, rollBackNested } = this.parts.sql.traits;
+    const depthBefore = depthOf?.(tx) ?? 0;
+    const nested = (): number => (rollBackNested ? depthOf!(tx) - depthBefore : 0);
     message.throwIfAborted();
     narrowTo(message, deliveries);
     for (const delivery of deliveries) delivery.message.setTx(tx);
     const decisionsBefore = deliveries.map((delivery) => delivery.message.decisions);
-
-    const running = (async () => {
-      try {
-        await asyncContext.run({ ...asyncContext.current, inbox: transaction }, handler, message);
-      } finally {
-        await writer.written(tx);
-      }
-    })();
-    const returned = running.then(ignore, ignore);
-    watch(returned);
-    await untilAborted(returned, message.signal);
-    if (message.signal.aborted) {
-      transaction.ended = true;
-      await this.shutOut(tx, returned);
-      message.throwIfAborted();
-    }
-
     try {
-      await running;
+      await runHandler(this.parts, this.call, tx, guard);
     } catch (error) {
-      // The plugs further out decide about its error. An ack that the handler gave before it threw must not stand.
-      for (const [index, { message, facts }] of deliveries.entries())
-        if (message.decisions === decisionsBefore[index]) facts.inbox = 'none';
+      // The plugs further out decide about the handler's error. An ack that it gave before it threw must not stand.
+      for (const [index, { message: one, facts }] of deliveries.entries())
+        if (one.decisions === decisionsBefore[index] && !message.signal.aborted) facts.inbox = 'none';
+      await rollBack(nested(), () => rollBackNested!(tx));
       throw error;
     }
+    if (await rollBack(nested(), () => rollBackNested!(tx))) throw nestedLeftOpen();
   }
 
-  /**
-   * A handler cannot be stopped. After a plain rollback, its further statements would each commit on their own, or
-   * land in the next transaction of that connection. So the connection is ended under one that runs on.
-   */
-  private async shutOut(tx: object, returned: Promise<void>): Promise<void> {
-    const { sql } = this.parts;
-    const hasReturned = returned.then(() => true);
-    if (await within(GRACE, hasReturned, () => false)) return;
-    // A transaction in which a statement has failed would refuse the next one.
-    await sql.execute(tx, 'ROLLBACK AND CHAIN').catch(ignore);
-    await sql.execute(tx, sql.dialect.killSession).catch(ignore);
-    // If the server would not end it, it has to be kept from others for as long as the handler runs.
-    await sql.execute(tx, 'SELECT 1').then(() => returned, ignore);
+  private closeIfKnown(delivery: TrackedDelivery, row: ClaimedRow): void {
+    const { message } = delivery;
+    if (row.finding === 'new') return;
+    if (row.finding === 'unfinished') return this.parkAsUnfinished(delivery, row);
+    if (row.finding === 'changed') {
+      message.context.logger.warn(
+        `${describeMessage(message)} is skipped as a duplicate, though its body differs from that of the message which ` +
+          `the inbox of ${quote(message.queue)} knows by the same id or key. If they are two messages, give each its own.`,
+      );
+    }
+    delivery.duplicate = true;
+    this.close(delivery, 'none');
+  }
+
+  /** Without an answer the messages are retried, and their next claim finds the unfinished rows. */
+  private async parkIfCommitted({ doubtful }: Attempt, error: unknown): Promise<boolean> {
+    if (!doubtful || this.call.message.signal.aborted) return false;
+    const { claim, deliveries } = doubtful;
+    if (!(await answered(this.parts.table.wasCommitted(claim)).catch(() => false))) return false;
+    const isOwn =
+      error instanceof NotAcked || (error as { code?: unknown } | undefined)?.code === 'TRANSACTION_LOST';
+    for (const delivery of deliveries)
+      this.parkAsUnfinished(delivery, this.rowOf(delivery, claim), isOwn ? undefined : error);
+    return true;
+  }
+
+  private parkAsUnfinished(delivery: TrackedDelivery, row: ClaimedRow, cause?: unknown): void {
+    delivery.message.park(committedEarly(cause));
+    // If the row stays, the first replay is parked again.
+    const forget = (): Promise<void> => answered(this.parts.table.forget(row.id)).catch(ignore);
+    delivery.onOutcome((outcome) => (outcome === 'park' ? forget() : undefined));
+    this.close(delivery, 'none');
   }
 
   private close(delivery: TrackedDelivery, state: 'none' | 'committed'): void {
     delivery.facts.inbox = state;
-    // Said aloud, an ack outlasts a later failure of the rest of its batch.
+    // An explicit ack stands even if the rest of the batch fails later.
     if (delivery.message.status === 'ack') delivery.message.ack();
     this.pending.delete(delivery);
   }
 }
 
-async function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<void> {
-  if (signal.aborted) return;
-  const aborted = deferred();
-  const onAbort = (): void => aborted.resolve();
-  signal.addEventListener('abort', onAbort);
-  await Promise.race([work, aborted.promise]);
-  signal.removeEventListener('abort', onAbort);
-}
-
-/** Not retried, since what the handler wrote afterwards has been committed, and would be written twice. */
-function transactionLost(): PermanentError {
-  return new PermanentError(
-    'Its transaction was rolled back while the handler ran, as MySQL does at a deadlock, and the handler went on. ' +
-      'What it wrote after that has been committed on its own. Let such an error leave the handler.',
-    { code: 'TRANSACTION_LOST' },
-  );
+/** The client's own commit or rollback would end only the innermost of these. Resolves with whether there were any. */
+async function rollBack(nestedTransactions: number, rollBackOne: () => Promise<unknown>): Promise<boolean> {
+  for (let left = nestedTransactions; left > 0; left--) await rollBackOne().catch(ignore);
+  return nestedTransactions > 0;
 }

@@ -1,9 +1,10 @@
-import { createHash, randomInt } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { stringifyJson } from '../../serialization/json.js';
 import { listsOf } from '../dialect.js';
-import { bytesOf, type SqlClient } from '../sql-client.js';
-
-const PRUNED_AT_ONCE = 500;
+import { pastSnapshot } from '../server.js';
+import { bytesOf, newToken, type Row, type SqlClient } from '../sql-client.js';
+import type { Layout, Schema } from '../tables/schema.js';
+import type { ClaimScope, Finding } from './claim-value.js';
 
 /** The id of a message in the inbox, in hex. Two queues that get the same message each handle it. */
 export function inboxId(queue: string, key: string): string {
@@ -12,62 +13,153 @@ export function inboxId(queue: string, key: string): string {
     .digest('hex');
 }
 
-/** The ids that one transaction has inserted. */
-export interface Claim {
-  /** Marks its rows. */
-  token: number;
-  ids: ReadonlySet<string>;
+/** What the inbox knows a message by. */
+export interface Entry {
+  id: string;
+  /** Of its body. */
+  checksum: number;
 }
 
-/** The statements on the ids of handled messages. */
+/** The row of one message. */
+export interface ClaimedRow extends Entry {
+  finding: Finding | 'new';
+}
+
+/** What one transaction has found and inserted. */
+export interface Claim {
+  scope: ClaimScope;
+  /** The value that its new rows have until they are completed. */
+  token: number;
+  /** By the id of their entries. */
+  rows: ReadonlyMap<string, ClaimedRow>;
+}
+
+/** The statements on the ids of handled messages. None reads a row of another message, so that none conflicts with it. */
 export class InboxTable {
   constructor(
     private readonly sql: SqlClient,
+    private readonly schema: Schema,
     private readonly retention: number,
   ) {}
 
+  private get layout(): Layout {
+    return this.schema.layout!;
+  }
+
   /** Inserts the ids that are new. For one that another transaction has inserted, it waits to see whether that commits. */
-  async claim(tx: object, ids: readonly string[]): Promise<Claim> {
-    const { sql } = this;
-    const token = randomInt(2 ** 48 - 1);
-    const row = (id: string): string => `(${id}, ${token}, ${sql.dialect.now} + ${this.retention})`;
+  async claim(tx: object, scope: ClaimScope, entries: readonly Entry[]): Promise<Claim> {
+    const token = this.layout.mayUpdateInbox ? scope.open() : newToken();
+    const rows = new Map<string, ClaimedRow>();
+    const claimAs = async (some: readonly Entry[], rowId: (id: string) => string): Promise<void> => {
+      const values = await this.insert(
+        tx,
+        scope,
+        token,
+        some.map(({ id }) => rowId(id)),
+      );
+      for (const { id, checksum } of some) {
+        const value = values.get(rowId(id))!;
+        rows.set(id, {
+          id: rowId(id),
+          checksum,
+          finding: value === token ? 'new' : scope.read(value, checksum),
+        });
+      }
+    };
+    await claimAs(entries, (id) => id);
+    const displaced = entries.filter(({ id }) => rows.get(id)!.finding === 'foreign');
+    await claimAs(displaced, (id) => scope.secondId(id));
+    return { scope, token, rows };
+  }
+
+  /** Records that the handler has ended within the transaction. */
+  async complete(tx: object, { scope, rows }: Claim): Promise<void> {
+    const { tables, mayUpdateInbox } = this.layout;
+    if (!mayUpdateInbox) return;
+    // An UPDATE would read the table, and at SERIALIZABLE that conflicts with every other insert.
+    for (const list of listsOf(newRowsOf(rows))) {
+      const cases = list.map(
+        ({ id, checksum }) => `WHEN ${this.literal(id)} THEN ${scope.complete(checksum)}`,
+      );
+      const assignment = `claim = CASE ${tables.inbox}.id ${cases.join(' ')} END`;
+      const insert = this.insertion(
+        list.map(({ id }) => id),
+        0,
+      );
+      await this.sql.execute(tx, `${insert} ${this.sql.dialect.orUpdate('id')} ${assignment}`);
+    }
+  }
+
+  /** To be asked after the rollback: the ids were inserted first, so any commit has included them. */
+  async wasCommitted({ token, rows }: Claim): Promise<boolean> {
+    const [first] = newRowsOf(rows);
+    const found = await this.schema.transaction((tx, { inbox }) =>
+      this.sql.select(tx, `SELECT claim FROM ${inbox} WHERE id = ${this.literal(first!.id)}`),
+    );
+    return found.some(({ claim }) => Number(claim) === token);
+  }
+
+  /** Deletes the row of a message that was parked as unfinished, so that a replay runs. */
+  async forget(rowId: string): Promise<void> {
+    await this.schema.transaction((tx, { inbox }) =>
+      this.sql.execute(tx, `DELETE FROM ${inbox} WHERE id = ${this.literal(rowId)} AND claim > 0`),
+    );
+  }
+
+  /** Resolves with the value of `claim` that each id then has. */
+  private async insert(
+    tx: object,
+    scope: ClaimScope,
+    token: number,
+    ids: string[],
+  ): Promise<Map<string, number>> {
+    const values = new Map<string, number>();
     // Sorted, so that two batches that overlap cannot deadlock.
-    for (const values of listsOf(ids.toSorted().map(toBytes))) {
-      const insert = `INSERT INTO ${sql.tables.inbox} (id, claim, expires_at) VALUES ${sql.placeholders(values).map(row).join()}`;
-      await sql.execute(tx, `${insert} ${sql.dialect.unlessPresent('id')}`, values);
+    for (const list of listsOf(ids.toSorted())) {
+      for (const { id, claim } of await this.insertList(tx, scope, token, list))
+        values.set(bytesOf(id).toString('hex'), Number(claim));
     }
-    return { token, ids: new Set(await this.marked(tx, ids, token)) };
+    if (values.size < ids.length) throw new Error('An id was pruned from the inbox while it was read.');
+    return values;
   }
 
-  /** False if the transaction has been rolled back meanwhile. On PostgreSQL it rejects if a statement has failed. */
-  async stillHolds(tx: object, { ids, token }: Claim): Promise<boolean> {
-    return (await this.marked(tx, [...ids], token)).length === ids.size;
-  }
-
-  /** Deletes some of the expired ids, and resolves with whether there may be more. */
-  async prune(): Promise<boolean> {
+  private async insertList(tx: object, scope: ClaimScope, token: number, ids: string[]): Promise<Row[]> {
     const { sql } = this;
-    const { inbox } = sql.tables;
-    const expired = `expires_at < ${sql.dialect.now}`;
-    const query = `SELECT id FROM ${inbox} WHERE ${expired} ORDER BY expires_at LIMIT ${PRUNED_AT_ONCE}`;
-    const ids = (await sql.select(undefined, query)).map(({ id }) => sql.dialect.bytes(bytesOf(id)));
-    if (ids.length === 0) return false;
-    // By primary key, since a delete of a range would block the inserts into it on MySQL.
-    await sql.execute(undefined, sql.dialect.deleteByIds(inbox, ids, expired));
-    return ids.length === PRUNED_AT_ONCE;
-  }
-
-  private async marked(tx: object, ids: readonly string[], token: number): Promise<string[]> {
-    const { sql } = this;
-    const found: string[] = [];
-    for (const values of listsOf(ids.map(toBytes))) {
-      const query = `SELECT id FROM ${sql.tables.inbox} WHERE id IN (${sql.placeholders(values).join()}) AND claim = ${token}`;
-      for (const { id } of await sql.select(tx, query, values)) found.push(bytesOf(id).toString('hex'));
+    const { dialect } = sql;
+    const { tables, server, mayUpdateInbox } = this.layout;
+    const insert = this.insertion(ids, token);
+    const select = `SELECT id, claim FROM ${dialect.rowsByKey(
+      tables.inbox,
+      'id',
+      ids.map((id) => this.literal(id)),
+    )}`;
+    // A second id is looked for only while the first is taken, so the first must last as long.
+    const expiry = `${tables.inbox}.expires_at`;
+    const prolonged = `CASE WHEN ${scope.isForeign(`${tables.inbox}.claim`)} THEN GREATEST(${expiry}, ${this.expiry}) ELSE ${expiry} END`;
+    const upsert = `${insert} ${dialect.orUpdate('id')} expires_at = ${prolonged}`;
+    if (dialect.name === 'mysql') {
+      await sql.execute(tx, pastSnapshot(server, upsert));
+      return sql.select(tx, pastSnapshot(server, `${select} FOR UPDATE`));
     }
-    return found;
+    if (mayUpdateInbox) return sql.select(tx, `${upsert} RETURNING id, claim`);
+    await sql.execute(tx, `${insert} ${dialect.unlessPresent('id')}`);
+    return sql.select(tx, select);
+  }
+
+  private get expiry(): string {
+    return `${this.sql.dialect.now} + ${this.retention}`;
+  }
+
+  private insertion(ids: readonly string[], claim: number): string {
+    const rows = ids.map((id) => `(${this.literal(id)}, ${claim}, ${this.expiry})`);
+    return `INSERT INTO ${this.layout.tables.inbox} (id, claim, expires_at) VALUES ${rows.join()}`;
+  }
+
+  private literal(id: string): string {
+    return this.sql.dialect.bytes(Buffer.from(id, 'hex'));
   }
 }
 
-function toBytes(id: string): Buffer {
-  return Buffer.from(id, 'hex');
+function newRowsOf(rows: Claim['rows']): ClaimedRow[] {
+  return [...rows.values()].filter(({ finding }) => finding === 'new');
 }

@@ -1,11 +1,14 @@
 import * as v from 'valibot';
 import { checkOptions, optionsObject, wholeNumber } from '../../client/check-options.js';
-import type { Schema } from '../schema.js';
+import type { Schema } from '../tables/schema.js';
 import { answered, bytesOf, type Row, type SqlClient } from '../sql-client.js';
 import type { OutboxCount, OutboxTable } from './outbox-table.js';
 import type { OutboxWatch } from './outbox-watch.js';
 import type { Outbox, OutboxListOptions, OutboxRow } from './outbox.js';
 import type { StoredMessageReader } from './stored-message.js';
+
+/** The first half lets the server use an index. */
+const REFUSED = 'retry_at > 0 AND attempts > 0';
 
 const listSchema = optionsObject({
   refused: v.boolean(),
@@ -34,30 +37,29 @@ export class OutboxHandle implements Outbox {
   }
 
   async count(): Promise<OutboxCount> {
-    return { ...(await this.#parts.watch.look()) };
+    return { ...(await this.#parts.watch.countAll()) };
   }
 
   async list(options: OutboxListOptions = {}): Promise<OutboxRow[]> {
     checkOptions(listSchema, options, 'Invalid options of outbox.list()');
     const { sql, schema } = this.#parts;
     const { refused, after = 0, limit = 100 } = options;
-    await schema.ready();
-    const query =
+    const query = (table: string): string =>
       'SELECT id, created_at AS created, retry_at AS retry, attempts, error, size, head, ' +
-      `SUBSTRING(body FROM 1 FOR 4096) AS body FROM ${sql.tables.outbox} ` +
-      `WHERE id > ${after}${refused ? ' AND retry_at > 0' : ''} ORDER BY id LIMIT ${limit}`;
-    const rows = await answered(sql.select(undefined, query));
+      `SUBSTRING(body FROM 1 FOR 4096) AS body FROM ${table} ` +
+      `WHERE id > ${after}${refused ? ` AND ${REFUSED}` : ''} ORDER BY id LIMIT ${limit}`;
+    const rows = await answered(schema.transaction((tx, { outbox }) => sql.select(tx, query(outbox))));
     return rows.map((row) => this.#describe(row));
   }
 
   async retry(ids?: readonly number[]): Promise<number> {
     if (ids !== undefined) checkOptions(idsSchema, { ids }, 'Invalid argument of outbox.retry()');
-    const { sql, table } = this.#parts;
+    const { sql, schema, table } = this.#parts;
     return this.#change(
       (tx) =>
         ids
-          ? table.selectByIds(tx, 'id', [...new Set(ids)], ' AND retry_at > 0')
-          : sql.select(tx, `SELECT id FROM ${sql.tables.outbox} WHERE retry_at > 0`),
+          ? table.selectByIds(tx, 'id', [...new Set(ids)], ` AND ${REFUSED}`)
+          : sql.select(tx, `SELECT id FROM ${schema.layout!.tables.outbox} WHERE ${REFUSED}`),
       (tx, found) => table.makeDue(tx, found),
     );
   }
@@ -71,13 +73,12 @@ export class OutboxHandle implements Outbox {
     );
   }
 
-  /** Under the relay's lock, so that a row which is counted as deleted is not on its way to the broker. */
+  /** Under the relay's lock, so that no relay begins to send a row which is counted as deleted. */
   async #change(
     find: (tx: object) => Promise<Row[]>,
     change: (tx: object, ids: number[]) => Promise<void>,
   ): Promise<number> {
-    const { schema, table, onChange } = this.#parts;
-    await schema.ready();
+    const { table, onChange } = this.#parts;
     const changed = await table.locked('wait', async (tx) => {
       const ids = (await find(tx)).map(({ id }) => Number(id));
       await change(tx, ids);
@@ -97,7 +98,7 @@ export class OutboxHandle implements Outbox {
       createdAt: new Date(Number(created)),
       attempts: Number(attempts),
       error: error === null ? undefined : bytesOf(error).toString(),
-      retryAt: retryAt === 0 ? undefined : new Date(Math.max(retryAt, Date.now())),
+      retryAt: Number(attempts) === 0 ? undefined : new Date(Math.max(retryAt, Date.now())),
     };
   }
 

@@ -1,5 +1,7 @@
 import { listsOf } from '../dialect.js';
+import { postgresSettings } from '../session-settings.js';
 import { bytesOf, type Row, type SqlClient } from '../sql-client.js';
+import type { Schema } from '../tables/schema.js';
 
 /** How full the outbox is. */
 export interface OutboxCount {
@@ -22,67 +24,111 @@ export interface DueRow {
   body: Buffer;
 }
 
-export interface Refusal {
+/** Keeps a row, and with it its key, from being sent for a time. */
+export interface Postponement {
   id: number;
-  error: string;
-  /** The milliseconds until its next attempt. */
+  /** In milliseconds. */
   wait: number;
+  /** Why the broker has refused it. Without one, it spends no attempt. */
+  error?: string;
 }
+
+/** A quick count stops here, so that it takes the same time for any backlog. */
+export const QUICK_COUNT_LIMIT = 10_000;
 
 /** Apart from the new rows, so that neither kind can starve the other. */
 const MOST_RETRIES = 100;
 
-/**
- * - A queue's statistics are always stale, and a plan that reads the whole backlog would slow each round.
- * - The server ends the turn of a relay that has frozen, or has been cut off.
- */
-const POSTGRES_SETTINGS = Object.entries({
+/** A queue's statistics are always stale, and a plan that reads the whole backlog would slow each round. */
+const INDEXES_ONLY = postgresSettings({
   enable_seqscan: 'off',
   enable_bitmapscan: 'off',
   enable_sort: 'off',
-  jit: 'off',
-  idle_in_transaction_session_timeout: '30s',
-})
-  .map(([name, value]) => `set_config('${name}', '${value}', true) AS ${name}`)
-  .join(', ');
+});
 
-/** The statements on stored rows. `retry_at` is 0 until a row is refused. */
+/** The statements on stored rows. `retry_at` is 0 until a row is postponed, and `attempts` until it is refused. */
 export class OutboxTable {
-  private readonly table: string;
   private readonly now: string;
+  private readonly counts: string;
+  private poolAutocommits = true;
 
-  constructor(private readonly sql: SqlClient) {
-    this.table = sql.tables.outbox;
+  constructor(
+    private readonly sql: SqlClient,
+    private readonly schema: Schema,
+  ) {
     this.now = sql.dialect.now;
+    this.counts = `COUNT(*) AS total, COUNT(NULLIF(attempts, 0)) AS refused, ${this.now} - MIN(created_at) AS age`;
+  }
+
+  /** The name, for the statements of a transaction that has begun. */
+  private get table(): string {
+    return this.schema.layout!.tables.outbox;
   }
 
   async count(): Promise<OutboxCount> {
-    const columns = `COUNT(*) AS total, COUNT(NULLIF(retry_at, 0)) AS refused, ${this.now} - MIN(created_at) AS age`;
-    const [row] = await this.sql.select(undefined, `SELECT ${columns} FROM ${this.table}`);
-    const { total, refused, age } = row!;
-    return { rows: Number(total), refused: Number(refused), oldestAge: Math.max(0, Number(age)) };
+    const [row] = await this.schema.transaction((tx) =>
+      this.sql.select(tx, `SELECT ${this.counts} FROM ${this.table}`),
+    );
+    return toCount(row!);
+  }
+
+  /** Counts the oldest rows, up to `QUICK_COUNT_LIMIT`. */
+  async quickCount(highestId?: number): Promise<OutboxCount> {
+    const where = highestId === undefined ? '' : ` WHERE id <= ${highestId}`;
+    const oldest = (table: string): string =>
+      `(SELECT attempts, created_at FROM ${table}${where} ORDER BY id LIMIT ${QUICK_COUNT_LIMIT}) AS oldest`;
+    return toCount(await this.peek(this.counts, oldest));
   }
 
   /** Cheap, and sure only when it says no. */
   async mayHaveDueRows(): Promise<boolean> {
-    const query = `SELECT MIN(retry_at) - ${this.now} AS remaining FROM ${this.table}`;
-    const [row] = await this.sql.select(undefined, query);
-    return row!.remaining !== null && Number(row!.remaining) <= 0;
+    const { remaining } = await this.peek(`MIN(retry_at) - ${this.now} AS remaining`);
+    return remaining !== null && Number(remaining) <= 0;
+  }
+
+  /** 0 if the outbox is empty. */
+  async highestId(): Promise<number> {
+    const { highest } = await this.peek('MAX(id) AS highest');
+    return Number(highest);
+  }
+
+  async hasRowsUpTo(highestId: number): Promise<boolean> {
+    const { lowest } = await this.peek('MIN(id) AS lowest');
+    return lowest !== null && Number(lowest) <= highestId;
+  }
+
+  /** Reads aggregates with a single statement, unless the settings of the pool's sessions are in the way. */
+  private async peek(columns: string, source = (table: string): string => table): Promise<Row> {
+    const { sql, schema } = this;
+    const { tables, server } = await schema.ready();
+    const autocommit = server.kind === 'postgres' ? '1' : '@@autocommit';
+    const query = `SELECT ${columns}, ${autocommit} AS auto FROM ${source(tables.outbox)}`;
+    if (server.autocommit && this.poolAutocommits) {
+      // A short statement_timeout can fail it.
+      const [row] = await sql.select(undefined, query).catch(() => []);
+      if (row && Number(row.auto) === 1) return row;
+      // Such a session would show the same snapshot for ever.
+      if (row) this.poolAutocommits = false;
+    }
+    const [row] = await schema.transaction((tx) => sql.select(tx, query));
+    return row!;
   }
 
   /** Runs `work` in a transaction that no relay runs beside. Resolves with undefined if it is to `skip` and one does. */
-  locked<T>(ifTaken: 'wait' | 'skip', work: (tx: object) => Promise<T>): Promise<T | undefined> {
-    const { sql } = this;
-    return sql.transaction(async (tx) => {
-      if (sql.dialect.name === 'postgres') {
-        // An older snapshot would still show the rows that the last relay has deleted.
-        await sql.execute(tx, 'SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
-        await sql.execute(tx, `SELECT ${POSTGRES_SETTINGS}`);
-      }
-      const lock = `SELECT version FROM ${sql.tables.format} FOR UPDATE${ifTaken === 'skip' ? ' SKIP LOCKED' : ''}`;
-      const taken = await sql.select(tx, lock);
-      return taken.length > 0 || ifTaken === 'wait' ? work(tx) : undefined;
+  async locked<T>(ifTaken: 'wait' | 'skip', work: (tx: object) => Promise<T>): Promise<T | undefined> {
+    const { sql, schema } = this;
+    let rowIsMissing = false;
+    const result = await schema.transaction(async (tx, { format }) => {
+      if (sql.dialect.name === 'postgres') await sql.execute(tx, `SELECT ${INDEXES_ONLY}`);
+      const query = `SELECT version FROM ${format}`;
+      const taken = await sql.select(tx, `${query} FOR UPDATE${ifTaken === 'skip' ? ' SKIP LOCKED' : ''}`);
+      if (taken.length > 0 || ifTaken === 'wait') return work(tx);
+      rowIsMissing = (await sql.select(tx, query)).length === 0;
+      return undefined;
     });
+    // Without that row no relay would ever get the lock.
+    if (rowIsMissing) await schema.refresh();
+    return result;
   }
 
   /** It always reads from the start, because a row can be committed long after one with a higher id. */
@@ -118,7 +164,7 @@ export class OutboxTable {
 
   async delete(tx: object, ids: readonly number[]): Promise<void> {
     for (const list of listsOf(ids))
-      await this.sql.execute(tx, this.sql.dialect.deleteByIds(this.table, list));
+      await this.sql.execute(tx, this.sql.dialect.deleteByKey(this.table, 'id', list));
   }
 
   async makeDue(tx: object, ids: readonly number[]): Promise<void> {
@@ -129,23 +175,28 @@ export class OutboxTable {
       );
   }
 
-  async recordRefusals(tx: object, refusals: readonly Refusal[]): Promise<void> {
+  async postpone(tx: object, postponements: readonly Postponement[]): Promise<void> {
     const { dialect } = this.sql;
-    const groups = new Map<string, Refusal[]>();
-    for (const refusal of refusals) {
-      const kind = `${refusal.wait} ${refusal.error}`;
+    const groups = new Map<string, Postponement[]>();
+    for (const postponement of postponements) {
+      const kind = JSON.stringify([postponement.wait, postponement.error]);
       if (!groups.has(kind)) groups.set(kind, []);
-      groups.get(kind)!.push(refusal);
+      groups.get(kind)!.push(postponement);
     }
     for (const group of groups.values()) {
       const { wait, error } = group[0]!;
-      const changes = `attempts = attempts + 1, retry_at = ${this.now} + ${wait}, error = ${dialect.placeholder(0)}`;
-      for (const list of listsOf(group.map(({ id }) => id))) {
-        const update = `${dialect.update(this.table)} SET ${changes} WHERE id IN (${list.join()})`;
-        await this.sql.execute(tx, update, [Buffer.from(error)]);
-      }
+      const refusal =
+        error === undefined ? '' : `, attempts = attempts + 1, error = ${dialect.placeholder(0)}`;
+      const update = `${dialect.update(this.table)} SET retry_at = ${this.now} + ${wait}${refusal}`;
+      const values = error === undefined ? [] : [Buffer.from(error)];
+      for (const list of listsOf(group.map(({ id }) => id)))
+        await this.sql.execute(tx, `${update} WHERE id IN (${list.join()})`, values);
     }
   }
+}
+
+function toCount({ total, refused, age }: Row): OutboxCount {
+  return { rows: Number(total), refused: Number(refused), oldestAge: Math.max(0, Number(age)) };
 }
 
 /** The first is taken whatever its size. */

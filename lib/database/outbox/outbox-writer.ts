@@ -1,65 +1,113 @@
-import { createHash } from 'node:crypto';
 import { KeyedMutex } from '../../common/keyed-mutex.js';
+import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
-import { reasonOf } from '../../common/thrown.js';
+import { ignore } from '../../common/thrown.js';
+import { sleep } from '../../common/waiting.js';
 import type { PublishOptions } from '../../config/route-options.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Limits } from '../../pipeline/route-context.js';
 import { publishFailure, type EncodedMessage } from '../../pool/pending-publish.js';
-import { AmqpError, ConfigError } from '../../protocol/errors.js';
-import { FrameWriter } from '../../protocol/frame-writer.js';
-import type { AsyncContext } from '../../publishing/async-context.js';
-import { checkDelay } from '../../publishing/delays.js';
+import { AmqpError } from '../../protocol/errors.js';
+import type { AsyncContext, InboxTransaction } from '../../publishing/async-context.js';
 import type { Carrier, OutboxEntrance } from '../../publishing/publish-context.js';
-import { KEY_KINDS, keyText } from '../message-key.js';
-import type { Schema } from '../schema.js';
+import type { LongWaits } from '../long-waits.js';
 import type { SqlClient } from '../sql-client.js';
-import { insertRow, type NewRow } from './insert-row.js';
-import { writeHead } from './stored-message.js';
+import type { Layout, Schema } from '../tables/schema.js';
+import { MysqlInserter } from './mysql-inserter.js';
+import { newRow, type NewRow } from './new-row.js';
+import { PostgresInserter } from './postgres-inserter.js';
+import type { Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
+
+/** How long a row waits for the end of a nested transaction that has begun since its call. */
+const NESTED_PATIENCE = 10_000;
+const NESTED_POLL = 5;
+/** Room for the text of the insert. */
+const STATEMENT_BYTES = 1024;
 
 export interface WriterParts {
   sql: SqlClient;
   schema: Schema;
   limits: Required<Limits>;
   asyncContext: AsyncContext;
+  log: Log;
+  waits: LongWaits;
   current: (() => object | undefined) | undefined;
   /** A row has been written, and may be committed any time now. */
   onWritten: () => void;
 }
 
-/** Puts finished messages into the outbox, in their caller's transaction. */
+/** Puts finished messages into the outbox, in the transaction that was open when each was published. */
 export class OutboxWriter implements OutboxEntrance {
-  /** The writes of one transaction go one at a time, which keeps them in the order of their calls. */
-  private readonly turns = new KeyedMutex<object>();
+  private readonly inserter: RowInserter;
+  /** The marked rows of one transaction go one at a time, which keeps them in order. */
+  private readonly order = new KeyedMutex<object>();
+  private readonly underWay = new WeakMap<object, Set<Promise<unknown>>>();
 
-  constructor(private readonly parts: WriterParts) {}
-
-  carrierFor({ outbox, outboxKey, delay = 0 }: PublishOptions): Carrier {
-    const { inbox } = this.parts.asyncContext.current ?? {};
-    const own = outbox === true && inbox?.outbox === this ? inbox : undefined;
-    const tx = own?.tx ?? (typeof outbox === 'object' ? outbox : this.current());
-    return (encoded, { signal }, message) => {
-      const row = this.rowOf(encoded, message, keyOf(outboxKey, message), delay);
-      return this.turns.run(tx, async () => {
-        await this.parts.schema.ready();
-        if (signal?.aborted)
-          throw publishFailure(encoded, 'PUBLISH_ABORTED', 'its signal aborted', false, signal.reason);
-        // The connection of an inbox transaction that has ended may be in someone else's by now.
-        const stored = !own?.ended && (await insertRow(this.parts.sql, tx, row));
-        if (!stored) throw notOpen(message.route);
-        this.parts.onWritten();
-      });
-    };
+  constructor(private readonly parts: WriterParts) {
+    const { sql } = parts;
+    this.inserter = sql.dialect.name === 'postgres' ? new PostgresInserter(sql) : new MysqlInserter(sql);
   }
 
-  /** Resolves when the writes that have begun in `tx` have ended. */
+  store(
+    route: string,
+    options: PublishOptions,
+    publish: (to: Carrier) => Promise<Message>,
+  ): Promise<Message> {
+    const { sql, limits } = this.parts;
+    const tx = this.pin(
+      options.outbox === true ? this.currentTransaction(route) : (options.outbox as object),
+    );
+    const isTransaction = sql.isTransaction(tx);
+    if (isTransaction === false) throw notOpen(route);
+
+    let marking: Promise<MarkedInsert> | undefined;
+    let handedOver = false;
+    const published = publish((encoded, { signal }, message) => {
+      handedOver = true;
+      const row = newRow(encoded, message, options, limits);
+      const check = (layout: Layout): void => this.check(layout, encoded, row, signal);
+      const { layout } = this.parts.schema;
+      if (!marking && isTransaction === true && layout && this.mayInsertAtOnce(tx, layout)) {
+        check(layout);
+        return this.conclude(route, this.inserter.insert(tx, layout, row));
+      }
+      marking ??= this.mark(tx, isTransaction);
+      return this.conclude(route, this.insertMarked(tx, marking, row, check));
+    });
+    if (!handedOver) marking = this.mark(tx, isTransaction);
+    return this.follow(tx, published);
+  }
+
+  bypassed(route: string): void {
+    if (!this.inbox || this.inbox.ended) return;
+    this.parts.log.warnOnce(
+      `bypassed outbox ${route}`,
+      `A handler with an inbox has published on route ${quote(route)} without the outbox. That message is sent even if ` +
+        'the transaction rolls back, and again with each retry. Publish it with outbox: true, or with outbox: false if that is meant.',
+    );
+  }
+
+  /** Resolves when the publishes that have been called for `tx` have ended. */
   async written(tx: object): Promise<void> {
-    await this.turns.run(tx, () => undefined);
+    const publishes = this.underWay.get(this.pin(tx));
+    while (publishes && publishes.size > 0) await Promise.allSettled(publishes);
   }
 
-  private current(): object {
-    const tx = this.parts.current?.();
-    if (tx) return tx;
+  /** The transaction of this broker's inbox, if the running code is a handler in one. */
+  private get inbox(): InboxTransaction | undefined {
+    const inbox = this.parts.asyncContext.current?.inbox;
+    return inbox?.outbox === this ? inbox : undefined;
+  }
+
+  private currentTransaction(route: string): object {
+    const { inbox } = this;
+    const current = this.parts.current?.();
+    const isOther =
+      current && current !== inbox?.tx && (!inbox || this.parts.sql.isTransaction(current) !== false);
+    if (isOther) return current;
+    // The connection of an inbox transaction that has ended may be in someone else's by now.
+    if (inbox?.ended) throw notOpen(route);
+    if (inbox) return inbox.tx;
     throw new AmqpError(
       'NO_TRANSACTION',
       'outbox: true needs a current transaction, and there is none, so the message was not stored. ' +
@@ -67,35 +115,81 @@ export class OutboxWriter implements OutboxEntrance {
     );
   }
 
-  private rowOf(encoded: EncodedMessage, { route }: Message, key: string | undefined, delay: number): NewRow {
-    const { tableDepth, unconfirmedBytes } = this.parts.limits;
-    if (delay > 0) checkDelay(encoded);
-    if (encoded.size > unconfirmedBytes)
-      throw publishFailure(encoded, 'PUBLISH_INVALID', 'the body is larger than limits.unconfirmedBytes');
-    try {
-      // What no channel could write must fail now, while the transaction can still roll back.
-      new FrameWriter(tableDepth).content(1, 'basic.publish', encoded, encoded.properties, '');
-      const head = writeHead({ route, key, delay, encoded }, tableDepth);
-      return { head, body: Buffer.from(encoded.body), keyHash: key === undefined ? undefined : hashOf(key) };
-    } catch (error) {
-      throw publishFailure(encoded, 'PUBLISH_INVALID', reasonOf(error), false, error);
-    }
+  private pin(tx: object): object {
+    return this.parts.sql.traits.pin?.(tx) ?? tx;
   }
-}
 
-function keyOf(option: PublishOptions['outboxKey'], message: Message): string | undefined {
-  const key = typeof option === 'function' ? option(message) : option;
-  if (key === undefined || key === null) return undefined;
-  const text = keyText(key);
-  if (text !== undefined) return text;
-  throw new ConfigError(
-    `The outboxKey of route ${quote(message.route)} must be ${KEY_KINDS}, and not empty.`,
-  );
-}
+  private mayInsertAtOnce(tx: object, layout: Layout): boolean {
+    return !this.order.isLocked(tx) && this.inserter.canInsertAtOnce(layout);
+  }
 
-/** 48 bits. Two keys that share them are merely kept in order with each other. */
-function hashOf(key: string): number {
-  return createHash('sha256').update(key).digest().readUIntBE(0, 6);
+  private mark(tx: object, isTransaction: boolean | Promise<boolean>): Promise<MarkedInsert> {
+    const { sql, schema } = this.parts;
+    const depth = (): number => sql.traits.depthOf?.(tx) ?? 0;
+    const depthAtCall = depth();
+    const marked = this.inserter.mark(tx, schema.layout);
+    const marking = Promise.resolve(isTransaction).then((open): MarkedInsert => async (layout, row) => {
+      if (!open) return 'ended';
+      const insert = await marked;
+      // A savepoint that has begun since the call could take the row with it.
+      const deadline = performance.now() + NESTED_PATIENCE;
+      while (depth() > depthAtCall && performance.now() < deadline) await sleep(NESTED_POLL);
+      const hasEnded = depth() > depthAtCall || (isTransaction === true && !sql.isTransaction(tx));
+      return hasEnded ? 'ended' : insert(layout, row);
+    });
+    // Nobody waits for the mark of a message that fails in its pipeline.
+    for (const promise of [marked, marking]) promise.catch(ignore);
+    return marking;
+  }
+
+  private insertMarked(
+    tx: object,
+    marking: Promise<MarkedInsert>,
+    row: NewRow,
+    check: (layout: Layout) => void,
+  ): Promise<Insertion> {
+    return this.order.run(tx, async () => {
+      const layout = await this.parts.schema.ready();
+      const insert = await marking;
+      check(layout);
+      return insert(layout, row);
+    });
+  }
+
+  private check(
+    { foreign, server }: Layout,
+    encoded: EncodedMessage,
+    row: NewRow,
+    signal?: AbortSignal,
+  ): void {
+    if (foreign) throw foreign;
+    if (signal?.aborted)
+      throw publishFailure(encoded, 'PUBLISH_ABORTED', 'its signal aborted', false, signal.reason);
+    // The server would end the connection.
+    const bytes =
+      (row.head.length + row.body.length) * (this.parts.sql.traits.sendsHex ? 2 : 1) + STATEMENT_BYTES;
+    if (bytes <= server.longestStatement) return;
+    const why = `its row takes ${bytes} bytes on the way to the database, whose max_allowed_packet is ${server.longestStatement}`;
+    throw publishFailure(encoded, 'PUBLISH_INVALID', why);
+  }
+
+  private async conclude(route: string, inserting: Promise<Insertion>): Promise<void> {
+    const { waits, schema, onWritten } = this.parts;
+    const what = `A publish on route ${quote(route)} has been waiting for the database, or for the lock of its key,`;
+    const insertion = await waits.during(what, inserting);
+    if (insertion === 'stored') return onWritten();
+    if (insertion === 'ended') throw notOpen(route);
+    // The tables may also have been made anew, and then the next publish succeeds.
+    schema.refresh().catch(ignore);
+    throw otherDatabase(route);
+  }
+
+  /** The promise that it returns is the caller's alone, so a failure that nobody awaits is still reported. */
+  private follow(tx: object, published: Promise<Message>): Promise<Message> {
+    const publishes = this.underWay.get(tx) ?? new Set();
+    this.underWay.set(tx, publishes.add(published));
+    return published.finally(() => publishes.delete(published));
+  }
 }
 
 function notOpen(route: string): AmqpError {
@@ -103,5 +197,13 @@ function notOpen(route: string): AmqpError {
     'NO_TRANSACTION',
     `The outbox option of a message on route ${quote(route)} is not an open transaction, so it was not stored. ` +
       'Pass the transaction itself and not the pool, and await the publish before the transaction ends.',
+  );
+}
+
+function otherDatabase(route: string): AmqpError {
+  return new AmqpError(
+    'NO_TRANSACTION',
+    `The transaction of a message on route ${quote(route)} is on another database than the outbox that this broker ` +
+      'relays, so the message was not stored. Give each database a broker of its own.',
   );
 }

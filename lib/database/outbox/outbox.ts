@@ -3,8 +3,12 @@ import type { OutboxCount } from './outbox-table.js';
 
 /** The outbox as it was last counted, which happens every `pollInterval`. */
 export interface OutboxHealth extends OutboxCount {
-  /** `down` while the database is away, or the relay's statements fail. Refused rows leave it `up`. */
+  /**
+   * `down` while the database is away, the relay's statements fail, or an inbox route has had no transaction
+   * for 30 s because others have them all. Refused rows leave it `up`.
+   */
   state: 'up' | 'down';
+  /** Why it is down. While it is up, what has been waiting for the database for 10 s or more, if anything has. */
   reason?: string;
 }
 

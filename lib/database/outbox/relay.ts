@@ -3,9 +3,9 @@ import type { Log } from '../../common/log.js';
 import { sentence } from '../../common/thrown.js';
 import { LONGEST_TIMER, sleep } from '../../common/waiting.js';
 import { LONGEST_LIST } from '../dialect.js';
-import type { Schema } from '../schema.js';
 import { answered } from '../sql-client.js';
-import type { DueRow, OutboxTable } from './outbox-table.js';
+import { BatchSender, identityOf, type Change } from './batch-sender.js';
+import type { OutboxTable } from './outbox-table.js';
 import type { RowSender } from './row-sender.js';
 
 const ROUND_ROWS = 2 * LONGEST_LIST;
@@ -15,12 +15,14 @@ const ROUND_TIMEOUT = 60_000;
 const SHORTEST_PAUSE = 4;
 const PAUSE_AFTER_FAILURE = 1000;
 
-/** `taken`: another instance is sending. */
-type Result = 'progress' | 'nothing' | 'taken';
+/** At a shutdown, the rows are left to another instance that has been sending for this long. */
+const HAND_OVER_AFTER = 1000;
+
+/** `taken`: another instance is sending. `waiting`: the broker still owes answers. */
+type Result = 'progress' | 'nothing' | 'taken' | 'waiting';
 
 export interface RelayParts {
   table: OutboxTable;
-  schema: Schema;
   sender: RowSender;
   log: Log;
   pollInterval: number;
@@ -36,23 +38,26 @@ export interface RelayParts {
 export class Relay {
   /** Why the last round failed, if it did. */
   problem: unknown;
-  /** How many rows it has sent. */
-  sent = 0;
   private readonly rounds = new KeyedMutex();
-  /** Confirmed, but not known to be deleted. Without this, a delete that keeps failing would send them for ever. */
-  private readonly undeleted = new Set<string>();
+  private readonly batches: BatchSender;
   private lastWrite = -Infinity;
   private alarm = new AbortController();
 
   constructor(private readonly parts: RelayParts) {
     parts.stopped.addEventListener('abort', () => this.wake());
+    this.batches = new BatchSender(parts.sender, () => this.wake());
+  }
+
+  /** How many rows it has sent. */
+  get sent(): number {
+    return this.batches.sent;
   }
 
   wake(): void {
     this.alarm.abort(null);
   }
 
-  /** Nothing tells of the commit, so it looks often at first, and then less and less. */
+  /** Nothing tells of the commit, so the relay looks often at first, and then less and less. */
   expectRow(): void {
     this.lastWrite = performance.now();
     this.wake();
@@ -82,12 +87,24 @@ export class Relay {
     while (!stopped.aborted) {
       const result = await this.step();
       if (result === 'nothing') return;
-      if (result === 'taken') await sleep(SHORTEST_PAUSE, stopped);
+      if (result !== 'progress') await sleep(SHORTEST_PAUSE, stopped);
+    }
+  }
+
+  /** Like `flush`, but only for the rows up to this id, so that other instances' new rows do not keep it going. */
+  async flushUpTo(highestId: number): Promise<void> {
+    const { table, stopped } = this.parts;
+    let lastOwnRound = performance.now();
+    while (!stopped.aborted && (await table.hasRowsUpTo(highestId))) {
+      const result = await this.step();
+      if (result !== 'taken') lastOwnRound = performance.now();
+      if (result === 'nothing' || performance.now() - lastOwnRound > HAND_OVER_AFTER) return;
+      if (result !== 'progress') await sleep(10 * SHORTEST_PAUSE, stopped);
     }
   }
 
   /** Runs one round, after any that is running. */
-  step(): Promise<Result> {
+  private step(): Promise<Result> {
     return this.rounds.run('round', () => answered(this.round(), ROUND_TIMEOUT));
   }
 
@@ -98,43 +115,54 @@ export class Relay {
   }
 
   private async round(): Promise<Result> {
-    const { table, schema, sender, stopped } = this.parts;
-    if (stopped.aborted || !sender.brokerReady) return 'nothing';
-    await schema.ready();
-    if (!(await answered(table.mayHaveDueRows())) || stopped.aborted) return 'nothing';
-    const round = await table.locked('skip', (tx) => this.sendDueRows(tx));
-    if (!round) {
-      await schema.checkFormatRow();
-      return 'taken';
-    }
-    this.undeleted.clear();
-    return round.changed ? 'progress' : 'nothing';
+    const { table, sender, stopped } = this.parts;
+    const { changes } = this.batches;
+    const idle = (): Result => (this.batches.awaitsAnswers ? 'waiting' : 'nothing');
+    if (stopped.aborted) return 'nothing';
+    const hasWork = changes.size > 0 || (sender.brokerReady && (await answered(table.mayHaveDueRows())));
+    if (stopped.aborted) return 'nothing';
+    if (!hasWork) return changes.size > 0 ? 'progress' : idle();
+    const recorded = await table.locked('skip', (tx) =>
+      changes.size > 0 ? this.recordEarlierChanges(tx) : this.sendDueRows(tx),
+    );
+    if (!recorded) return 'taken';
+    for (const [identity, change] of recorded) if (changes.get(identity) === change) changes.delete(identity);
+    return recorded.size > 0 ? 'progress' : idle();
   }
 
-  private async sendDueRows(tx: object): Promise<{ changed: boolean }> {
-    const { table, sender, unconfirmedBytes } = this.parts;
-    const { undeleted } = this;
+  /** Resolves with the changes that it has written. */
+  private async sendDueRows(tx: object): Promise<Map<string, Change>> {
+    const { table, unconfirmedBytes } = this.parts;
     // Direct publishes need their share of the limit.
     const rows = await table.due(tx, ROUND_ROWS, Math.min(ROUND_BYTES, unconfirmedBytes / 4));
-    const leftOver = undeleted.size === 0 ? [] : rows.filter((row) => undeleted.has(identityOf(row)));
-    if (leftOver.length > 0) {
-      await table.delete(tx, idsOf(leftOver));
-      return { changed: true };
-    }
-    const { confirmed, refusals } = await sender.send(rows);
-    this.sent += confirmed.length;
-    for (const row of confirmed) undeleted.add(identityOf(row));
-    await table.delete(tx, idsOf(confirmed));
-    await table.recordRefusals(tx, refusals);
-    return { changed: confirmed.length + refusals.length > 0 };
+    await this.batches.send(rows);
+    const changes = new Map(this.batches.changes);
+    await this.write(tx, [...changes.values()]);
+    return changes;
   }
-}
 
-/** After a failover, an id can be given out again. */
-function identityOf({ id, createdAt }: DueRow): string {
-  return `${id} ${createdAt}`;
-}
+  /** Late answers, and those of a round that has failed. Without this, a delete that keeps failing would send rows for ever. */
+  private async recordEarlierChanges(tx: object): Promise<Map<string, Change>> {
+    const changes = new Map(this.batches.changes);
+    const ids = Array.from(changes.values(), ({ id }) => id);
+    const rows = await this.parts.table.selectByIds(tx, 'id, created_at AS created', ids);
+    const identities = rows.map(({ id, created }) =>
+      identityOf({ id: Number(id), createdAt: Number(created) }),
+    );
+    await this.write(
+      tx,
+      identities.flatMap((identity) => changes.get(identity) ?? []),
+    );
+    return changes;
+  }
 
-function idsOf(rows: readonly DueRow[]): number[] {
-  return rows.map(({ id }) => id);
+  private async write(tx: object, changes: readonly Change[]): Promise<void> {
+    const { table } = this.parts;
+    const deletions = changes.filter(({ postponement }) => !postponement).map(({ id }) => id);
+    const postponements = changes.flatMap(({ id, postponement }) =>
+      postponement ? { id, ...postponement } : [],
+    );
+    await table.delete(tx, deletions);
+    await table.postpone(tx, postponements);
+  }
 }

@@ -1,17 +1,19 @@
 import { PublishError, type PublishErrorCode } from '../../client/errors.js';
 import type { Log } from '../../common/log.js';
+import { quote } from '../../common/text.js';
 import { reasonOf, sentence } from '../../common/thrown.js';
 import type { Limits } from '../../pipeline/route-context.js';
-import type { Deadline } from '../../pool/pending-publish.js';
+import type { Deadline, EncodedMessage } from '../../pool/pending-publish.js';
 import type { Pool } from '../../pool/pool.js';
 import type { Publisher } from '../../publishing/publisher.js';
-import type { DueRow, Refusal } from './outbox-table.js';
-import { StoredMessageReader } from './stored-message.js';
+import type { Topology } from '../../topology/topology.js';
+import type { DueRow } from './outbox-table.js';
+import { delayLeft, withExpirationLeft } from './outgoing-row.js';
+import { StoredMessageReader, type StoredMessage } from './stored-message.js';
 
-/** The relay's transaction is open all the while, so it waits for no broker that is away. */
-const DEADLINE: Deadline = { timeout: 10_000, failFast: true };
-/** A key with many rows gets no further ones sent after this long, so that the next round can begin. */
-const ROUND_TIME = 500;
+export const CONFIRM_TIMEOUT = 10_000;
+/** The relay waits for no broker that is away. */
+const DEADLINE: Deadline = { timeout: CONFIRM_TIMEOUT, failFast: true };
 const FIRST_WAIT = 1000;
 const LONGEST_WAIT = 60_000;
 
@@ -23,19 +25,28 @@ const BLAMELESS: readonly PublishErrorCode[] = [
   'CLOSED',
 ];
 
-export interface Sent {
-  confirmed: DueRow[];
-  refusals: Refusal[];
-}
+/**
+ * What has become of one row.
+ * - `done`: the broker has confirmed it, or it has expired.
+ * - `refused`: it is tried again after `wait`. With `timedOut`, the broker has given no answer.
+ * - `interrupted`: the broker is away, so it stays as it is.
+ */
+export type Answer =
+  | { kind: 'done' }
+  | { kind: 'refused'; wait: number; error: string; timedOut: boolean }
+  | { kind: 'interrupted' };
+
+const DONE: Answer = { kind: 'done' };
 
 export interface SenderParts {
   publisher: Pick<Publisher, 'forward'>;
   pool: Pick<Pool, 'publishers'>;
+  topology: () => Topology;
   limits: Required<Limits>;
   log: Log;
 }
 
-/** Sends the rows of one round. */
+/** Sends single rows to the broker. */
 export class RowSender {
   private readonly reader: StoredMessageReader;
 
@@ -47,32 +58,35 @@ export class RowSender {
     return this.parts.pool.publishers.every(({ obstacle }) => obstacle === undefined);
   }
 
-  /** A row with a key waits for the confirm of the one before it, which might be refused. It never rejects. */
-  async send(rows: readonly DueRow[]): Promise<Sent> {
-    const sent: Sent = { confirmed: [], refusals: [] };
-    const lines = new Map<unknown, DueRow[]>();
-    for (const row of rows) {
-      const key = row.keyHash ?? row;
-      if (lines.has(key)) lines.get(key)!.push(row);
-      else lines.set(key, [row]);
+  /** For a row that is damaged, it returns the refusal. */
+  read(row: DueRow): StoredMessage | Answer {
+    try {
+      return this.reader.read(row.head, row.body);
+    } catch (error) {
+      return this.refusal(row, error);
     }
-    const until = performance.now() + ROUND_TIME;
-    await Promise.all(Array.from(lines.values(), (line) => this.sendLine(line, until, sent)));
-    return sent;
   }
 
-  private async sendLine(line: readonly DueRow[], until: number, sent: Sent): Promise<void> {
-    for (const row of line) {
-      try {
-        const { route, encoded, delay } = this.reader.read(row.head, row.body);
-        await this.parts.publisher.forward(route, encoded, Math.max(0, delay - row.age), DEADLINE);
-      } catch (error) {
-        if (this.isRefusal(error, row)) sent.refusals.push(this.refusal(row, error));
-        return;
-      }
-      sent.confirmed.push(row);
-      if (line.length > 1 && performance.now() > until) return;
+  /** `age` is the time since its publish. It never rejects. */
+  async send(row: DueRow, stored: StoredMessage, age: number): Promise<Answer> {
+    const { publisher, topology } = this.parts;
+    try {
+      const encoded = withExpirationLeft(stored.encoded, age, topology);
+      if (encoded) await publisher.forward(stored.route, encoded, delayLeft(stored, age), DEADLINE);
+      else this.mentionExpiry(stored.route, stored.encoded, age);
+      return DONE;
+    } catch (error) {
+      return this.isRefusal(error, row) ? this.refusal(row, error) : { kind: 'interrupted' };
     }
+  }
+
+  private mentionExpiry(route: string, { properties }: EncodedMessage, age: number): void {
+    this.parts.log.trouble(
+      `outbox expiry ${route}`,
+      `Messages on route ${quote(route)} have expired in the outbox, and are dropped. ` +
+        `One had waited for ${Math.round(age)} ms, with an expiration of ${Number(properties.expiration)} ms.`,
+      'warn',
+    );
   }
 
   private isRefusal(error: unknown, { body }: DueRow): boolean {
@@ -81,13 +95,14 @@ export class RowSender {
     return error.code === 'PUBLISH_TIMEOUT' ? this.brokerReady : !BLAMELESS.includes(error.code);
   }
 
-  private refusal({ id, attempts }: DueRow, error: unknown): Refusal {
+  private refusal({ id, attempts }: DueRow, error: unknown): Answer {
     const wait = Math.min(FIRST_WAIT * 2 ** attempts, LONGEST_WAIT);
+    const { code } = error as PublishError;
     this.parts.log.trouble(
-      `outbox refusal ${(error as PublishError).code}`,
+      `outbox refusal ${code}`,
       `Row ${id} of the outbox was refused, and is tried again in ${wait} ms: ${sentence(error)} ` +
         'broker.outbox.list({ refused: true }) shows all such rows.',
     );
-    return { id, wait, error: reasonOf(error) };
+    return { kind: 'refused', wait, error: reasonOf(error), timedOut: code === 'PUBLISH_TIMEOUT' };
   }
 }

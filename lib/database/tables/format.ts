@@ -1,12 +1,11 @@
-import { tablesOf, type Dialect, type TableNames } from './dialect.js';
+import type { Dialect } from '../dialect.js';
+import type { Tables } from './names.js';
 
 export const FORMAT = 1;
 
-/** The statements that create the tables. They can run again, and the last marks the work as complete. */
-export function migration(dialect: Dialect, names: TableNames): string[] {
-  const { outbox, inbox, format, keys } = tablesOf(dialect, names);
-  const index = (table: string, suffix: string): string =>
-    dialect.quote(`${/(\w+)\W$/.exec(table)![1]}_${suffix}`);
+/** The statements that create the tables of format 1. They can run again, and the last marks the work as complete. */
+export function formatStatements(dialect: Dialect, { outbox, inbox, format, keys }: Tables): string[] {
+  const index = (table: string, suffix: string): string => indexName(dialect, table, suffix);
   const mark = `INSERT INTO ${format} (version) SELECT ${FORMAT} FROM (SELECT 1) AS one WHERE NOT EXISTS (SELECT 1 FROM ${format})`;
 
   if (dialect.name === 'postgres') {
@@ -54,6 +53,24 @@ export function migration(dialect: Dialect, names: TableNames): string[] {
     table(format, ['version integer PRIMARY KEY']),
   ];
   return [...tables.map((statement) => `${statement} ENGINE = InnoDB`), mark];
+}
+
+/** The statements that create the tables which have joined format 1 since. An app also runs without them. */
+export function additionStatements(dialect: Dialect, { owner, locks }: Tables): string[] {
+  const name = 'name varchar(20) PRIMARY KEY';
+  const [slot, expiry] = ['slot bigint PRIMARY KEY', 'expires_at bigint NOT NULL'];
+  if (dialect.name === 'postgres') {
+    return [table(locks, [slot, expiry]), table(owner, [name, 'value bytea NOT NULL'])];
+  }
+  const tables = [
+    table(locks, [slot, 'stamp bigint NOT NULL', expiry, 'INDEX expiry (expires_at)']),
+    table(owner, [name, 'value varbinary(255) NOT NULL']),
+  ];
+  return tables.map((statement) => `${statement} ENGINE = InnoDB`);
+}
+
+function indexName(dialect: Dialect, table: string, suffix: string): string {
+  return dialect.quote(`${/(\w+)\W$/.exec(table)![1]}_${suffix}`);
 }
 
 function table(name: string, lines: readonly string[]): string {
