@@ -2,12 +2,31 @@ import { describe, expect, it } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
 import { Field, Publish, Subscribe, Tx } from 'nestjs-amqp-broker';
 import { deferred, until } from '../support/index.js';
-import { CLIENTS } from './clients.js';
-import { describeDatabases, QUICK_RETRY, range, settled, useDatabase } from './setup.js';
+import { CLIENTS, POSTGRES_CLIENTS } from './clients.js';
+import {
+  ALL_SERVERS,
+  describeDatabases,
+  heldUntil,
+  QUICK_RETRY,
+  range,
+  settled,
+  useDatabase,
+} from './setup.js';
 
-describeDatabases('every adapter', (dialect, serverUrl) => {
-  describe.each(Object.entries(CLIENTS))('%s', (_name, open) => {
-    const db = useDatabase(serverUrl, open);
+describeDatabases('every adapter', contract, ALL_SERVERS);
+
+function contract(dialect, serverUrl) {
+  const clients = { ...CLIENTS, ...(dialect === 'postgres' && POSTGRES_CLIENTS) };
+  describe.each(Object.entries(clients))('%s', (name, open) => {
+    const db = useDatabase(serverUrl, open, { reuse: true });
+    const outcomeOf = (publishing) =>
+      publishing.then(
+        () => 'stored',
+        () => 'refused',
+      );
+    const stored = async (broker) =>
+      (await broker.outbox.list()).map(({ bodyStart }) => JSON.parse(bodyStart));
+    const fail = () => Promise.reject(new Error('undone'));
 
     it('sends what commits, byte for byte, and nothing that rolls back', async () => {
       const peer = await db.peer();
@@ -78,12 +97,100 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
       expect(await db.count('amqp_outbox')).toBe(0);
     });
 
+    it('puts no row into the next transaction of a busy pool', async () => {
+      const client = await db.connect(db.url, { poolSize: 1 });
+      const { broker } = await db.boot({}, { relay: false }, {}, client);
+      for (const end of ['a statement fails', 'the code throws', 'the commit comes first']) {
+        const nextHasBegun = deferred();
+        const outcomes: Promise<string>[] = [];
+        const first = client.transaction(async (outbox) => {
+          const failing = end === 'a statement fails' && client.run(outbox, 'SELECT * FROM missing');
+          const publish = (options) =>
+            outcomes.push(outcomeOf(broker.publish('q', end, { ...options, outbox })));
+          if (end !== 'the commit comes first')
+            for (const outboxKey of [undefined, 1, 2]) publish({ outboxKey });
+          publish(heldUntil(nextHasBegun.promise));
+          await (end === 'the code throws' ? fail() : failing);
+        });
+        const next = client.transaction(async (tx) => {
+          nextHasBegun.resolve();
+          for (const _ of range(3)) await db.write(tx, 'next');
+          await Promise.all(outcomes);
+        });
+        await Promise.allSettled([first, next]);
+        expect(await outcomes.at(-1)).toBe('refused');
+      }
+      expect(await stored(broker)).toEqual([]);
+      expect(await db.count('work')).toBe(9);
+    });
+
+    it('keeps the rows of a savepoint apart from those of its transaction', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      const rolledBack = deferred();
+      const held = heldUntil(rolledBack.promise);
+      await db.client.transaction(async (tx) => {
+        const outer = broker.publish('outer', 'outer', { ...held, outbox: tx });
+        // Prisma sends a savepoint sooner than a statement, and the publish would be refused.
+        if (name === 'Prisma') for (const _ of range(4)) await db.write(tx, 'outer');
+        const inner: Promise<string>[] = [];
+        const undone = db.client.nested(tx, async (outbox) => {
+          inner.push(outcomeOf(broker.publish('early', 'undone', { outbox, outboxKey: 'k' })));
+          inner.push(outcomeOf(broker.publish('late', 'undone', { ...held, outbox })));
+          await fail();
+        });
+        await expect(undone).rejects.toThrow('undone');
+        rolledBack.resolve();
+        await outer;
+        expect((await Promise.all(inner))[1]).toBe('refused');
+        await db.client.nested(tx, (outbox) => broker.publish('q', 'released', { outbox, outboxKey: 'k' }));
+      });
+      expect(await stored(broker)).toEqual(['outer', 'released']);
+    });
+
+    // Of an app's own adapter it is known neither that it keeps the order of statements, nor where its savepoints are.
+    if (name !== 'an adapter of its own')
+      it('loses no row in silence to a savepoint that begins after its call', async () => {
+        const { broker } = await db.boot({}, { relay: false });
+        let outcome;
+        await db.client.transaction(async (outbox) => {
+          const publishing = outcomeOf(broker.publish('q', 'outer', { outbox, outboxKey: 'k' }));
+          const undone = db.client.nested(outbox, async (inner) => {
+            for (const _ of range(8)) await db.write(inner, 'undone');
+            await fail();
+          });
+          await expect(undone).rejects.toThrow('undone');
+          outcome = await publishing;
+        });
+        expect(await stored(broker)).toEqual(outcome === 'refused' && name === 'Prisma' ? [] : ['outer']);
+      });
+
+    it('stores publishes that run together in the order of their calls', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      const options = (n) => (n === 3 ? heldUntil(Promise.resolve()) : {});
+      await db.client.transaction((outbox) =>
+        Promise.all(range(8).map((n) => broker.publish('q', n, { ...options(n), outbox, outboxKey: n % 2 }))),
+      );
+      expect(await stored(broker)).toEqual(range(8));
+    });
+
+    it('shows no body in the error of an insert', async () => {
+      const { broker } = await db.boot({}, { relay: false });
+      await db.witness.query('ALTER TABLE amqp_outbox RENAME TO hidden');
+      const storing = db.client.transaction((outbox) => broker.publish('q', 'secret', { outbox }));
+      const error: any = await storing.catch((thrown) => thrown);
+      await db.witness.query('ALTER TABLE hidden RENAME TO amqp_outbox');
+      expect(error.message).toMatch(/amqp_outbox.* exist/);
+      expect(error.message).not.toMatch(new RegExp(`secret|${Buffer.from('secret').toString('hex')}`, 'i'));
+    });
+
     it('stores nothing after a rollback that the client knows nothing of', async () => {
       const { broker } = await db.boot({}, { relay: false });
       await db.client.transaction(async (tx) => {
         await db.client.run(tx, 'ROLLBACK');
-        const publishing = broker.publish('q', 1, { outbox: tx });
-        await expect(publishing).rejects.toMatchObject({ code: 'NO_TRANSACTION' });
+        for (const options of [{}, { outboxKey: 'k' }, heldUntil(Promise.resolve())]) {
+          const publishing = broker.publish('q', 1, { ...options, outbox: tx });
+          await expect(publishing).rejects.toMatchObject({ code: 'NO_TRANSACTION' });
+        }
       });
       expect(await db.count('amqp_outbox')).toBe(0);
     });
@@ -131,11 +238,31 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
       await broker.publish(orders, 'a', { messageId: 'a' });
       await settled(broker.subscription(orders), { acked: 1, retried: 2 });
       await broker.publish(orders, 'a', { messageId: 'a' });
-      await settled(broker.subscription(orders), { acked: 2, retried: 2 });
+      await settled(broker.subscription(orders), { acked: 2, retried: 2, duplicates: 1 });
       await db.drained();
 
       expect(await db.work()).toEqual(['a']);
       expect(await peer.depth(invoices)).toBe(1);
+    });
+
+    it('parks a message whose handler has committed early, and runs its replay', async () => {
+      const { broker, logs } = await db.boot();
+      const queue = (await db.peer()).queueName('q');
+      let runs = 0;
+      const handler = async (_, { tx }) => {
+        await db.write(tx, `run ${++runs}`);
+        if (runs > 1) return;
+        await db.client.run(tx, 'COMMIT');
+        await fail();
+      };
+      const subscription = await broker.subscribe(queue, handler, { inbox: true, retry: QUICK_RETRY });
+      await broker.publish(queue, 1, { messageId: 'a' });
+      await settled(subscription, { parked: 1, acked: 0, retried: 0 });
+      expect(logs.join('\n')).toContain("committed the inbox's transaction early");
+
+      await broker.publish(queue, 1, { messageId: 'a' });
+      await settled(subscription, { acked: 1, duplicates: 0 });
+      expect(await db.work()).toEqual(['run 1', 'run 2']);
     });
 
     it('acks no work that a swallowed SQL error has undone', async () => {
@@ -152,7 +279,7 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
       expect(await db.work()).toEqual([dialect === 'postgres' ? 'attempt 2' : 'attempt 1']);
     });
 
-    it('commits nothing of a handler that runs on after its timeout', async () => {
+    it('ends a blocked statement at the timeout, and commits nothing of the handler that runs on', async () => {
       const { broker } = await db.boot();
       const queue = (await db.peer()).queueName('q');
       const [resume, ended] = [deferred(), deferred()];
@@ -161,12 +288,15 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
         if (hung) return db.write(tx, 'in time');
         hung = true;
         await db.write(tx, 'before');
+        await db.client
+          .run(tx, dialect === 'postgres' ? 'SELECT pg_sleep(600)' : 'DO SLEEP(600)')
+          .catch(() => {});
         await resume.promise;
         const late = [db.write(tx, 'after'), broker.publish(queue, 2, { outbox: true })];
         ended.resolve(await Promise.allSettled(late));
       };
       const retry = { ...QUICK_RETRY, attempts: 100 };
-      const subscription = await broker.subscribe(queue, handler, { inbox: true, timeout: 200, retry });
+      const subscription = await broker.subscribe(queue, handler, { inbox: true, timeout: 300, retry });
       await broker.publish(queue, 1);
       await settled(subscription, { acked: 1 });
 
@@ -214,4 +344,4 @@ describeDatabases('every adapter', (dialect, serverUrl) => {
       expect(await db.work()).toEqual(['second']);
     });
   });
-});
+}

@@ -2,7 +2,7 @@ import { expect, it } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
 import { ackOnError, parse, PermanentError, Publish, Subscribe, Tx } from 'nestjs-amqp-broker';
 import { deferred, rabbitUrl, startProxy, until } from '../support/index.js';
-import { describeDatabases, QUICK_RETRY, range, settled, useDatabase } from './setup.js';
+import { describeDatabases, heldUntil, QUICK_RETRY, range, settled, useDatabase } from './setup.js';
 
 describeDatabases('the inbox', (dialect, serverUrl) => {
   const db = useDatabase(serverUrl);
@@ -135,6 +135,131 @@ describeDatabases('the inbox', (dialect, serverUrl) => {
     expect(await db.work()).toEqual(work);
   });
 
+  it('gives up the wait for a twin that goes on running, at no cost, and health names a long wait', async () => {
+    const [entered, proceed] = [deferred(), db.gate()];
+    const slow = async (name, message) => {
+      await write(name, message);
+      entered.resolve();
+      await proceed.promise;
+    };
+    const first = await subscribe(slow, { prefetch: 1 });
+    await first.send('a');
+    await entered.promise;
+    const { broker } = await db.boot({}, {}, {}, await db.connect());
+    const options = { inbox: true, concurrency: 1, retry: { attempts: 1, delay: 10 } };
+    const second = await broker.subscribe(first.queue, write, options);
+    await first.send('a', 'b');
+    await until(async () => (await db.work()).includes('b'));
+    // One server is enough for what takes 10 s.
+    if (dialect === 'postgres') {
+      await until(() => /for other transactions with the same id/.test(broker.health().outbox!.reason!));
+      expect(first.broker.health().outbox).toMatchObject({
+        state: 'up',
+        reason: expect.stringContaining(first.queue),
+      });
+      const heartbeat =
+        "state = 'idle in transaction' AND query = 'SELECT 1' AND datname = current_database()";
+      await until(() => db.count(`pg_stat_activity WHERE ${heartbeat}`), 'a sign of life from the first');
+    }
+    proceed.resolve();
+    await settled(second, { acked: 2, duplicates: 1, parked: 0 });
+    expect(await db.work()).toEqual(['a', 'b']);
+  });
+
+  it('keeps a place for another route while all handlers of one block', async () => {
+    const proceed = db.gate();
+    const { broker, peer, send, subscription } = await subscribe(() => proceed.promise);
+    const other = await broker.subscribe(peer.queueName(), write, { inbox: true });
+    await send(...range(8).map(String));
+    await until(() => subscription.counts.pending === 8);
+    await broker.publish(other.queue, 'other');
+    await settled(other, { acked: 1 });
+  });
+
+  it('runs each handler of a queue once for a key of their own', async () => {
+    const queue = (await db.peer()).queueName();
+    const inbox = { key: ({ body }) => body };
+    @Injectable()
+    class Billing {
+      @Subscribe(queue, { type: 'charge', inbox })
+      charge(_order, message) {
+        return write('charge', message);
+      }
+
+      @Subscribe(queue, { type: 'refund', inbox })
+      refund(_order, message) {
+        return write('refund', message);
+      }
+    }
+    const { broker } = await db.boot({}, {}, { providers: [Billing] });
+    await broker.publish(queue, 7, { type: 'charge' });
+    await settled(broker.subscription(queue), { acked: 1 });
+    await db.witness.query('UPDATE amqp_inbox SET expires_at = expires_at - 3600000');
+    for (const type of ['refund', 'charge', 'refund']) await broker.publish(queue, 7, { type });
+    await settled(broker.subscription(queue), { acked: 4, duplicates: 2 });
+    expect(await db.work()).toEqual(['charge', 'refund']);
+    // The refund's id is found only through the charge's, which must not be pruned long before it.
+    const [{ gap }] = await db.witness.query(
+      'SELECT MAX(expires_at) - MIN(expires_at) AS gap FROM amqp_inbox',
+    );
+    expect(Number(gap)).toBeLessThan(600_000);
+  });
+
+  it('warns of a duplicate only if it has another body', async () => {
+    const { broker, queue, subscription, send, logs } = await subscribe(write, { concurrency: 1 });
+    await send('a', 'a');
+    await broker.publish(queue, 'b', { messageId: 'a' });
+    await settled(subscription, { acked: 3, duplicates: 2 });
+    expect(logs.filter((line) => line.startsWith('warn'))).toEqual([
+      expect.stringContaining('its body differs'),
+    ]);
+  });
+
+  it('parks, and does not skip, a message whose handler had committed early when its process died', async () => {
+    const { subscription, send, logs } = await subscribe(write);
+    await send('a');
+    await settled(subscription, { acked: 1 });
+    await db.witness.query('UPDATE amqp_inbox SET claim = -claim');
+    await send('a');
+    await settled(subscription, { acked: 1, parked: 1 });
+    expect(logs.join('\n')).toContain('transaction early');
+  });
+
+  it("takes the transaction of current() for outbox: true, and else the inbox's", async () => {
+    let current;
+    const handler = async () => {
+      const undone = db.client.transaction(async (tx) => {
+        current = tx;
+        await broker.publish('q', 'undone', { outbox: true });
+        throw new Error('declined');
+      });
+      await undone.catch(() => {});
+      current = db.client.root;
+      await broker.publish('q', 'kept', { outbox: true });
+    };
+    const { broker, subscription, send } = await subscribe(
+      handler,
+      {},
+      { relay: false, current: () => current },
+    );
+    await send('a');
+    await settled(subscription, { acked: 1, retried: 0 });
+    expect((await broker.outbox!.list()).map(({ bodyStart }) => JSON.parse(bodyStart))).toEqual(['kept']);
+  });
+
+  it('warns once of a publish that bypasses the outbox, unless it says so', async () => {
+    const peer = await db.peer();
+    const [plain, meant] = [await peer.declareQueue(), await peer.declareQueue()];
+    const handler = () =>
+      Promise.all([broker.publish(plain, 1), broker.publish(meant, 1, { outbox: false })]);
+    const { broker, subscription, send, logs } = await subscribe(handler);
+    await send('a', 'b');
+    await settled(subscription, { acked: 2 });
+    expect(logs.filter((line) => line.startsWith('warn'))).toEqual([
+      expect.stringContaining(`on route "${plain}" without the outbox`),
+    ]);
+  });
+
   it('rolls back a delivery that the broker has taken back', async () => {
     const proxy = await startProxy(rabbitUrl());
     const handler = async (_, message) => {
@@ -205,7 +330,10 @@ describeDatabases('the inbox', (dialect, serverUrl) => {
     const out = await (await db.peer()).declareQueue();
     const [proceed, late] = [deferred(), deferred()];
     const { broker, peer, subscription, send } = await subscribe(() => {
-      void broker.publish(out, 1, { outbox: true });
+      void broker.publish(out, 1, {
+        ...heldUntil(db.count('work').then(() => db.count('work'))),
+        outbox: true,
+      });
       void proceed.promise
         .then(() => broker.publish(out, 2, { outbox: true }))
         .then(late.resolve, late.resolve);

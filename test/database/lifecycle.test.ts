@@ -62,8 +62,9 @@ describeDatabases('a database', (dialect, serverUrl) => {
       const { row, inboxId } = JSON.parse(fixture('rows.json'));
       const bytes = (hex) => (dialect === 'postgres' ? `'\\x${hex}'` : `X'${hex}'`);
       const hex = (value) => value.toString('hex');
-      expect((await inProcess('', ['sql', dialect])).stdout).toBe(fixture(`${dialect}.sql`));
-      await runScript(fixture(`${dialect}.sql`));
+      const released = fixture(`${dialect}.sql`);
+      expect((await inProcess('', ['sql', dialect])).stdout.slice(0, released.length)).toBe(released);
+      await runScript(released);
       const values = `1, ${row.key_hash}, ${row.size}, ${bytes(row.head)}, ${bytes(row.body)}`;
       await db.witness.query(
         `INSERT INTO amqp_outbox (created_at, key_hash, size, head, body) VALUES (${values})`,
@@ -119,19 +120,19 @@ describeDatabases('a database', (dialect, serverUrl) => {
       await proxy.close();
     });
 
-    it('gives a clear error, a retry and health down while it is away, and loses nothing', async () => {
+    it('gives a clear error and health down while it is away, and costs a message no attempt', async () => {
       const { proxy, client } = await behindProxy();
       const peer = await db.peer();
       const [queue, out] = [peer.queueName(), await peer.declareQueue()];
       const { broker, logs } = await db.boot({}, {}, {}, client);
       const handler = (_, { tx }) =>
         Promise.all([db.write(tx, 'a'), broker.publish(out, 1, { outbox: true })]);
-      const retry = { attempts: 1000, delay: 100, factor: 1 };
+      const retry = { attempts: 1, delay: 100 };
       const subscription = await broker.subscribe(queue, handler, { inbox: true, retry });
       proxy.refuse();
       proxy.cut();
       await broker.publish(queue, 1);
-      await until(() => broker.health().status === 'down' && subscription.counts.retried > 0);
+      await until(() => broker.health().status === 'down' && subscription.counts.retried > 1);
       expect(broker.health().outbox).toMatchObject({
         state: 'down',
         reason: expect.stringMatching(/^The database failed: ./),
@@ -180,6 +181,15 @@ describeDatabases('a database', (dialect, serverUrl) => {
       expect(parentOf(process)).toBe(idOf(send));
       await until(async () => (await sdk.counts('amqp.outbox.messages'))[0].count === 0);
       expect(await sdk.counts('messaging.client.sent.messages')).toMatchObject([{ count: 1 }]);
+    });
+
+    it('counts the duplicates of the inbox as a metric', async () => {
+      const queue = (await db.peer()).queueName();
+      const { broker } = await db.boot({ telemetry: true });
+      const subscription = await broker.subscribe(queue, () => {}, { inbox: true });
+      for (const messageId of 'aaba') await broker.publish(queue, 1, { messageId });
+      await settled(subscription, { acked: 4 });
+      expect(await sdk.counts('amqp.duplicate.messages')).toMatchObject([{ count: 2 }]);
     });
 
     it("is seen through by the test kit's idle() and published()", async () => {

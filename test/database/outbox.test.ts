@@ -3,9 +3,7 @@ import { Field, type Message } from 'nestjs-amqp-broker';
 import { z } from 'zod';
 import { MemoryBroker } from '../../lib/memory/memory-broker.js';
 import { deferred, rabbitUrl, startProxy, until } from '../support/index.js';
-import { describeDatabases, range, useDatabase } from './setup.js';
-
-const bodies = (messages) => messages.map(({ content }) => JSON.parse(content));
+import { bodiesOf as bodies, describeDatabases, range, useDatabase } from './setup.js';
 
 describeDatabases('the outbox', (_dialect, serverUrl) => {
   const db = useDatabase(serverUrl);
@@ -20,7 +18,13 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
       stored.resolve();
       await commit.promise;
     });
-    return { stored: stored.promise, commit: () => (commit.resolve(), ended) };
+    return {
+      stored: stored.promise,
+      commit() {
+        commit.resolve();
+        return ended;
+      },
+    };
   }
 
   it('sends the same bytes, properties and header types as a direct publish', async () => {
@@ -95,7 +99,7 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
     await db.client.transaction(async (tx) => {
       const overtaken = Object.create(tx);
       overtaken.query = async (query, values) => {
-        if (/^INSERT INTO .amqp_outbox. /.test(query.sql ?? query.text ?? query))
+        if (/INSERT INTO \S*amqp_outbox. /.test(query.sql ?? query.text ?? query))
           for (const statement of statements) await tx.query(statement);
         return tx.query(query, values);
       };
@@ -309,6 +313,76 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
     await db.drained();
     await until(() => broker.health().status === 'up');
     expect(await peer.depth(queue)).toBe(1);
+  });
+
+  it('keeps a key in order when its messages have the same delay, and have waited for different times', async () => {
+    const peer = await db.peer();
+    const queue = await peer.declareQueue();
+    const writer = await db.boot({}, { relay: false });
+    for (const n of range(20)) await store(writer.broker, queue, n, { outboxKey: 'k', delay: 700 });
+    await db.witness.query('UPDATE amqp_outbox SET created_at = created_at - id % 2 * 300');
+    await db.boot();
+    expect(bodies(await peer.take(queue, 20))).toEqual(range(20));
+  });
+
+  it('counts the wait against an expiration, and says that it drops what has expired', async () => {
+    const peer = await db.peer();
+    const queue = await peer.declareQueue();
+    const writer = await db.boot({}, { relay: false });
+    for (const expiration of [1000, 3_600_000]) await store(writer.broker, queue, expiration, { expiration });
+    await db.witness.query('UPDATE amqp_outbox SET created_at = created_at - 600000');
+    const { logs } = await db.boot();
+    await db.drained();
+    const messages = await peer.drain(queue);
+    expect(bodies(messages)).toEqual([3_600_000]);
+    expect(Number(messages[0].properties.expiration)).toBeLessThanOrEqual(3_000_000);
+    expect(logs.join('\n')).toContain('expired in the outbox');
+  });
+
+  it('holds no lock while a confirm is late, counts that row as not refused, and sends it once', async () => {
+    const peer = await db.peer();
+    const queue = await peer.declareQueue();
+    const proxy = await startProxy(rabbitUrl());
+    const { app, broker } = await db.boot({ url: proxy.url });
+    proxy.stall('toClient');
+    await store(broker, queue, 1, { outboxKey: 'k' });
+    await store(broker, queue, 2, { outboxKey: 'k' });
+    await until(() => db.count('amqp_outbox WHERE retry_at > 0'), 'the round to end');
+    expect(await broker.outbox!.retry()).toBe(0);
+    expect(await broker.outbox!.count()).toMatchObject({ rows: 2, refused: 0 });
+    proxy.resume();
+    await db.drained();
+    expect(bodies(await peer.drain(queue))).toEqual([1, 2]);
+    await app.close();
+    await proxy.close();
+  });
+
+  it('sends more than one round at a shutdown, and says what is left', async () => {
+    const peer = await db.peer();
+    const queue = await peer.declareQueue();
+    const writer = await db.boot({}, { relay: false });
+    const { app, logs } = await db.boot({}, { pollInterval: 600_000 });
+    await db.client.transaction(async (outbox) => {
+      await writer.broker.publish(queue, 1, { outbox });
+      const columns = 'created_at, size, head, body';
+      for (const _ of range(13))
+        await outbox.query(`INSERT INTO amqp_outbox (${columns}) SELECT ${columns} FROM amqp_outbox`);
+      await writer.broker.publish(peer.queueName('missing'), 1, { outbox });
+    });
+    await app.close();
+    expect(await peer.depth(queue)).toBe(8192);
+    expect(logs.join('\n')).toContain('stops with 1 message(s) left in the outbox');
+  });
+
+  it('starts on a long backlog without counting it, and counts it later', async () => {
+    const writer = await db.boot({}, { relay: false });
+    await store(writer.broker, 'q', 1);
+    const columns = 'created_at, size, head, body';
+    for (const _ of range(14))
+      await db.witness.query(`INSERT INTO amqp_outbox (${columns}) SELECT ${columns} FROM amqp_outbox`);
+    const { broker } = await db.boot({}, { relay: false, pollInterval: 600_000 });
+    expect(broker.health().outbox).toMatchObject({ state: 'up', rows: 10_000 });
+    await until(() => writer.broker.health().outbox!.rows === 2 ** 14);
   });
 
   it('sends a backlog that is longer and larger than a round', async () => {

@@ -5,32 +5,43 @@ import {
   createDatabase,
   databaseInstalled,
   givenDatabaseUrl,
-  queryOnce,
   startDatabase,
 } from '../support/database-server.js';
 import { describeRabbit, until } from '../support/index.js';
-import { driver, type Client } from './clients.js';
+import { driver, type Client, type Open } from './clients.js';
 
 export type Dialect = 'postgres' | 'mysql';
 
-/** Runs `suite` for each kind of database, with a server that lasts as long as the suite. It runs on one release of RabbitMQ. */
-export function describeDatabases(title: string, suite: (dialect: Dialect, serverUrl: () => string) => void) {
-  for (const dialect of ['postgres', 'mysql'] as const) {
-    const given = givenDatabaseUrl(dialect);
-    const define = given || databaseInstalled(dialect) ? describeRabbit.anyRelease : describe.skip;
-    define(`${title}, on ${dialect}`, () => {
+const TITLES = { postgres: 'PostgreSQL', mysql: 'MariaDB', 'mysql-8.4': 'MySQL' };
+type ServerKind = keyof typeof TITLES;
+
+export const ALL_SERVERS: ServerKind[] = ['postgres', 'mysql', 'mysql-8.4'];
+
+/** Runs `suite` for each kind of server, which lasts as long as the suite. It runs on one release of RabbitMQ. */
+export function describeDatabases(
+  title: string,
+  suite: (dialect: Dialect, serverUrl: () => string, kind: ServerKind) => void,
+  kinds: ServerKind[] = ['postgres', 'mysql'],
+) {
+  for (const kind of kinds) {
+    const given = givenDatabaseUrl(kind);
+    const define = given || databaseInstalled(kind) ? describeRabbit.anyRelease : describe.skip;
+    define(`${title}, on ${TITLES[kind]}`, () => {
       let server;
       beforeAll(async () => {
-        if (!given) server = await startDatabase(dialect);
+        if (!given) server = await startDatabase(kind);
       });
       afterAll(() => server?.close());
-      suite(dialect, () => given ?? server.url);
+      suite(kind === 'postgres' ? 'postgres' : 'mysql', () => given ?? server.url, kind);
     });
   }
 }
 
-/** Gives each test an empty database with a table `work`, a client on it, and apps that close before the client does. */
-export function useDatabase(serverUrl: () => string, open: (url: string) => Promise<Client> = driver) {
+/**
+ * Gives each test an empty database with a table `work`, a client on it, and apps that close before the client does.
+ * With `reuse`, which is quicker, the tests share one client, and one database whose tables are emptied.
+ */
+export function useDatabase(serverUrl: () => string, open: Open = driver, { reuse = false } = {}) {
   const apps = useApps();
   const clients: Client[] = [];
   let created;
@@ -40,9 +51,11 @@ export function useDatabase(serverUrl: () => string, open: (url: string) => Prom
     /** A connection that belongs to no app. */
     witness: undefined as any,
     peer: apps.peer,
+    gate: apps.gate,
+    bootWith: apps.boot,
     /** A further pool, as another instance would have. */
-    async connect(url = db.url) {
-      const client = await open(url);
+    async connect(url = db.url, options = {}) {
+      const client = await open(url, options);
       clients.push(client);
       return client;
     },
@@ -53,16 +66,10 @@ export function useDatabase(serverUrl: () => string, open: (url: string) => Prom
     work: async () => (await db.witness.query('SELECT name FROM work')).map(({ name }) => name).sort(),
     count: async (table) => Number((await db.witness.query(`SELECT COUNT(*) AS n FROM ${table}`))[0].n),
     drained: () => until(async () => (await db.count('amqp_outbox')) === 0, 'an empty outbox'),
-    /** Waits until a session waits for a lock. */
-    blocked: () =>
-      until(
-        async () =>
-          (await db.witness.query(LOCK_WAITS[db.url.startsWith('postgres') ? 'postgres' : 'mysql'])).length >
-          0,
-        'a session that waits for a lock',
-        // MariaDB refreshes that table only when it has not been read for 100 ms.
-        { interval: 150 },
-      ),
+    waitsForLock: async () =>
+      (await db.witness.query(LOCK_WAITS[db.url.startsWith('postgres') ? 'postgres' : 'mysql'])).length > 0,
+    // MariaDB refreshes its table of transactions only when that has not been read for 100 ms.
+    blocked: () => until(db.waitsForLock, 'a session that waits for a lock', { interval: 150 }),
     /** Ends every connection to this database but the witness. */
     async killSessions() {
       if (db.url.startsWith('postgres')) {
@@ -75,18 +82,27 @@ export function useDatabase(serverUrl: () => string, open: (url: string) => Prom
         await db.witness.query(`KILL ${id}`).catch(() => {});
     },
   };
+  async function drop() {
+    await db.client?.close();
+    await created?.drop();
+    created = db.client = undefined as any;
+  }
   beforeEach(async () => {
-    created = await createDatabase(serverUrl());
+    created ??= await createDatabase(serverUrl());
     db.url = created.url;
-    await queryOnce(db.url, 'CREATE TABLE work (name varchar(50) NOT NULL)');
     db.witness = await connectTo(db.url);
-    db.client = await db.connect();
+    await db.witness.query('CREATE TABLE IF NOT EXISTS work (name varchar(50) NOT NULL)');
+    db.client ??= await open(db.url);
   });
   afterEach(async () => {
-    await db.witness.end();
     await Promise.all(clients.splice(0).map((client) => client.close()));
-    await created.drop();
+    if (reuse)
+      for (const table of ['work', 'amqp_inbox', 'amqp_outbox'])
+        await db.witness.query(`DELETE FROM ${table}`);
+    await db.witness.end();
+    if (!reuse) await drop();
   });
+  afterAll(drop);
   return db;
 }
 
@@ -96,6 +112,13 @@ const LOCK_WAITS = {
     'SELECT 1 FROM information_schema.innodb_trx JOIN information_schema.processlist ON id = trx_mysql_thread_id ' +
     "WHERE db = DATABASE() AND trx_state = 'LOCK WAIT'",
 };
+
+export const bodiesOf = (messages) => messages.map(({ content }) => JSON.parse(content));
+
+/** An outgoing plug that holds each message until `promise` has resolved. */
+export const heldUntil = (promise: Promise<unknown>) => ({
+  pipeThrough: [(_message, next) => promise.then(() => next())],
+});
 
 export const QUICK_RETRY = { attempts: 5, delay: 10, factor: 1 };
 

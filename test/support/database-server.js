@@ -1,8 +1,8 @@
-// Private PostgreSQL and MariaDB servers, from Debian's packages.
+// Private servers: `postgres` and `mysql`, which is MariaDB, from Debian's packages, and `mysql-8.4` from conda-forge.
 import { execFile, execFileSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
 import { chown, mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
+import { homedir, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { uniqueName } from './names.js';
@@ -13,7 +13,13 @@ import { until } from './wait.js';
 const run = promisify(execFile);
 const POSTGRES_RELEASES = '/usr/lib/postgresql';
 const MARIADB = '/usr/sbin/mariadbd';
-const URL_VARIABLES = { postgres: 'TEST_POSTGRES_URL', mysql: 'TEST_MYSQL_URL' };
+const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'nestjs-amqp-broker');
+const MYSQL = process.env.TEST_MYSQL_84_BIN ?? join(CACHE, 'mysql-8.4/bin/mysqld');
+const URL_VARIABLES = {
+  postgres: 'TEST_POSTGRES_URL',
+  mysql: 'TEST_MYSQL_URL',
+  'mysql-8.4': 'TEST_MYSQL_84_URL',
+};
 
 function postgresBin() {
   const releases = existsSync(POSTGRES_RELEASES) ? readdirSync(POSTGRES_RELEASES) : [];
@@ -21,14 +27,14 @@ function postgresBin() {
   return folders.find((folder) => existsSync(join(folder, 'initdb')));
 }
 
-export function databaseInstalled(dialect) {
+export function databaseInstalled(kind) {
   if (!serversAllowed()) return false;
-  return dialect === 'postgres' ? postgresBin() !== undefined : existsSync(MARIADB);
+  return kind === 'postgres' ? postgresBin() !== undefined : existsSync(kind === 'mysql' ? MARIADB : MYSQL);
 }
 
 /** The server that the environment offers for tests, if any. */
-export function givenDatabaseUrl(dialect) {
-  return serversAllowed() ? process.env[URL_VARIABLES[dialect]] : undefined;
+export function givenDatabaseUrl(kind) {
+  return serversAllowed() ? process.env[URL_VARIABLES[kind]] : undefined;
 }
 
 /** These servers refuse to run as root. Resolves with what to put before a command that uses `folder`. */
@@ -91,25 +97,43 @@ const SERVERS = {
       shutdown: 'SIGTERM',
     };
   },
+  'mysql-8.4': (folder, port, durable) => {
+    const common = [
+      ...[MYSQL, '--no-defaults', `--datadir=${join(folder, 'data')}`, '--innodb-redo-log-capacity=32M'],
+      ...(durable ? [] : ['--innodb-flush-method=nosync', '--innodb-doublewrite=OFF']),
+      ...(process.getuid() === 0 ? ['--user=root'] : []),
+    ];
+    return {
+      url: `mysql://root@${LOOPBACK}:${port}/mysql`,
+      install: [...common, '--initialize-insecure'],
+      serve: [
+        ...[...common, `--bind-address=${LOOPBACK}`, `--port=${port}`, `--socket=${join(folder, 'socket')}`],
+        ...['--mysqlx=OFF', '--skip-log-bin', `--innodb-flush-log-at-trx-commit=${durable ? 1 : 2}`],
+      ],
+      crash: 'SIGKILL',
+      shutdown: 'SIGTERM',
+    };
+  },
 };
 
 /**
  * Starts a server in a temporary folder, on a free loopback port. It ends with this process.
  *
- * @param {'postgres' | 'mysql'} dialect
+ * @param {'postgres' | 'mysql' | 'mysql-8.4'} kind
  * @param {{ durable?: boolean }} [options] `durable` syncs each commit to the disk. A commit outlasts `kill()` either way.
  */
-export async function startDatabase(dialect, { durable = false } = {}) {
-  const folder = await mkdtemp(join(tmpdir(), `amqp-${dialect}-`));
+export async function startDatabase(kind, { durable = false } = {}) {
+  const folder = await mkdtemp(join(tmpdir(), `amqp-${kind}-`));
   const port = await freePort();
-  const asUser = await unprivileged(folder);
-  const { url, install, serve, crash, shutdown } = SERVERS[dialect](folder, String(port), durable);
+  // The user `nobody` could not read MySQL's files in root's cache.
+  const asUser = kind === 'mysql-8.4' ? [] : await unprivileged(folder);
+  const { url, install, serve, crash, shutdown } = SERVERS[kind](folder, String(port), durable);
   let server;
 
   async function start() {
     const [command, ...args] = [...asUser, ...serve];
     server = await startServerProcess(command, args, { ports: [port], cwd: folder });
-    await until(() => queryOnce(url, 'SELECT 1'), `${dialect} to answer`, { timeout: 100_000, interval: 50 });
+    await until(() => queryOnce(url, 'SELECT 1'), `${kind} to answer`, { timeout: 100_000, interval: 50 });
   }
 
   const [command, ...args] = [...asUser, ...install];

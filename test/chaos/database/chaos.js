@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createDatabase, queryOnce } from '../../support/database-server.js';
 import { spawnFixture } from '../../support/fixture.js';
 import { uniqueName } from '../../support/names.js';
+import { releasedFolder } from '../../support/released.js';
 import { startProxy } from '../../support/proxy.js';
 import { until } from '../../support/wait.js';
 import { FAULTS, schedule, seeded } from '../faults.js';
@@ -35,18 +36,19 @@ export const DATABASE_FAULTS = {
 
 /** Places, bills and mails orders while faults strike, and resolves with the checker's report. */
 export async function runDatabaseChaos(nodes, server, options) {
-  const { faults, seed, each, pause = 10, inbox = true, log = () => {} } = options;
+  const { faults, seed, each, pause = 10, inbox = true, released = false, log = () => {} } = options;
   const { url: databaseUrl } = await createDatabase(server.url);
   const query = (sql) => queryOnce(databaseUrl, sql);
   const count = async (table) => Number((await query(`SELECT COUNT(*) AS n FROM ${table}`))[0].n);
   for (const table of TABLES) await query(`CREATE TABLE ${table} (order_id varchar(50) NOT NULL)`);
 
   const proxies = await Promise.all(nodes.map((node) => startProxy(node.url)));
+  const env = released ? { TEST_LIBRARY: `${await releasedFolder()}/lib` } : {};
   const prefix = uniqueName('run');
   const start = (role) =>
     Array.from({ length: each }, (_, index) => {
       const urls = proxies.map((_, step) => proxies[(index + step) % proxies.length].url);
-      return startWorker(`${role}-${index}`, { role, urls, databaseUrl, inbox, prefix, pause });
+      return startWorker(`${role}-${index}`, { role, urls, databaseUrl, inbox, prefix, pause }, env);
     });
   const workers = { producer: start('producer'), relay: start('relay'), consumer: start('consumer') };
   const everyone = Object.values(workers).flat();
@@ -113,10 +115,11 @@ export async function runDatabaseChaos(nodes, server, options) {
 }
 
 /** Each life has a name of its own, which keeps the ids of its orders apart. */
-function startWorker(label, settings) {
+function startWorker(label, settings, env) {
   let lives = 0;
   const spawn = () =>
     spawnFixture(new URL('./worker.ts', import.meta.url), {
+      ...env,
       CHAOS: JSON.stringify({ name: `${label}.${++lives}`, ...settings }),
     });
   let current = spawn();

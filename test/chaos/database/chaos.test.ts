@@ -25,6 +25,12 @@ define('A short chaos run with a database', () => {
     const { failures } = await runDatabaseChaos([node], server, { ...SHORT, faults: 2, kinds, inbox: false });
     expect(failures).toContainEqual(expect.stringContaining('more than once'));
   }, 400_000);
+
+  it('fails on version 0.2.0, which sends the messages of orders that have rolled back', async () => {
+    const options = { ...SHORT, faults: 1, kinds: ['cut links'], released: true };
+    const { failures } = await runDatabaseChaos([node], server, options);
+    expect(failures).toContainEqual(expect.stringContaining('billed without an order'));
+  }, 400_000);
 });
 
 describe('The checker of the books', () => {

@@ -6,7 +6,9 @@ import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
 import { driver } from '../../database/clients.js';
 
 const { name, role, urls, databaseUrl, inbox, prefix, pause } = JSON.parse(process.env.CHAOS!);
-const client = await driver(databaseUrl);
+/** A producer runs more transactions at a time than its pool has connections. */
+const AT_ONCE = 4;
+const client = await driver(databaseUrl, role === 'producer' ? { poolSize: AT_ONCE / 2 } : {});
 const insert = (tx, table, id) => client.run(tx, `INSERT INTO ${table} (order_id) VALUES ('${id}')`);
 const inTransaction = ({ tx }, work) => (inbox ? work(tx) : client.transaction(work));
 
@@ -67,14 +69,33 @@ setInterval(() => {
 }, 20);
 process.stdin.resume().on('end', () => process.exit());
 
-// One order in ten rolls back after its publish. Many more fail while the database is away.
-for (let n = 0; role === 'producer'; n++) {
-  const id = `${name}-${n}`;
-  const place = async (tx) => {
-    await insert(tx, 'orders', id);
-    await broker.publish('placed', { id, n }, { outbox: tx, outboxKey: n % 2 === 0 ? n % 16 : undefined });
-    if (n % 10 === 5) throw new Error('The customer has left');
-  };
-  await client.transaction(place).catch(() => {});
-  await sleep(pause);
+/** Three orders in ten roll back. Many more fail while the database is away. */
+async function place(tx, id, n) {
+  const publish = (options = {}) =>
+    broker.publish(
+      'placed',
+      { id, n },
+      { ...options, outbox: tx, outboxKey: n % 2 === 0 ? n % 16 : undefined },
+    );
+  await insert(tx, 'orders', id);
+  if (n % 10 === 3 || n % 10 === 8) {
+    // Nobody awaits these, so the rollback overtakes them, and the connection goes to the next order.
+    for (const options of [{}, {}, {}, { pipeThrough: [slowly] }]) publish(options).catch(() => {});
+    throw new Error('The item is sold out');
+  }
+  await publish();
+  if (n % 10 === 5) throw new Error('The customer has left');
+}
+
+async function slowly(_message, next) {
+  await sleep(2);
+  await next();
+}
+
+for (let n = 0; role === 'producer'; n += AT_ONCE) {
+  const numbers = Array.from({ length: AT_ONCE }, (_, index) => n + index);
+  await Promise.allSettled(
+    numbers.map((one) => client.transaction((tx) => place(tx, `${name}-${one}`, one))),
+  );
+  await sleep(pause * AT_ONCE);
 }
