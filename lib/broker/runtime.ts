@@ -115,7 +115,15 @@ export class Runtime {
     });
     const database = options.database as SqlDatabase | undefined;
     if (database) host.shared.claimOutbox(database);
-    this.database = database?.open({ publisher, pool, settings, log, asyncContext });
+    this.database = database?.open({
+      publisher,
+      pool,
+      settings,
+      log,
+      asyncContext,
+      topology: () => keeper.topology.whole,
+      virtualHost: () => dialer.virtualHost(this.closed.signal),
+    });
     const transactions = new Transactions({
       publisher,
       rehearsal: new Rehearsal(pool),

@@ -190,7 +190,8 @@ const callEntries: Readonly<Record<string, v.GenericSchema>> = {
   ...outgoingEntries,
   headers: v.custom(isRecord, 'an object'),
   outbox: v.custom(
-    (outbox) => typeof outbox === 'boolean' || (typeof outbox === 'object' && outbox !== null),
+    // A transaction of Knex or postgres.js is a function.
+    (outbox) => typeof outbox === 'boolean' || Object(outbox) === outbox,
     'an open database transaction, true or false',
   ),
   signal: v.custom((signal) => hasMethods(signal, 'addEventListener'), 'an AbortSignal'),

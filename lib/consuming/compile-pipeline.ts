@@ -14,7 +14,8 @@ import { retry } from '../pipeline/plugs/retry.js';
 import { validate } from '../pipeline/plugs/validate.js';
 import { ConfigError } from '../protocol/errors.js';
 import { deliveriesOf, deliveryOf } from './delivery/delivery.js';
-import type { InboxLayers, IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
+import type { InboxEntrance, IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
+import { selectionOf } from './delivery/selector.js';
 import type { FlowControl } from './flow/flow-control.js';
 import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
 
@@ -22,15 +23,17 @@ export interface PipelineParts {
   pipelines: PipelineFactory;
   flow: FlowControl;
   createReplier: (envelope: IncomingOptions['envelope']) => Replier;
-  inbox: InboxLayers | undefined;
+  inbox: InboxEntrance | undefined;
 }
 
 /** Builds the pipeline of one handler, around the flow control that the handlers of its queue share. */
 export function compilePipeline(
-  { handler, own, options, retry: policy }: HandlerPlan,
-  { options: { envelope } }: QueuePlan,
+  handlerPlan: HandlerPlan,
+  plan: QueuePlan,
   { pipelines, flow, createReplier, inbox }: PipelineParts,
 ): IncomingPipeline {
+  const { handler, own, options, retry: policy } = handlerPlan;
+  const { envelope } = plan.options;
   const { plugs, outermost } = pipelines;
   const { schema, contentType, orderBy, batch, timeout } = options;
   const where = `the incoming route ${quote(handler.route)} (${handler.label})`;
@@ -50,8 +53,12 @@ export function compilePipeline(
   });
 
   const ownPlugs = plugs.layers(options.pipeThrough, where);
-  const call = flow.callLayers(handler.label, timeout, options.inbox ? inbox : undefined);
-  const identify = options.inbox ? [inbox!.identify(options.inbox)] : [];
+  const key = typeof options.inbox === 'object' ? options.inbox.key : undefined;
+  const inboxLayers = options.inbox
+    ? inbox!.layersFor({ queue: plan.queue, handler: selectionOf(handlerPlan, plan), key, timeout })
+    : undefined;
+  const call = flow.callLayers(handler.label, timeout, inboxLayers);
+  const identify = inboxLayers ? [inboxLayers.identify] : [];
   const inner = [...identify, ...flow.waitLayers(orderBy), ...(batch ? [] : call), ...withScope(ownPlugs)];
   const base = options.basePipeline ?? [errorQueue(), retry(), decode(), parse(), validate()];
   const layers = [

@@ -30,6 +30,8 @@ export interface Local {
   state: string;
   reason?: string;
   running: number;
+  /** Skipped by the inbox or `deduplicate()`, since the instance started. */
+  duplicates: number;
   rates: Rates;
 }
 

@@ -55,6 +55,12 @@ export class AppSource implements Source {
 
   private describe(subscription: QueueSubscription): Local {
     const { state, reason } = subscriptionHealth(subscription);
-    return { state, reason, running: subscription.counts.pending, rates: this.rates.of(subscription) };
+    return {
+      state,
+      reason,
+      running: subscription.counts.pending,
+      duplicates: subscription.counts.duplicates,
+      rates: this.rates.of(subscription),
+    };
   }
 }

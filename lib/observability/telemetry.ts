@@ -85,7 +85,11 @@ class Telemetry {
     const delivery = deliveryOf(message);
     // An error reply is sent after the pipeline, where the span is no longer active.
     if (delivery.pipeline.replier) propagation.inject(processing.traced.context, message.replyHeaders);
-    delivery.onOutcome(() => this.endProcessing(processing, message));
+    delivery.onOutcome((outcome) => {
+      this.endProcessing(processing, message);
+      if (outcome === 'ack' && delivery.duplicate)
+        this.instruments().duplicates.add(1, queueAttributes(message.queue, message.route));
+    });
     return context.with(processing.traced.context, next, undefined, message);
   };
 
@@ -132,11 +136,12 @@ class Telemetry {
 
   /** A series that is born at 1 has not increased, so an alert would miss the first message. */
   private startCounters(queue: string): void {
-    const { retried, parked } = this.instruments();
+    const { retried, parked, duplicates } = this.instruments();
     const routes = this.runtime.subscriptions.all.find((one) => one.queue === queue)?.routes ?? [];
     for (const route of routes) {
       retried.add(0, queueAttributes(queue, route));
       parked.add(0, queueAttributes(queue, route));
+      duplicates.add(0, queueAttributes(queue, route));
     }
   }
 

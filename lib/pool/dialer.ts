@@ -61,6 +61,13 @@ export class Dialer {
     );
   }
 
+  /** The virtual host that it connects to. It opens no connection. */
+  async virtualHost(signal: AbortSignal): Promise<{ name: string; inMemory: boolean }> {
+    const [target] = await this.targets(signal);
+    const { vhost = '/', host } = resolveTarget(await this.translate(target!), this.#options);
+    return { name: vhost, inMemory: host === 'in-memory' };
+  }
+
   private refreshToken(connection: Connection, token: string): void {
     const fetchToken = async (signal: AbortSignal): Promise<string> => {
       const targets = (await this.targets(signal)).map((target) => resolveTarget(target, this.#options));

@@ -11,8 +11,10 @@ export type Carrier = (encoded: EncodedMessage, deadline: Deadline, message: Mes
 
 /** Where a publish with the `outbox` option goes. */
 export interface OutboxEntrance {
-  /** To be called in the async context of the publish. The carrier also takes over the `delay`. */
-  carrierFor(options: PublishOptions): Carrier;
+  /** To be called within the call of the publish. It starts `publish` with a carrier, which also takes over the `delay`. */
+  store(route: string, options: PublishOptions, publish: (to: Carrier) => Promise<Message>): Promise<Message>;
+  /** Is told of each publish that does not set the option. */
+  bypassed(route: string): void;
 }
 
 /** What the publisher remembers about a message while it is in the pipeline. */

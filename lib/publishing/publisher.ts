@@ -80,12 +80,11 @@ export class Publisher {
   publish(route: string, body: unknown, options?: PublishOptions, carrier?: Carrier): Promise<Message> {
     try {
       const pipeline = this.pipeline(route, options);
-      if (pipeline.options.outbox) {
-        if (carrier) throw twoTransactions(route);
-        carrier = this.outbox(route).carrierFor(pipeline.options);
-      }
-      const message = this.draft(pipeline, route, body, carrier);
-      return this.send(message)?.then(() => message) ?? Promise.resolve(message);
+      const { outbox } = pipeline.options;
+      if (outbox === undefined) this.parts.outbox()?.bypassed(route);
+      if (!outbox) return this.start(pipeline, route, body, carrier);
+      if (carrier) throw twoTransactions(route);
+      return this.outbox(route).store(route, pipeline.options, (to) => this.start(pipeline, route, body, to));
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -174,6 +173,16 @@ export class Publisher {
 
   send(message: Message): void | Promise<void> {
     return publishContextOf(message).step(message);
+  }
+
+  private start(
+    pipeline: OutgoingPipeline,
+    route: string,
+    body: unknown,
+    carrier?: Carrier,
+  ): Promise<Message> {
+    const message = this.draft(pipeline, route, body, carrier);
+    return this.send(message)?.then(() => message) ?? Promise.resolve(message);
   }
 
   private outbox(route: string): OutboxEntrance {

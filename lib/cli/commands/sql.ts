@@ -1,7 +1,8 @@
 import { reasonOf } from '../../common/thrown.js';
 import { DIALECTS } from '../../database/dialect.js';
-import { FORMAT, migration } from '../../database/format.js';
 import { checkSettings } from '../../database/settings.js';
+import { additionStatements, FORMAT, formatStatements } from '../../database/tables/format.js';
+import { tablesOf } from '../../database/tables/names.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 
@@ -21,7 +22,8 @@ export const sql: Command = {
     } catch (error) {
       throw new UsageError(reasonOf(error));
     }
-    const statements = migration(DIALECTS[dialect], names);
+    const tables = tablesOf(DIALECTS[dialect], names);
+    const statements = [formatStatements, additionStatements].flatMap((of) => of(DIALECTS[dialect], tables));
     const lines = statements.flatMap((statement) => `${statement};`.split('\n'));
     await context.report({ format: FORMAT, statements }, [
       `-- nestjs-amqp-broker, database format ${FORMAT}`,

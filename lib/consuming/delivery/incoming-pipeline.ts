@@ -1,4 +1,3 @@
-import type { IncomingOptions } from '../../config/route-options.js';
 import type { Message } from '../../pipeline/message.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { RouteContext } from '../../pipeline/route-context.js';
@@ -11,10 +10,24 @@ export interface Replier {
   refuse(request: Message, error: unknown): Promise<boolean>;
 }
 
+/** What the inbox needs to know about a route. */
+export interface InboxRoute {
+  queue: string;
+  /** Tells the handler from the others of its queue, and stays the same when its class or method is renamed. */
+  handler: string;
+  key: ((message: Message) => unknown) | undefined;
+  timeout: number | undefined;
+}
+
+/** The inbox of a broker that has a database. */
+export interface InboxEntrance {
+  layersFor(route: InboxRoute): InboxLayers;
+}
+
 /** What a route with `inbox` adds to its pipeline. */
 export interface InboxLayers {
   /** For each message, once its body has been read. */
-  identify(option: IncomingOptions['inbox']): Layer;
+  identify: Layer;
   /** Around a handler call. It applies `timeLimit` itself, so that no commit is cut short. */
   transact(timeLimit: Layer): Layer;
 }

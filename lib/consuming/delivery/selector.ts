@@ -72,6 +72,12 @@ export class Selector {
   }
 }
 
+/** The types and routing keys that choose a handler, as text. The inbox stores a hash of it, so it must not change. */
+export function selectionOf(handler: HandlerPlan, plan: QueuePlan): string {
+  const keys = [handler.options.routingKey ?? '#'].flat();
+  return JSON.stringify([typesOf(handler, plan).toSorted(), keys.toSorted()]);
+}
+
 function typesOf({ handler, options }: HandlerPlan, plan: QueuePlan): readonly (string | undefined)[] {
   if (options.pattern !== undefined) return [patternKey(options.pattern)];
   // A publisher's pattern defaults to its route's name too.

@@ -40,7 +40,7 @@ export class Breaker {
     const deliveries = deliveriesOf(message);
     // A handler that was aborted because its channel went says nothing about the dependency.
     if (deliveries[0]!.facts.voided || !this.blames(error)) return;
-    for (const { facts } of deliveries) facts.freeRetry = this.state !== 'closed';
+    for (const { facts } of deliveries) facts.freeRetry ||= this.state !== 'closed';
     if (this.state === 'open' || this.stopped) return;
     this.failures++;
     if (this.state === 'closed' && this.failures < (this.options.failures ?? 5)) return;

@@ -7,6 +7,7 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
   const locals = queues.flatMap(({ local }) => local ?? []);
   const rates = locals.length > 0 ? sumOfRates(locals.map((local) => local.rates)) : undefined;
   const running = locals.reduce((sum, local) => sum + local.running, 0);
+  const duplicates = locals.reduce((sum, local) => sum + local.duplicates, 0);
   return (
     <dl class="totals">
       {rates && (
@@ -21,6 +22,7 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
               {rate(recent(rates.failed))} failing
             </span>{' '}
             · {number(running)} in progress
+            {duplicates > 0 && ` · ${plural(duplicates, 'duplicate')} skipped`}
           </dd>
           <dd class="backdrop">
             <Chart rates={rates} />
