@@ -45,6 +45,8 @@ export interface Host {
   logger: AmqpLogger;
   createPlug: PlugFactory;
   shared: SharedParts;
+  /** The app's last chance to add routes and topology, whoever starts the broker. */
+  beforeConnect?: () => void;
 }
 
 /** The parts of one broker, and its life: `connect`, `consume`, `drain`, `close`. */
@@ -64,6 +66,8 @@ export class Runtime {
   readonly database: DatabaseRuntime | undefined;
   private readonly eventLoop: EventLoopWatch;
   private readonly closed = new AbortController();
+  private readonly beforeConnect: Host['beforeConnect'];
+  private opening: Promise<void> | undefined;
   private started = false;
   private consuming = false;
   /** The milliseconds that the start has waited so far. */
@@ -172,6 +176,7 @@ export class Runtime {
       zeroCheck: new ZeroCheck(pool.dial),
     };
     this.eventLoop = eventLoop;
+    this.beforeConnect = host.beforeConnect;
     restoreWhenUnroutable(keeper, pool, this.closed.signal);
     this.extend(options, 'forRoot');
   }
@@ -188,7 +193,12 @@ export class Runtime {
   }
 
   /** Checks the configuration, then opens the connections and applies the topology. Publishing works after it. */
-  async connect(): Promise<void> {
+  connect(): Promise<void> {
+    return (this.opening ??= this.open());
+  }
+
+  private async open(): Promise<void> {
+    this.beforeConnect?.();
     const { pool, settings } = this;
     const { queues } = this.keeper.topology.whole;
     this.publisher.check();
@@ -223,8 +233,8 @@ export class Runtime {
     if (startup === 'wait') await Promise.all(all.map((subscription) => subscription.ready(left)));
   }
 
-  /** Adds a subscription to a broker that may be running. Before `consume` it only declares the queue. */
-  async subscribe(handler: Handler): Promise<QueueSubscription> {
+  /** Adds a subscription to a broker that may be running. Before `consume` it only declares the queue, unless it is to start `now`. */
+  async subscribe(handler: Handler, start?: 'now'): Promise<QueueSubscription> {
     const { settings, pool } = this;
     if (this.draining) throw new ClosedError('The broker is shutting down, and takes no new subscription.');
     const subscription = this.subscriptions.add([handler])[0]!;
@@ -234,7 +244,7 @@ export class Runtime {
       if (!settings.consume) {
         this.log.warn(`Not subscribing to ${quote(handler.route)}, because consume is false.`);
         await subscription.stop();
-      } else if (this.consuming) {
+      } else if (this.consuming || start === 'now') {
         subscription.start();
         if (waits) await subscription.ready(settings.startupTimeout);
       } else if (waits) {

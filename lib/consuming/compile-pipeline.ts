@@ -1,7 +1,7 @@
 import { currentScope } from '../common/async-scope.js';
 import { isSeries, readSeries } from '../common/results.js';
 import { quote } from '../common/text.js';
-import { ignore, isPromiseLike } from '../common/thrown.js';
+import { isPromiseLike } from '../common/thrown.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
 import type { IncomingOptions } from '../config/route-options.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
@@ -16,6 +16,7 @@ import { ConfigError } from '../protocol/errors.js';
 import { deliveriesOf, deliveryOf } from './delivery/delivery.js';
 import type { InboxEntrance, IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
 import { selectionOf } from './delivery/selector.js';
+import { honourNack, warnIfRequest } from './delivery/other-libraries.js';
 import type { FlowControl } from './flow/flow-control.js';
 import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
 
@@ -41,7 +42,7 @@ export function compilePipeline(
     throw new ConfigError(
       `There is an inbox on ${where}, but the broker has no database. Set the option database in forRoot.`,
     );
-  const replier = handler.responds ? createReplier(envelope) : undefined;
+  const replier = handler.responds ? createReplier(envelope) : handler.dispatcher?.replier;
   const globalPlugs = plugs.global('incoming');
   const context = pipelines.context({
     retry: policy,
@@ -77,7 +78,7 @@ export function compilePipeline(
     context,
     step: compose(layers, last, context),
     replier,
-    keepsFailedRequests: Boolean(own.retry),
+    keepsFailedRequests: handler.responds && Boolean(own.retry),
   };
 }
 
@@ -97,13 +98,17 @@ function withRetries(layers: readonly Layer[]): Layer[] {
 }
 
 function callWithMessage(handler: Handler, replier: Replier | undefined): Step {
-  if (replier) return (message) => replier.answer(message, handler.invoke(message.body, message));
-  return (message) => finish(handler.invoke(message.body, message), message);
+  if (handler.responds) return (message) => replier!.answer(message, handler.invoke(message.body, message));
+  return (message) => {
+    if (!replier) warnIfRequest(message, handler.label);
+    return finish(handler.invoke(message.body, message), message);
+  };
 }
 
 function callWithBatch(handler: Handler): Step {
   return async (batch) => {
     const messages = deliveriesOf(batch).map(({ message }) => message);
+    for (const message of messages) warnIfRequest(message, handler.label);
     const bodies = messages.map(({ body }) => body);
     await finish(handler.invoke(bodies, [...messages]), batch);
     if (messages.every(({ status }) => status === 'retry')) batch.retry();
@@ -113,5 +118,6 @@ function callWithBatch(handler: Handler): Step {
 /** Waits for whatever kind of result a handler has. */
 function finish(result: unknown, message: Message): void | Promise<void> {
   if (isPromiseLike(result)) return Promise.resolve(result).then((value) => finish(value, message));
-  if (isSeries(result)) return readSeries(result, message.signal).then(ignore);
+  if (isSeries(result)) return readSeries(result, message.signal).then((last) => honourNack(last, message));
+  honourNack(result, message);
 }

@@ -10,6 +10,7 @@ import { errorQueueName, retryQueueName } from '../pipeline/stored-format.js';
 import { nameProblem } from '../topology/check.js';
 import type { Needs } from '../topology/resolve.js';
 import type { Naming, QueueDeclaration } from '../topology/topology.js';
+import type { Replier } from './delivery/incoming-pipeline.js';
 
 /** A function that is to get the messages of a route. */
 export interface Handler {
@@ -21,6 +22,11 @@ export interface Handler {
   responds: boolean;
   /** The outgoing routes that its result goes to. */
   publishes: readonly string[];
+  /**
+   * Set if it passes both events and requests on to handlers of its own, and writes their replies.
+   * Such a handler fixes the form of its messages, so `defaults.incoming` does not apply to it.
+   */
+  dispatcher?: { replier: Replier; takesRequests(pattern: unknown): boolean };
   /** Takes a body and its message, or with `batch` an array of each. */
   invoke(body: unknown, message: Message | Message[]): unknown;
 }
@@ -61,7 +67,7 @@ export interface QueuePlan {
   options: Pick<IncomingOptions, (typeof SHARED)[number]> & { prefetch: number; concurrency: number };
 }
 
-const DEFAULT_PREFETCH = 50;
+export const DEFAULT_PREFETCH = 50;
 
 export const quitQueueName = (queue: string): string => `${queue}.quit`;
 
@@ -88,7 +94,7 @@ function planHandler(handler: Handler, { incoming, defaults }: RouteTable): Hand
   if (typeof handler.route !== 'string' || handler.route === '') refuse(where, ['the route needs a name.']);
   checkOptions(incomingSchema, handler.options, where);
   const own = overlay(handler.options, incoming.get(handler.route));
-  const options = overlay(defaults.incoming, own);
+  const options = overlay(handler.dispatcher ? {} : defaults.incoming, own);
   // A caller is waiting, so only the route itself can ask for retries or for a pause.
   if (handler.responds)
     Object.assign(options, { circuitBreaker: own.circuitBreaker, batch: own.batch, inbox: own.inbox });

@@ -41,7 +41,7 @@ export function composeDelivery(
     timestamp: Math.floor(typeof timestamp === 'number' ? timestamp : timestamp.getTime() / 1000),
     expiration: toExpiration(expiration),
   };
-  if (handler.handler.responds) {
+  if (handler.handler.responds || handler.handler.dispatcher?.takesRequests(pattern ?? type ?? route)) {
     // Nobody listens at this address: the kit sees the reply as it is published.
     properties.replyTo ??= `amq.rabbitmq.reply-to.${randomUUID()}`;
     properties.correlationId ??= randomUUID();

@@ -58,6 +58,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   refusal: Error | undefined = undefined;
   /** Its handler, or a plug of `pipeThrough`, threw or ran out of time. */
   handlerThrew = false;
+  /** A guard has turned it away. A request then has its answer, and is not kept with its credentials. */
+  denied = false;
   /** It is a request, and its reply has been sent. */
   replied = false;
   /** Why it cannot be settled, while that is so. */

@@ -41,11 +41,17 @@ export class HandlerRouter {
     const { route, context } = this.pipelines[0]!;
     const tooLarge = received.error ?? overLimit(received, context.limits.incomingBody);
     if (tooLarge) return this.refusal(tooLarge);
-    if (this.choices.length === 1) return this.onlyHandler(received, queue);
+    const alone = this.choices.length === 1;
+    const hasPattern = this.plan.handlers[0]!.options.pattern !== undefined;
+    if (alone && !(hasPattern && this.peek)) return this.onlyHandler(received, queue);
     const origin = originOf(received, queue);
     if (!this.peek) return this.select(origin, received.properties.type);
     const message = receivedMessage(received, queue, route, context);
-    const select = (): Choice => this.select(origin, message.type);
+    const select = (): Choice => {
+      if (!alone) return this.select(origin, message.type);
+      const fits = this.selector.selectByType(message.type, [0]) === 0;
+      return fits ? this.onlyHandler(received, queue) : this.noHandler(origin, message.type);
+    };
     try {
       return this.peek(message)?.then(select, (error: unknown) => this.refusal(error)) ?? select();
     } catch (error) {

@@ -207,7 +207,7 @@ export class Settler {
     const told = await pipeline.replier!.refuse(message, error);
     const kept = pipeline.keepsFailedRequests || error instanceof PermanentError;
     delivery.replied = true;
-    facts.callerHasError = told && delivery.handlerThrew && !kept;
+    facts.callerHasError = told && delivery.handlerThrew && (delivery.denied || !kept);
     if (facts.status === 'park' && delivery.outcome === 'ack')
       message.context.failures.settled(message, error, 'answered', 'failed, and its caller has been told');
   }
