@@ -97,7 +97,14 @@ describePrivateRabbit("On an operator's broker", () => {
 
     await until(() => keys.length > 0);
     expect(keys).toEqual(['reminders']);
-    expect(Object.keys(await types()).sort()).toEqual(['nest-delay.16', 'nest-delay.error', 'reminders']);
+    expect(Object.keys(await types()).sort()).toEqual([
+      'nest-delay.2.16',
+      'nest-delay.2.exchange.shop',
+      'nest-delay.2.queue.reminders',
+      'nest-delay.2.sink',
+      'nest-delay.error',
+      'reminders',
+    ]);
   });
 
   describe('a queue with no type', () => {

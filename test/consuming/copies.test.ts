@@ -96,9 +96,11 @@ describeBrokers('A copy', (apps) => {
     await counted(subscription, { rejected: 1, parked: 0, pending: 0 });
   });
 
-  it('that is rejected from an unlisted queue brings one warning that its key has changed', async () => {
-    const { subscribe, broker, witness, logs } = await stage();
+  it('that is rejected after a retry queue of format 1 brings one warning that its key has changed', async () => {
+    const { subscribe, broker, witness, queue, logs } = await stage();
     const exchange = witness.exchangeName();
+    const format1 = { messageTtl: 20, deadLetterExchange: '', deadLetterRoutingKey: queue };
+    await witness.channel.assertQueue(`${queue}.retry.20`, format1);
     const handler = (_, message) => (message.attempt === 1 ? fail() : message.reject());
     const subscription = await subscribe(handler, { ...TWICE, exchange });
     for (const n of [1, 2]) await broker.publish('order.placed', n, { exchange });

@@ -26,7 +26,7 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
   }
 
   it.each(['classic', 'quorum'])(
-    'is retried and parked in stored format 1, from a %s queue',
+    'is retried and parked in stored format 2, from a %s queue',
     async (type) => {
       const exchange = (await peer()).exchangeName();
       const { witness, queue, retries, errors, runs, events, settled } = await failing(fail, {
@@ -80,11 +80,11 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
       });
       await witness.channel.assertQueue(retries, {
         arguments: {
-          'x-queue-type': type,
+          'x-queue-type': 'quorum',
           'x-message-ttl': 20,
-          'x-dead-letter-exchange': '',
-          'x-dead-letter-routing-key': queue,
-          ...(quorum && { 'x-dead-letter-strategy': 'at-least-once', 'x-overflow': 'reject-publish' }),
+          'x-dead-letter-exchange': `${queue}.retry.due`,
+          'x-dead-letter-strategy': 'at-least-once',
+          'x-overflow': 'reject-publish',
         },
       });
     },
@@ -116,7 +116,8 @@ describeBrokers('A failing message', ({ boot, peer, url }) => {
     expect(cases.map((_, n) => runs.filter(({ body }) => body === n).length)).toEqual(
       cases.map(([, n]) => n),
     );
-    expect(parked.filter(({ properties }) => properties.expiration ?? properties.userId)).toEqual([]);
+    expect(parked.filter(({ properties }) => properties.expiration)).toEqual([]);
+    expect(bodies(parked.filter(({ properties }) => properties.userId))).toEqual([1]);
     expect(await witness.depth(copied)).toBe(1);
   });
 
@@ -319,14 +320,14 @@ describe('The copy of a failing message', () => {
 
     again.proceed();
     await server.waitFor('basic.ack', 2);
-    expect([again.fields.routingKey, acks()[1].deliveryTag]).toEqual(['q.retry.1000', 1]);
+    expect([again.fields.exchange, acks()[1].deliveryTag]).toEqual(['q.retry.1000', 1]);
   });
 
   it('is sent again when the retry queue refuses it for a moment, and nothing is parked', async () => {
     const { server, broker, copy, acks } = await unconfirmedCopy();
     copy.reply('basic.nack', { deliveryTag: copy.sequence });
     const [, again] = await server.waitFor('basic.publish', 2);
-    expect([again.fields.routingKey, acks()]).toEqual(['q.retry.1000', []]);
+    expect([again.fields.exchange, acks()]).toEqual(['q.retry.1000', []]);
 
     again.proceed();
     await server.waitFor('basic.ack');
@@ -375,7 +376,8 @@ describe('The copy of a failing message', () => {
 
   it('is not made for a neighbour of a poison message that arrives after that was parked', async () => {
     const server = await scripted();
-    const { broker } = await boot({ url: server.url });
+    const topology = { queues: [{ name: 'q', type: 'quorum' }] };
+    const { broker } = await boot({ url: server.url, topology });
     const handled = deferred();
     const subscription = await broker.subscribe('q', handled.resolve);
     const [consume] = server.received('basic.consume');

@@ -59,8 +59,7 @@ describeBrokers('Retry and error queues', ({ boot, peer }) => {
         name: 'jobs.retry.5',
         type: 'quorum',
         messageTtl: 5,
-        deadLetterExchange: '',
-        deadLetterRoutingKey: 'jobs',
+        deadLetterExchange: 'jobs.retry.due',
         deadLetterStrategy: 'at-least-once',
         overflow: 'reject-publish',
       },
@@ -90,11 +89,7 @@ describeBrokers('Retry and error queues', ({ boot, peer }) => {
 
     expect(await witness.take(`${name}.error`)).toHaveLength(1);
     const asClassic = witness.withChannel((channel) =>
-      channel.assertQueue(`${name}.retry.5`, {
-        messageTtl: 5,
-        deadLetterExchange: '',
-        deadLetterRoutingKey: name,
-      }),
+      channel.assertQueue(`${name}.retry.5`, { messageTtl: 5, deadLetterExchange: `${name}.retry.due` }),
     );
     await expect(asClassic).rejects.toThrow(
       /inequivalent arg 'x-(queue-type|overflow|dead-letter-strategy)'/,
@@ -129,7 +124,8 @@ describe('A copy that is never confirmed', () => {
     const server = await startScriptedServer({
       'basic.publish': (call) => call.fields.routingKey === 'stuck.error' || call.proceed(),
     });
-    const { app, broker } = await boot({ url: server.url, shutdownTimeout: 100 });
+    const topology = { queues: [{ name: 'stuck', type: 'quorum' }] };
+    const { app, broker } = await boot({ url: server.url, shutdownTimeout: 100, topology });
     try {
       await broker.subscribe('stuck', (body) => body === 'sound' || fail(), { retry: false });
       await broker.subscribe('sound', fail, { retry: false });

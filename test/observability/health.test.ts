@@ -130,7 +130,7 @@ describeBrokers('Health', ({ boot, peer, url }) => {
     await expectDown(app, CONNECTED, ['tripped']);
   });
 
-  it('is down until the probe of a circuit breaker has succeeded', async () => {
+  it('is down while the probe of a circuit breaker runs', async () => {
     const probe = deferred();
     let calls = 0;
     const route = { circuitBreaker: { failures: 1, cooldown: 10 }, retry: { delay: 200 } };
@@ -138,8 +138,21 @@ describeBrokers('Health', ({ boot, peer, url }) => {
     const { app, broker, queue } = await bootWorker({}, route, handle);
     (await peer()).trackQueues(`${queue}.retry.200`);
     await broker.publish(queue, {});
+    await until(() => calls === 2);
     await expectDown(app, CONNECTED, ['probing']).finally(probe.resolve);
     await expectUp(app);
+  });
+
+  it('is up while a circuit breaker has no message to probe with', async () => {
+    const route = { circuitBreaker: { failures: 1, cooldown: 10 }, retry: { delay: 600_000 } };
+    const { app, broker, queue } = await bootWorker({}, route, () =>
+      Promise.reject(new Error('No database')),
+    );
+    (await peer()).trackQueues(`${queue}.retry.600000`);
+    await broker.publish(queue, {});
+    await until(() => broker.subscription(queue).state === 'probing');
+    await expectUp(app);
+    expect(broker.subscription(queue).state).toBe('probing');
   });
 
   it('shows connecting and reconnecting with a reason, and never the password', async () => {

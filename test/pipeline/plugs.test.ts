@@ -128,6 +128,7 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     await app.counted('parked', 6);
     expect(app.subscription.counts).toEqual({
       ...{ received: 42, acked: 18, requeued: 6, rejected: 6, retried: 6, parked: 6, pending: 0 },
+      ...{ duplicates: 0, expired: 0 },
     });
     expect((await app.parked(6)).map((headers) => headers['error-message'])).toEqual(
       Array(6).fill('By choice'),

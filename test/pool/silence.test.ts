@@ -19,7 +19,8 @@ describe('A broker that is connected but does not answer', () => {
     const subscription = await app.broker.subscribe('q', (body) => body === 'sound' || fail());
     const [consume] = server.received('basic.consume');
     const deliver = (body) => consume.link.deliver(consume, JSON.stringify(body));
-    const copies = () => server.received('basic.publish').map(({ fields }) => fields.routingKey);
+    const copies = () =>
+      server.received('basic.publish').map(({ fields }) => fields.exchange || fields.routingKey);
     return { ...app, server, subscription, consume, deliver, copies };
   }
 
@@ -49,7 +50,8 @@ describe('A broker that is connected but does not answer', () => {
         call.proceed();
       },
     });
-    dropNext(server, 'queue.declare');
+    server.script['queue.declare'] = (call) =>
+      call.fields.queue === 'q.retry.1000' ? delete server.script['queue.declare'] : call.proceed();
 
     deliver('failing');
 
@@ -72,7 +74,10 @@ describe('A broker that is connected but does not answer', () => {
     );
 
     const sends = server.received('basic.publish').filter(({ body }) => body.includes('forgotten'));
-    expect(sends.map(({ fields }) => fields.routingKey)).toEqual(['q.retry.1000', 'q.retry.1000']);
+    expect(sends.map(({ fields }) => fields.exchange || fields.routingKey)).toEqual([
+      'q.retry.1000',
+      'q.retry.1000',
+    ]);
     expect(sends[1].channel).not.toBe(sends[0].channel);
     expect(subscription.counts.parked).toBe(0);
   });

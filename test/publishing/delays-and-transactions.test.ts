@@ -14,14 +14,9 @@ describeBrokers('Publishing', (apps) => {
     const prefix = `${uniqueName('env')}.`;
     const named = (name) => prefix + name;
     const staged = await stage({ naming: named, queue: {}, ...options });
-    const parts = ['error', 'due', ...WAITS.filter((wait) => wait <= longest)];
-    const own = parts.map((part) => named(`nest-delay.${part}`));
-    witness.trackQueues(...own, named(staged.queue), named(`${staged.queue}.retry.20`));
-    const { close } = witness;
-    witness.close = async () => {
-      for (const name of [...own, named('shop')]) await witness.channel.deleteExchange(name);
-      await close();
-    };
+    witness.trackDelays(named, longest, `queue.${named(staged.queue)}`, `exchange.${named('shop')}`);
+    witness.trackQueues(named(staged.queue), named(`${staged.queue}.retry.20`));
+    witness.trackExchanges(named('shop'));
     return { ...staged, named };
   }
 
@@ -42,7 +37,7 @@ describeBrokers('Publishing', (apps) => {
       const delays = [2 ** 31 - 1, ...range(200).map((index) => 2 ** 20 + index * 9_999_991)];
       await Promise.all(delays.map((delay) => send([delay], { delay })));
       let held = 0;
-      for (const wait of WAITS) held += await witness.depth(named(`nest-delay.${wait}`));
+      for (const wait of WAITS) held += await witness.depth(named(`nest-delay.2.${wait}`));
       expect(held).toBe(delays.length);
     });
 
@@ -90,8 +85,8 @@ describeBrokers('Publishing', (apps) => {
 
     /** The first delay queue never expires anything here: the test passes the message on when it is ready. */
     async function release(witness, named) {
-      const [{ fields, content, properties }] = await witness.take(named('nest-delay.524288'));
-      witness.channel.publish(named('nest-delay.262144'), fields.routingKey, content, properties);
+      const [{ fields, content, properties }] = await witness.take(named('nest-delay.2.524288'));
+      witness.channel.publish(named('nest-delay.2.262144'), fields.routingKey, content, properties);
       await witness.channel.waitForConfirms();
     }
 
@@ -130,7 +125,7 @@ describeBrokers('Publishing', (apps) => {
 
     it('declares its queues and exchanges again when they are deleted', async () => {
       const { send, witness, named } = await namedStage({ longest: 2 ** 16 });
-      const [longest, next] = [named('nest-delay.65536'), named('nest-delay.32768')];
+      const [longest, next] = [named('nest-delay.2.65536'), named('nest-delay.2.32768')];
       await send([0], { delay: 2 ** 16 });
       await witness.channel.deleteQueue(longest);
       await witness.channel.deleteExchange(next);

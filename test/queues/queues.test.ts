@@ -207,7 +207,10 @@ describeBrokers('A queue handle', ({ boot, peer, url }) => {
         cause: { code: 'UNROUTABLE' },
       },
     );
-    await expect(queue.moveTo(small)).rejects.toMatchObject({ count: 3, cause: { code: 'PUBLISH_NACKED' } });
+    await expect(queue.moveTo(small)).rejects.toMatchObject({
+      count: 3,
+      message: expect.stringContaining('is at its length limit'),
+    });
 
     expect(contentsOf(await witness.drain(small))).toEqual(range(3));
     expect(bodiesOf(await queue.all())).toEqual(range(7, 3));

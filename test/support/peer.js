@@ -2,6 +2,16 @@ import amqplib from 'amqplib';
 import { uniqueName } from './names.js';
 import { until } from './wait.js';
 
+/** A retry queue has an exchange of its own name, and a queue that has retries has one that leads back to it. */
+async function deleteWithSideQueues(channel, queue) {
+  await channel.deleteQueue(queue);
+  if (/\.retry\.\d+$/.test(queue)) return channel.deleteExchange(queue);
+  if (/nest-delay\.|\.error$/.test(queue) || Buffer.byteLength(`${queue}.retry.1000`) > 255) return;
+  await channel.deleteQueue(`${queue}.error`);
+  await channel.deleteExchange(`${queue}.retry.due`);
+  await deleteWithSideQueues(channel, `${queue}.retry.1000`);
+}
+
 /** Connects amqplib, as an independent witness of what is on the broker. */
 export async function connectPeer(url, socketOptions = {}) {
   const connection = await amqplib.connect(url, { noDelay: true, ...socketOptions });
@@ -38,13 +48,28 @@ export async function connectPeer(url, socketOptions = {}) {
     channel: await confirmChannel(),
     confirmChannel,
     withChannel,
-    /** A unique name whose queue, with its error queue, `close` deletes. Declares nothing. */
+    /** A unique name whose queue, with its error queue and first default retry queue, `close` deletes. Declares nothing. */
     queueName: (prefix = 'queue') => tracked(queues, prefix),
     /** A unique name whose exchange `close` deletes. Declares nothing. */
     exchangeName: (prefix = 'exchange') => tracked(exchanges, prefix),
     /** Has `close` delete these queues too. */
     trackQueues(...names) {
       for (const name of names) queues.add(name);
+    },
+    /** Has `close` delete the delay queues up to the `longest` wait, and the lanes, such as `queue.jobs` or `exchange.shop`. */
+    trackDelays(naming, longest, ...lanes) {
+      const waits = Array.from({ length: 28 }, (_, power) => 16 * 2 ** power).filter(
+        (wait) => wait <= longest,
+      );
+      const levels = waits.map((wait) => `2.${wait}`);
+      for (const part of ['error', '2.sink', ...levels, ...lanes.map((lane) => `2.${lane}`)])
+        queues.add(naming(`nest-delay.${part}`));
+      for (const part of ['error', 'due', '2.lanes', '2.leave', '2.nowhere', ...levels])
+        exchanges.add(naming(`nest-delay.${part}`));
+    },
+    /** Has `close` delete these exchanges too. */
+    trackExchanges(...names) {
+      for (const name of names) exchanges.add(name);
     },
     /** Declares a durable queue with a unique name, and resolves with the name. */
     async declareQueue(prefix = 'queue', options = {}) {
@@ -84,10 +109,7 @@ export async function connectPeer(url, socketOptions = {}) {
       if (!connected) return;
       try {
         await withChannel(async (channel) => {
-          for (const queue of queues) {
-            await channel.deleteQueue(queue);
-            await channel.deleteQueue(`${queue}.error`);
-          }
+          for (const queue of queues) await deleteWithSideQueues(channel, queue);
           for (const exchange of exchanges) await channel.deleteExchange(exchange);
         });
       } finally {
