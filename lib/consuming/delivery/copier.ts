@@ -14,7 +14,7 @@ import {
 } from '../../pipeline/copies.js';
 import { originOf } from '../../pipeline/origin.js';
 import { delayAfter } from '../../pipeline/retry-policy.js';
-import { LIFETIME_HEADER } from '../../pipeline/stored-format.js';
+import { dueExchangeName, LIFETIME_HEADER } from '../../pipeline/stored-format.js';
 import { declareDueExchange } from '../../publishing/due-exchange.js';
 import { isQueueQuota } from '../../rabbitmq/replies.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
@@ -133,15 +133,18 @@ export class Copier {
   }
 
   /**
-   * A copy that has come back through the default exchange has lost its key, and the broker would dead-letter it so.
+   * The broker would dead-letter a copy with the exchange and the key by which it has come back, and not its first ones.
    * Resolves with false if the message is left to the broker.
    */
   async deadLetter(delivery: TrackedDelivery): Promise<boolean> {
     const { received, session } = delivery;
     const { routingKey } = originOf(received, session.queue);
     const { 'x-dead-letter-exchange': exchange, 'x-dead-letter-routing-key': ownKey } = this.queue.arguments;
-    if (routingKey === received.routingKey || ownKey !== undefined) return false;
+    const hasKey = routingKey === received.routingKey;
+    const isCopy = !hasKey || received.exchange === dueExchangeName(session.queue);
+    if (!isCopy || ownKey !== undefined) return false;
     if (typeof exchange !== 'string') {
+      if (hasKey) return false;
       this.log.warnOnce(
         `dead-letter key ${session.queue}`,
         `A message of ${quote(session.queue)} was rejected after a retry, so a dead-letter exchange gets it with the key ` +
@@ -156,7 +159,7 @@ export class Copier {
       );
       return true;
     } catch (error) {
-      if (failedWith(error, 'UNROUTABLE')) return false;
+      if (failedWith(error, 'UNROUTABLE') || (hasKey && failedWith(error, 'PUBLISH_REFUSED'))) return false;
       throw error;
     }
   }
