@@ -7,11 +7,11 @@ import type { EventLoopWatch } from '../common/event-loop-watch.js';
 import type { Log } from '../common/log.js';
 import { reasonOf, sentence } from '../common/thrown.js';
 import type { BrokerOptions, Settings } from '../config/broker-options.js';
-import type { MemoryBroker } from '../memory/memory-broker.js';
-import { Dialer, type Target } from '../pool/dialer.js';
+import { Dialer } from '../pool/dialer.js';
 import { Pool } from '../pool/pool.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import type { Events } from './events.js';
+import { isMemory, type MemoryAccess } from './lazy-memory.js';
 
 /** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */
 const LARGEST_BODY = 512 * 1024 * 1024;
@@ -19,28 +19,12 @@ const LARGEST_BODY = 512 * 1024 * 1024;
 export const defaultUrl = (env: NodeJS.ProcessEnv): string =>
   env.AMQP_URL || env.RABBITMQ_URL || 'amqp://localhost';
 
-export const isMemory = (target: Target): boolean => typeof target === 'string' && /^memory:/i.test(target);
-
-/** The broker behind `memory://`. It is loaded when it is first dialled. */
-export class LazyMemory {
-  private broker: Promise<MemoryBroker> | undefined;
-
-  async target(): Promise<Target> {
-    this.broker ??= import('../memory/memory-broker.js').then(({ MemoryBroker }) => new MemoryBroker());
-    return { host: 'in-memory', transport: (await this.broker).transport };
-  }
-
-  async close(): Promise<void> {
-    await (await this.broker)?.close();
-  }
-}
-
 /** Opens connections to what the options say. */
 export function createDialer(
   options: BrokerOptions,
   settings: Settings,
   log: Log,
-  memory: LazyMemory,
+  memory: MemoryAccess,
 ): Dialer {
   const { incomingBody, tableDepth } = settings.limits;
   const url = options.url ?? defaultUrl(process.env);
@@ -51,13 +35,15 @@ export function createDialer(
   };
   // A malformed URL stops the start, also one that does not wait for the broker.
   for (const target of typeof url === 'function' ? [] : [url].flat()) {
-    if (isMemory(target)) mentionMemory(log);
-    else resolveTarget(target, connection);
+    if (isMemory(target)) {
+      memory.expect(target);
+      mentionMemory(log);
+    } else resolveTarget(target, connection);
   }
   return new Dialer(
     url,
     connection,
-    (target) => (isMemory(target) ? memory.target() : target),
+    (target) => (isMemory(target) ? memory.target(target) : target),
     (error) =>
       log.trouble(
         'token',

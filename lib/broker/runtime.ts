@@ -20,6 +20,7 @@ import type { DatabaseRuntime } from '../database/database-runtime.js';
 import type { SqlDatabase } from '../database/sql-database.js';
 import { CopyPublisher } from '../publishing/copy-publisher.js';
 import { Rehearsal } from '../publishing/rehearsal.js';
+import { JsonReader } from '../serialization/json-reader.js';
 import { Serializers } from '../serialization/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
@@ -89,11 +90,16 @@ export class Runtime {
       limits,
       logger: log,
       failures,
-      serializers: new Serializers(options.serializers, options.largeIntegers),
+      serializers: new Serializers(options.serializers, new JsonReader(options.largeIntegers, log)),
       inheritedCorrelationId: () => asyncContext.current?.correlationId,
     });
-    const dialer = createDialer(options, settings, log, memory);
-    const keeper = new TopologyKeeper({
+    const dialer = createDialer(
+      options,
+      settings,
+      log,
+      memory.forBroker(() => keeper.topology.whole),
+    );
+    const keeper: TopologyKeeper = new TopologyKeeper({
       queueType: options.topology?.queueType,
       dial: () => dialer.dial('topology', this.closed.signal),
       onOtherType: (queue, type) =>

@@ -3,7 +3,7 @@ import { KeyedMutex } from '../common/keyed-mutex.js';
 import type { SqlDatabase } from '../database/sql-database.js';
 import { ConfigError } from '../protocol/errors.js';
 import { AsyncContext } from '../publishing/async-context.js';
-import { LazyMemory } from './connections.js';
+import { LazyMemory } from './lazy-memory.js';
 
 /** What all brokers of one app have in common. */
 export class SharedParts {

@@ -1,4 +1,5 @@
-import { defaultUrl, isMemory } from '../broker/connections.js';
+import { defaultUrl } from '../broker/connections.js';
+import { isMemory } from '../broker/lazy-memory.js';
 import { Runtime } from '../broker/runtime.js';
 import { SharedParts } from '../broker/shared-parts.js';
 import type { Connection } from '../client/connection.js';

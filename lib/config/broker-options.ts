@@ -59,7 +59,7 @@ export interface BrokerOptions extends RoutingOptions {
   limits?: Partial<Limits>;
   /** By content type. */
   serializers?: Readonly<Record<string, Serializer>>;
-  /** What a JSON integer becomes when a number would change its digits. `'number'` rounds it. @default 'bigint' */
+  /** What a JSON integer past 2^53 becomes. For 64-bit ids, choose `'always-bigint'` or `'always-string'`. @default 'bigint' */
   largeIntegers?: LargeIntegers;
   /** Maps every queue and exchange name, for example to add the environment. */
   naming?: Naming;

@@ -170,7 +170,7 @@ export const brokerEntries = {
   serializers: byName(
     v.custom((serializer) => hasMethods(serializer, 'format', 'parse'), '{ format, parse }'),
   ),
-  largeIntegers: v.picklist(['bigint', 'string', 'number']),
+  largeIntegers: v.picklist(['bigint', 'string', 'number', 'always-bigint', 'always-string']),
   naming: callback,
   database: v.custom(
     (database) => hasMethods(database, 'open', 'sharesOutboxWith'),

@@ -161,6 +161,11 @@ export class MemoryBroker {
     await this.scheduler.advance(Math.ceil(ms));
   }
 
+  /** @internal For a broker that was made with no options, and has no virtual host yet. Any other stays as it is. */
+  actAs(version: MemoryBrokerOptions['version']): void {
+    if (this.hosts.size === 0) Object.assign(this.context.settings, toSettings({ version }));
+  }
+
   /** @internal From now on only `advance` moves the clock. */
   freeze(): void {
     this.scheduler.freeze();

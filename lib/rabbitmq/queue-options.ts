@@ -22,6 +22,11 @@ export function requirementOf(options: NewerOptions): Requirement | undefined {
   return undefined;
 }
 
+/** Whether a RabbitMQ of this release is new enough for the options of every queue. */
+export function supportsQueues(version: string, queues: readonly { requires?: Requirement }[]): boolean {
+  return queues.every(({ requires }) => !requires || !isBefore(version, requires.release));
+}
+
 /** Throws if the broker is a RabbitMQ that is too old for the option. */
 export function assertSupported(
   requirement: Requirement | undefined,

@@ -1,8 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
 
-/** What a JSON integer becomes when a number would change its digits. `'number'` rounds it. */
-export type LargeIntegers = 'bigint' | 'string' | 'number';
+/**
+ * What a JSON integer past 2^53 becomes. `'bigint'` and `'string'` leave it a number if JavaScript would write that
+ * number with the same digits. The `'always-'` values treat all alike, as ids need. `'number'` rounds.
+ */
+export type LargeIntegers = 'bigint' | 'string' | 'number' | 'always-bigint' | 'always-string';
+
+/** Hears of each integer past 2^53, and whether that integer has stayed a number. */
+export type LargeIntegerListener = (stayedNumber: boolean) => void;
 
 type Replacer = (this: Record<string, unknown>, key: string, value: unknown) => unknown;
 type Container = Record<string, unknown>;
@@ -16,12 +22,22 @@ const ESCAPE_QUOTE_OR_LONG_INTEGER = /\\.|"|(?<![\d.eE+-])-?\d{16}\d*(?![\d.eE])
 const LONE_NUMBER = /^\s*(-?\d+)(\.\d+)?([eE][+-]?\d+)?\s*$/;
 
 /** `JSON.parse`, but an integer keeps its digits. */
-export function parseJson(text: string, largeIntegers: LargeIntegers = 'bigint'): unknown {
+export function parseJson(
+  text: string,
+  largeIntegers: LargeIntegers = 'bigint',
+  listener?: LargeIntegerListener,
+): unknown {
   const rounded: unknown = JSON.parse(text);
   if (largeIntegers === 'number' || !hasUnsafeNumber(rounded)) return rounded;
+  const mustQuote = (integer: string): boolean => {
+    if (Number.isSafeInteger(Number(integer))) return false;
+    const staysNumber = !largeIntegers.startsWith('always-') && !isLarge(integer);
+    listener?.(staysNumber);
+    return !staysNumber;
+  };
   // Node 20 does not show a reviver the source text, so the digits come from a second parse.
-  const quoted: unknown = JSON.parse(quoteLargeIntegers(text));
-  return largeIntegers === 'string' ? quoted : withBigints(rounded, quoted);
+  const quoted: unknown = JSON.parse(quoteIntegers(text, mustQuote));
+  return largeIntegers.endsWith('string') ? quoted : withBigints(rounded, quoted);
 }
 
 /** `JSON.stringify`, but a bigint is written as a number. */
@@ -78,11 +94,11 @@ function isUnsafe(value: unknown, pending: object[]): boolean {
 }
 
 /** The text must be valid JSON. */
-function quoteLargeIntegers(text: string): string {
+function quoteIntegers(text: string, mustQuote: (integer: string) => boolean): string {
   let inString = false;
   return text.replace(ESCAPE_QUOTE_OR_LONG_INTEGER, (token) => {
     if (token === '"') inString = !inString;
-    return !inString && isLarge(token) ? `"${token}"` : token;
+    return !inString && token !== '"' && mustQuote(token) ? `"${token}"` : token;
   });
 }
 

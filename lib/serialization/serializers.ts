@@ -5,7 +5,8 @@ import type { Body } from '../protocol/frame-writer.js';
 import { asBuffer } from '../protocol/text.js';
 import { decodeText, knownCharset, looksWide } from './charset.js';
 import { DecodeError } from './decode-error.js';
-import { isInexactNumber, parseJson, stringifyJson, type LargeIntegers } from './json.js';
+import { JsonReader } from './json-reader.js';
+import { isInexactNumber, stringifyJson } from './json.js';
 
 /** Turns values into bodies of one content type and back. With `text`, `parse` gets a string with the charset undone. */
 export type Serializer =
@@ -55,9 +56,11 @@ export class Serializers {
   private readonly json: Serializer;
   private readonly cache = new Map<string, MediaType>();
 
-  constructor(registered: Readonly<Record<string, Serializer>> = {}, largeIntegers?: LargeIntegers) {
-    const parse = (text: string): unknown => (text === '' ? undefined : parseJson(text, largeIntegers));
-    this.json = { text: true, format: formatJson, parse };
+  constructor(
+    registered: Readonly<Record<string, Serializer>> = {},
+    private readonly jsonReader = new JsonReader(),
+  ) {
+    this.json = { text: true, format: formatJson, parse: (text) => jsonReader.parse(text) };
     this.registered = new Map(Object.entries(registered).map(([type, one]) => [essenceOf(type), one]));
   }
 
@@ -99,16 +102,22 @@ export class Serializers {
     }
   }
 
-  parse(body: Buffer, contentType: string | undefined, fallbackCharset: string | undefined): unknown {
-    if (!contentType) return this.parseUntyped(body, fallbackCharset);
+  /** `queue` is where the body has come from. */
+  parse(
+    body: Buffer,
+    contentType: string | undefined,
+    fallbackCharset: string | undefined,
+    queue?: string,
+  ): unknown {
+    if (!contentType) return this.parseUntyped(body, fallbackCharset, queue);
     const { serializer, charset = fallbackCharset } = this.lookUp(contentType);
-    if (body.length === 0 && serializer !== plainText) return parseEmpty(body, serializer);
+    if (body.length === 0 && serializer !== plainText) return this.parseEmpty(body, serializer);
     if (!serializer) {
       throw new DecodeError(
         `There is no serializer for ${quote(contentType)}. Register one in serializers, or set contentType on the route.`,
       );
     }
-    if (!serializer.text) return read(body, serializer, contentType);
+    if (!serializer.text) return this.read(body, serializer, contentType);
     const text = decodeText(body, charset);
     // JSON refuses control characters by itself.
     if (serializer !== this.json && charset === undefined && looksWide(text)) {
@@ -116,11 +125,11 @@ export class Serializers {
         'The text is full of control bytes, so it may be UTF-16. Have the producer name its charset, as in "text/plain; charset=utf-16le".',
       );
     }
-    return read(text, serializer, contentType);
+    return this.read(text, serializer, contentType, queue);
   }
 
   /** JSON if it is JSON, else text if it is text, else bytes. What starts like a JSON object must be one. */
-  private parseUntyped(body: Buffer, charset: string | undefined): unknown {
+  private parseUntyped(body: Buffer, charset: string | undefined, queue?: string): unknown {
     if (body.length === 0) return undefined;
     let text: string;
     try {
@@ -132,13 +141,34 @@ export class Serializers {
     }
     try {
       const serializer = this.lookUp(JSON_TYPE).serializer!;
-      const value = read(serializer.text ? text : Buffer.from(text), serializer, JSON_TYPE);
+      const value = this.read(serializer.text ? text : Buffer.from(text), serializer, JSON_TYPE, queue);
       // Nobody has said that it is a number: it may be a serial number or a hash. A registered serializer may keep it whole.
       const guessed = typeof value === 'number' || (typeof value !== 'object' && serializer === this.json);
-      return guessed && isInexactNumber(text) ? text : value;
+      return guessed && (typeof value === 'bigint' || isInexactNumber(text)) ? text : value;
     } catch (error) {
       if (startsLikeJson(text)) throw error;
       return body.includes(0) && !charset && body[0]! < 0xfe ? body : text;
+    }
+  }
+
+  /** In some binary formats, such as Protocol Buffers, no bytes are a value too. In the rest they are `undefined`. */
+  private parseEmpty(body: Buffer, serializer: Serializer | undefined): unknown {
+    try {
+      return serializer && !serializer.text ? this.read(body, serializer, '') : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  private read(input: string | Buffer, serializer: Serializer, contentType: string, queue?: string): unknown {
+    try {
+      if (serializer === this.json) return this.jsonReader.parse(input as string, queue);
+      const value = serializer.parse(input as string & Buffer);
+      if (!isPromiseLike(value)) return value;
+      value.then(undefined, ignore);
+      throw new Error("its serializer's parse must return the value, and not a promise");
+    } catch (cause) {
+      throw new DecodeError(`The body is not valid ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
     }
   }
 
@@ -162,26 +192,6 @@ export class Serializers {
 /** Without parameters, and without the `x-` that many types are also sent with. */
 function essenceOf(contentType: string): string {
   return contentType.toLowerCase().split(';', 1)[0]!.trim().replace('/x-', '/');
-}
-
-/** In some binary formats, such as Protocol Buffers, no bytes are a value too. In the rest they are `undefined`. */
-function parseEmpty(body: Buffer, serializer: Serializer | undefined): unknown {
-  try {
-    return serializer && !serializer.text ? read(body, serializer, '') : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-function read(input: string | Buffer, serializer: Serializer, contentType: string): unknown {
-  try {
-    const value = serializer.parse(input as string & Buffer);
-    if (!isPromiseLike(value)) return value;
-    value.then(undefined, ignore);
-    throw new Error("its serializer's parse must return the value, and not a promise");
-  } catch (cause) {
-    throw new DecodeError(`The body is not valid ${quote(contentType)}: ${reasonOf(cause)}`, { cause });
-  }
 }
 
 function isUtf8(charset: string | undefined): boolean {

@@ -1,6 +1,6 @@
+import type { Duplex } from 'node:stream';
 import type { ConnectOptions } from '../client/options.js';
 import { parseUrl } from '../client/url.js';
-import type { MemoryBroker } from '../memory/memory-broker.js';
 import type { AmqpModuleOptions } from '../nest/amqp.options.js';
 
 /** Points brokers at a `MemoryBroker`. Those with different addresses get different virtual hosts. */
@@ -8,7 +8,7 @@ export class Redirect {
   /** Virtual hosts by address. */
   private readonly vhosts = new Map<string, string>();
 
-  constructor(private readonly memory: MemoryBroker) {}
+  constructor(private readonly transport: () => Duplex) {}
 
   apply(options: AmqpModuleOptions, name: string | undefined): { options: AmqpModuleOptions; vhost: string } {
     const { host, port, tls, vhost: given = '/', ...rest } = targetOf(options, name);
@@ -16,7 +16,7 @@ export class Redirect {
     const taken = [...this.vhosts.values()].includes(given);
     const vhost = this.vhosts.get(address) ?? (taken ? address : given);
     this.vhosts.set(address, vhost);
-    const { transport } = this.memory;
+    const { transport } = this;
     const connection: ConnectOptions = { ...rest, host: 'in-memory', vhost, mechanism: 'PLAIN', transport };
     // The broker starts empty, so nobody else can have declared anything.
     const topology = { ...options.topology, mode: 'declare' as const };

@@ -1,5 +1,7 @@
 import * as v from 'valibot';
 import type { BrokerEvent } from '../broker/events.js';
+import { isMemory } from '../broker/lazy-memory.js';
+import { MemoryRelease } from '../broker/memory-release.js';
 import { checkOptions, optionsObject, positiveDuration } from '../client/check-options.js';
 import { ClosedError } from '../client/errors.js';
 import { suggest } from '../common/suggest.js';
@@ -27,7 +29,7 @@ import { WatchedBroker } from './watched-broker.js';
 export interface AmqpTestKitOptions {
   /** Outgoing routes that other services receive. The kit gives each a queue, so it is routable. @default none */
   external?: readonly string[];
-  /** A broker of your own, which you close yourself. @default a new one, closed with the last app */
+  /** A broker of your own, which you close yourself. @default a new one, as new a release as the topology needs, closed with the last app */
   memory?: MemoryBroker;
   /** How long each wait may take, in real milliseconds. @default 4000, which is inside Jest's own limit */
   timeout?: number;
@@ -74,6 +76,7 @@ export class AmqpTestKit {
   private readonly brokers: WatchedBroker[] = [];
   private readonly expected = new Set<Expected>();
   private readonly redirect: Redirect;
+  private readonly release = new MemoryRelease();
   private readonly waiter: Waiter;
   private ended = false;
 
@@ -83,7 +86,10 @@ export class AmqpTestKit {
     this.ownsMemory = !options.memory;
     this.memory = options.memory ?? new MemoryBroker();
     this.memory.freeze();
-    this.redirect = new Redirect(this.memory);
+    this.redirect = new Redirect(() => {
+      if (this.ownsMemory) this.memory.actAs(this.release.version);
+      return this.memory.transport();
+    });
     this.waiter = new Waiter(this.memory, this.brokers, options.timeout ?? 4000);
   }
 
@@ -97,11 +103,13 @@ export class AmqpTestKit {
       configure: (given, name) => {
         const { options, vhost } = this.redirect.apply(given, name);
         vhosts.set(name, vhost);
+        for (const url of [given.url].flat()) if (isMemory(url)) this.release.addUrl(url);
         return options;
       },
       created: (created, name) => {
         const broker = new WatchedBroker(created, name, vhosts.get(name)!);
         this.brokers.push(broker);
+        this.release.addTopology(() => created.runtime.keeper.topology.whole);
         standInFor(this.external, broker, this.memory);
         created.events$.subscribe((event) => this.observe(event, broker));
       },

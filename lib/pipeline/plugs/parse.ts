@@ -36,11 +36,11 @@ function read(
 ): unknown {
   const charset = charsetIn(message.contentEncoding);
   refuseSpringBatch(body, message);
-  if (!isAmqp10(body, message)) return serializers.parse(body, contentType, charset);
+  if (!isAmqp10(body, message)) return serializers.parse(body, contentType, charset, message.queue);
   const { content, isText } = readAmqp10(body);
-  if (!isText) return serializers.parse(content, contentType, charset);
+  if (!isText) return serializers.parse(content, contentType, charset, message.queue);
   const typeWithoutCharset = contentType?.split(';', 1)[0];
-  return serializers.parse(content, typeWithoutCharset, 'utf-8');
+  return serializers.parse(content, typeWithoutCharset, 'utf-8', message.queue);
 }
 
 function unwrap(message: Message, envelope: Envelope): void {
