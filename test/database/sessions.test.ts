@@ -239,6 +239,18 @@ function sessions(dialect, serverUrl, kind) {
     },
   );
 
+  it('lose the rows of old locks, but for those that a transaction holds', async () => {
+    await (await db.boot()).app.close();
+    await db.witness.query('INSERT INTO amqp_outbox_locks VALUES (1, 0, 1), (2, 0, 1)');
+    const left = (count) => until(async () => (await db.count('amqp_outbox_locks WHERE expires_at = 1')) === count);
+    await db.client.transaction(async (tx) => {
+      await tx.query('SELECT * FROM amqp_outbox_locks WHERE slot = 1 FOR UPDATE');
+      await db.boot({}, { retention: 1 });
+      await left(1);
+    });
+    await left(0);
+  });
+
   it('are not ended by a row that is larger than max_allowed_packet', async () => {
     const { broker } = await db.boot({ limits: { outgoingBody: 100_000_000 } }, { relay: false });
     const [{ packet }] = await db.witness.query('SELECT @@max_allowed_packet AS packet');

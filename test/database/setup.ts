@@ -31,8 +31,9 @@ export function describeDatabases(
       beforeAll(async () => {
         if (!given) server = await startDatabase(kind);
       });
-      afterAll(() => server?.close());
       suite(kind === 'postgres' ? 'postgres' : 'mysql', () => given ?? server.url, kind);
+      // After the suite's own hooks, which still need the server.
+      afterAll(() => server?.close());
     });
   }
 }

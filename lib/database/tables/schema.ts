@@ -51,6 +51,7 @@ export interface SchemaParts {
 export class Schema {
   /** Undefined until `ready` has resolved. */
   layout: Layout | undefined;
+  private refreshing: Promise<Layout> | undefined;
   private preparing: Promise<Layout> | undefined;
 
   constructor(private readonly parts: SchemaParts) {}
@@ -72,7 +73,8 @@ export class Schema {
 
   /** Looks at the tables again. A test suite that empties every table also deletes the rows that describe them. */
   async refresh(): Promise<void> {
-    await answered(this.prepare());
+    this.refreshing ??= answered(this.prepare()).finally(() => (this.refreshing = undefined));
+    await this.refreshing;
   }
 
   private async prepare(): Promise<Layout> {
