@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import { Injectable } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import type { Runtime } from '../broker/runtime.js';
@@ -16,19 +17,25 @@ import { PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
 import { onStartFailure } from './start.failure.js';
 import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorator.js';
 
+/** How long after its creation an app with handlers may stay uninitialised before it is told. */
+const INIT_EXPECTED_WITHIN = 5000;
+
 /** Gives each broker the app's routes and handlers, and starts and stops them all. */
 @Injectable()
 export class AmqpOrchestrator {
   private handlers: { handler: Handler; found: FoundMethod; broker: Registered }[] | undefined;
   private hookFailure: string | undefined;
   private stopWatchingStart: (() => void) | undefined;
+  private readonly initTimer = setTimeout(() => this.warnOfNoInit(), INIT_EXPECTED_WITHIN).unref();
 
   constructor(
     private readonly modules: ModulesContainer,
     private readonly registry: BrokerRegistry,
     private readonly explorer: AmqpExplorer,
     private readonly invoker: HandlerInvoker,
-  ) {}
+  ) {
+    registry.beforeConnect = () => this.load();
+  }
 
   /** Reads the feature modules and decorators, once. It needs every provider to exist, but no connection. */
   load(): void {
@@ -68,6 +75,7 @@ export class AmqpOrchestrator {
   }
 
   connect(): Promise<void> {
+    clearTimeout(this.initTimer);
     return this.orClose(async () => {
       this.load();
       for (const { handler, found, broker } of this.handlers!) {
@@ -100,8 +108,22 @@ export class AmqpOrchestrator {
   }
 
   close(): Promise<void> {
+    clearTimeout(this.initTimer);
     this.stopWatchingStart?.();
     return this.registry.close();
+  }
+
+  /** `startAllMicroservices()` runs no lifecycle hook, so a worker that calls nothing else never consumes. */
+  private warnOfNoInit(): void {
+    const handlers = this.explorer.find<SubscribeMetadata>(SUBSCRIBE_METADATA);
+    for (const [name, { runtime }] of this.registry.brokers) {
+      const own = handlers.find(({ options }) => options.broker === name);
+      if (!own || !runtime.settings.consume) continue;
+      runtime.log.warn(
+        `The app has not been initialised ${INIT_EXPECTED_WITHIN} ms after it was created, so ${own.label} and its other handlers ` +
+          'get no messages yet. Call app.listen(), or app.init() in a worker: startAllMicroservices() is not enough.',
+      );
+    }
   }
 
   private defineRoute({

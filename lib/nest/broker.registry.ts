@@ -6,7 +6,7 @@ import { SharedParts } from '../broker/shared-parts.js';
 import { checkOptions } from '../client/check-options.js';
 import { suggest } from '../common/suggest.js';
 import { quote } from '../common/text.js';
-import { reasonOf } from '../common/thrown.js';
+import { ignore, reasonOf } from '../common/thrown.js';
 import type { InjectablePlug } from '../pipeline/plug.js';
 import { ConfigError } from '../protocol/errors.js';
 import {
@@ -28,6 +28,8 @@ export interface Registered {
 export class BrokerRegistry implements BrokerLookup {
   readonly features: AmqpFeatureOptions[] = [];
   readonly brokers = new Map<string | undefined, Registered>();
+  /** Reads the app's routes and handlers. A transport can start a broker before any hook of the app has run. */
+  beforeConnect: () => void = ignore;
   private readonly provided = new Map<string | undefined, Broker>();
   private readonly shared = new SharedParts();
 
@@ -50,6 +52,7 @@ export class BrokerRegistry implements BrokerLookup {
       logger: new Logger(name === undefined ? 'Amqp' : `Amqp:${name}`),
       createPlug: (type) => createPlug(type as Type<InjectablePlug>, module),
       shared: this.shared,
+      beforeConnect: () => this.beforeConnect(),
     });
     this.brokers.set(name, { runtime, globalEnhancers });
     const broker = telemetry ? await tracedBroker(runtime) : new Broker(runtime);

@@ -22,6 +22,7 @@ import {
 } from 'rxjs';
 import { isSeries } from '../common/results.js';
 import { chainOf, describeThrown, isPromiseLike, sentence } from '../common/thrown.js';
+import { deliveryOf } from '../consuming/delivery/delivery.js';
 import { ValidationError } from '../pipeline/errors.js';
 import { PermanentError } from '../protocol/errors.js';
 import { loggableReason } from '../pipeline/loggable-error.js';
@@ -71,13 +72,23 @@ export class EnhancedCall {
       if (typeof allowed !== 'boolean') allowed = await lastOf(allowed);
     } catch (thrown) {
       // A guard that breaks, as when its database is down, has not decided anything.
-      if (isDeliberate(thrown)) this.refusal = { thrown, permanent: denial(name, thrown) };
+      if (thrown instanceof PermanentError) this.deny(thrown, thrown);
+      else if (isDeliberate(thrown)) this.deny(thrown, denial(name, thrown));
       throw thrown;
     }
     if (allowed) return;
     const permanent = denial(name);
-    this.refusal = { thrown: permanent, permanent };
+    this.deny(permanent, permanent);
     throw permanent;
+  }
+
+  private deny(thrown: unknown, permanent: PermanentError): void {
+    this.refusal = { thrown, permanent };
+    for (const message of this.messages) deliveryOf(message).denied = true;
+  }
+
+  private get messages(): Message[] {
+    return [this.context.getArgByIndex<Message | Message[]>(1)].flat();
   }
 
   private intercept(index: number): Observable<unknown> {
@@ -122,7 +133,7 @@ export class EnhancedCall {
   /** The failure stands, unless a filter means to throw another or sets the message's status itself. */
   private async rescue(error: unknown): Promise<undefined> {
     const filter = this.enhancers.filters.find((one) => catches(one, error));
-    const messages = [this.context.getArgByIndex<Message | Message[]>(1)].flat();
+    const { messages } = this;
     const before = messages.map(({ decisions }) => decisions);
     try {
       await lastOf(filter?.catch(error, this.context));

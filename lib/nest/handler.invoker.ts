@@ -9,6 +9,7 @@ import { ApplicationConfig, ContextIdFactory, ModuleRef, type ContextId } from '
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { tapResult } from '../common/results.js';
 import type { IncomingOptions } from '../config/route-options.js';
+import { isNack } from '../consuming/delivery/other-libraries.js';
 import { publishResult } from '../consuming/delivery/publish-result.js';
 import type { Handler } from '../consuming/plan.js';
 import type { Message } from '../pipeline/message.js';
@@ -27,6 +28,7 @@ import {
   type Part,
 } from './handler.instances.js';
 import { parametersOf, type Parameter } from './handler.parameters.js';
+import { refusingRmqCalls } from './rmq.context.js';
 import { publishesOf, publishingOf, type Method } from './publish.decorator.js';
 
 type Invoke = Handler['invoke'];
@@ -99,6 +101,8 @@ export class HandlerInvoker {
         return new EnhancedCall(enhancers, parameters, context, call).run();
       };
     }
+    // Only code that is given the message can mistake it for an RmqContext.
+    if (enhanced || handler.length !== 1) invoke = refusingRmqCalls(invoke, found.label);
     return publishingOf(methodOf(instance, name)) || publishingOf(handler)
       ? this.publishing(invoke, instance, name)
       : invoke;
@@ -111,7 +115,9 @@ export class HandlerInvoker {
       const messages = [message].flat();
       const { tx } = messages[0]!;
       return tapResult(invoke(body, message), (value) =>
-        publishResult(messages, publishesOf(this.brokers, targets, value, tx && { outbox: tx })),
+        isNack(value)
+          ? undefined
+          : publishResult(messages, publishesOf(this.brokers, targets, value, tx && { outbox: tx })),
       );
     };
   }

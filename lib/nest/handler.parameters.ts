@@ -4,6 +4,7 @@ import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FoundMethod } from './amqp.explorer.js';
 import { ParameterKind, type ParameterMetadata } from './parameter.decorators.js';
+import { refuseRmqContext } from './rmq.context.js';
 
 /** How one argument of a handler is filled. */
 export interface Parameter {
@@ -37,6 +38,7 @@ export function parametersOf({ versions, method, label }: FoundMethod, hasInbox:
   return Array.from(marks, (mark, index): Parameter => {
     if (!mark) return { read: () => undefined, custom: false, pipes: [], metadata: undefined };
     const [kind, { data, pipes = [], factory, schema }] = mark;
+    refuseRmqContext(types[index], `Parameter ${index + 1} of ${label}`);
     if (kind === ParameterKind.tx && !hasInbox)
       throw new ConfigError(`${label} has @Tx, but runs in no transaction. Give its route inbox: true.`);
     const read: Parameter['read'] | undefined = factory

@@ -4,7 +4,7 @@ import { describeThrown, ignore } from '../common/thrown.js';
 import { nestEnvelope, type Envelope } from '../pipeline/envelopes.js';
 import type { Message } from '../pipeline/message.js';
 import type { OutgoingPipeline } from '../publishing/publisher.js';
-import { RemoteError } from './errors.js';
+import { httpStatusIn, RemoteError } from './errors.js';
 
 export const ERROR_HEADER = 'rpc-error';
 
@@ -21,7 +21,13 @@ export function errorBody(thrown: unknown): Record<string, unknown> {
   const plain =
     typeof error === 'object' && error !== null && !types.isNativeError(error) && !(error instanceof Error);
   const { name, message, code } = describeThrown(plain ? toError(error) : error);
-  return { status: 'error', name, message, code: code ?? httpStatusOf(thrown) };
+  const body = { status: 'error', name, message, code: code ?? httpStatusOf(thrown) };
+  // The status of any other error, such as that of an HTTP client, is not meant for the caller.
+  const meant = isRecord(given)
+    ? given
+    : { statusCode: thrown instanceof RemoteError ? thrown.statusCode : httpStatusOf(thrown) };
+  const statusCode = httpStatusIn(meant);
+  return statusCode === undefined || statusCode === httpStatusIn(body) ? body : { ...body, statusCode };
 }
 
 function httpStatusOf(thrown: unknown): unknown {

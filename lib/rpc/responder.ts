@@ -4,6 +4,7 @@ import { isPromiseLike, reasonOf } from '../common/thrown.js';
 import type { IncomingOptions, OutgoingOptions } from '../config/route-options.js';
 import { deliveryOf } from '../consuming/delivery/delivery.js';
 import type { Replier } from '../consuming/delivery/incoming-pipeline.js';
+import { honourNack, isNack } from '../consuming/delivery/other-libraries.js';
 import { describeMessage } from '../pipeline/describe-message.js';
 import { nestEnvelope, resolveEnvelope } from '../pipeline/envelopes.js';
 import type { Message } from '../pipeline/message.js';
@@ -56,15 +57,16 @@ export class Responder implements Replier {
     if (!this.speaksNest || !request.replyTo)
       return this.finish(request, await readSeries(series, request.signal));
     // Without its value the packet would be `{}`, which Nest takes for the value.
-    await readSeries(series, request.signal, (response) =>
-      response === undefined || request.status !== 'ack'
-        ? undefined
-        : this.send(request, { response }, this.results),
-    );
+    await readSeries(series, request.signal, (response) => {
+      if (isNack(response)) return honourNack(response, request);
+      if (response !== undefined && request.status === 'ack')
+        return this.send(request, { response }, this.results);
+    });
     return this.finish(request, undefined);
   }
 
   private finish(request: Message, value: unknown): void | Promise<void> {
+    honourNack(value, request);
     if (!request.replyTo || request.status !== 'ack') return;
     request.throwIfAborted();
     const replied = (): void => {
