@@ -4,7 +4,7 @@ import { ClosedError, hasReplyCode, TimeoutError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { quote } from '../common/text.js';
-import { reasonOf } from '../common/thrown.js';
+import { ignore, reasonOf } from '../common/thrown.js';
 import { uuidSource } from '../common/uuid.js';
 import { Watched } from '../common/watchdog.js';
 import type { Settings } from '../config/broker-options.js';
@@ -25,7 +25,7 @@ import type { PublishChannel, PublishChannelOptions } from '../pool/publish-chan
 import { ConfigError, type AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
 import type { Carrier } from '../publishing/publish-context.js';
-import type { Publisher } from '../publishing/publisher.js';
+import type { OutgoingPipeline, Publisher } from '../publishing/publisher.js';
 import { RequestError } from './errors.js';
 import { correlate, readReply } from './replies.js';
 
@@ -39,6 +39,8 @@ class Call extends Watched {
   value: unknown = undefined;
   /** An earlier reply that is still in its pipeline. */
   reading: void | Promise<void> = undefined;
+  /** Set for a conversation, whose replies pass no pipeline. */
+  onReply: Conversation['onReply'] | undefined = undefined;
 
   constructor(
     private readonly requester: Requester,
@@ -72,6 +74,18 @@ class Call extends Watched {
   fail(error: unknown): void {
     if (this.requester.forget(this)) this.reject(error);
   }
+}
+
+/** A request with no timeout and any number of replies, which its caller reads. */
+export interface Conversation {
+  /** The correlation id. */
+  id: string;
+  route: string;
+  pipeline: OutgoingPipeline;
+  body: unknown;
+  onReply: (reply: Delivery) => void;
+  /** No further reply will come. */
+  onFailure: (error: unknown) => void;
 }
 
 export interface RequesterParts {
@@ -119,12 +133,21 @@ export class Requester {
       this.calls.set(call.id, call);
       if (options?.signal?.aborted) return call.abort(options.signal.reason);
       pool.budget.watchdog.watch(call, timeout, options?.signal);
-      try {
-        publisher.send(request)?.then(undefined, (error: unknown) => call.fail(error));
-      } catch (error) {
-        call.fail(error);
-      }
+      this.send(request, call);
     });
+  }
+
+  /** Sends the request with no `expiration`, unless its pipeline has one. The function that is returned ends the wait. */
+  converse({ id, route, pipeline, body, onReply, onFailure }: Conversation): () => void {
+    if (this.closed) throw new ClosedError('The broker has been shut down.');
+    const request = this.parts.publisher.draft(pipeline, route, body, this.carry);
+    const call = new Call(this, id, route, undefined, Infinity, ignore, onFailure);
+    call.onReply = onReply;
+    correlate(request, id, pipeline);
+    request.replyTo = DIRECT_REPLY_TO;
+    this.calls.set(id, call);
+    this.send(request, call);
+    return () => void this.forget(call);
   }
 
   /** False if the call had ended already. */
@@ -142,6 +165,15 @@ export class Requester {
     }
     // A request that has not gone out yet must neither hold up the shutdown nor be sent after its caller gave up.
     this.parts.pool.closeChannels(this.channelOptions);
+    this.parts.pool.closeChannels(this.confirmedChannelOptions);
+  }
+
+  private send(request: Message, call: Call): void {
+    try {
+      this.parts.publisher.send(request)?.then(undefined, (error: unknown) => call.fail(error));
+    } catch (error) {
+      call.fail(error);
+    }
   }
 
   // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
@@ -149,7 +181,8 @@ export class Requester {
     const { pool, events, publisher } = this.parts;
     const call = this.calls.get(request.correlationId!);
     if (!call) return;
-    const channel = pool.channel(request.route, encoded.exchange, this.channelOptions);
+    const kind = call.onReply ? this.confirmedChannelOptions : this.channelOptions;
+    const channel = pool.channel(request.route, encoded.exchange, kind);
     call.channel?.letGo();
     call.channel = channel;
     channel.hold();
@@ -172,6 +205,9 @@ export class Requester {
       return channel.consume(DIRECT_REPLY_TO, (delivery) => this.replied(delivery), { noAck: true });
     },
   };
+
+  /** With no timeout, only a confirm can tell a caller that a full queue has refused its request. */
+  private readonly confirmedChannelOptions: PublishChannelOptions = { ...this.channelOptions, confirm: true };
 
   private returned(returned: ReturnedMessage): void {
     const { exchange, routingKey, properties } = returned;
@@ -197,6 +233,7 @@ export class Requester {
     if (delivery.error || delivery.body.length > limit) {
       return call.fail(delivery.error ?? new DecodeError('The reply is larger than limits.incomingBody.'));
     }
+    if (call.onReply) return call.onReply(delivery);
     const { context, step } = this.replies!;
     const reply = receivedMessage(delivery, '', call.route, context);
     reply.setOwner(call);

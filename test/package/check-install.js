@@ -29,6 +29,7 @@ const tarball = once(() => gitUrl().then(() => workspace.pack()));
 const tools = once(() => workspace.project('tools'));
 const nest12 = once(() => app('nest12', tarball, ['readme.ts', 'readme.cts']));
 const nest11 = once(() => app('nest11', tarball, ['readme.ts']));
+const nest10 = once(() => app('nest10', tarball, ['readme.ts']));
 const fromGit = once(() => app('nest12', gitUrl, ['readme.ts'], 'from-git'));
 const vitest = once(() => install('vitest', tarball));
 const bare = once(() => install('bare', tarball));
@@ -47,7 +48,8 @@ async function install(template, source, name) {
 async function app(template, source, examples, name) {
   const project = await install(template, source, name);
   for (const example of examples) writeFileSync(join(project, 'src', example), EXAMPLE);
-  cpSync(join(import.meta.dirname, 'dashboard-app.ts'), join(project, 'src/dashboard-app.ts'));
+  for (const file of ['dashboard-app.ts', 'transport-app.ts'])
+    cpSync(join(import.meta.dirname, file), join(project, 'src', file));
   await run(project, [process.execPath, 'node_modules/typescript/bin/tsc']);
   return project;
 }
@@ -94,6 +96,27 @@ function itServesThePage(project) {
     assert.equal(overview.queues[0].name, 'orders');
     assert.ok(
       !readdirSync(join(await project(), 'node_modules')).some((name) => /esbuild|preact/.test(name)),
+    );
+  });
+}
+
+function itRunsTheTransport(project) {
+  it('runs the transport, which sees the real error of a handler', async () => {
+    const output = await run(await project(), [process.execPath, 'dist/transport-app.js']);
+    assert.equal(output, '42 PermanentError: No such order\n');
+  });
+}
+
+/** Runs the in-memory halves of these folders of the checkout on the Nest of a project. */
+function itPassesTheSuites(project, folders) {
+  it(`passes the suites in ${folders.join(', ')}`, async () => {
+    const jest = [process.execPath, '--experimental-vm-modules', 'node_modules/jest/bin/jest.js'];
+    const options = ['--config', 'test/package/jest.older-nest.config.js', '--runInBand'];
+    await run(
+      ROOT,
+      [...jest, ...options, ...folders],
+      { NEST_PROJECT: await project(), AMQP_URL: '' },
+      600_000,
     );
   });
 }
@@ -213,6 +236,7 @@ describe('The package', { concurrency: 2 }, () => {
     itRunsTheExample('as CommonJS', nest12, 'dist/readme.cjs');
     itMixesFormats(nest12);
     itServesThePage(nest12);
+    itRunsTheTransport(nest12);
 
     itOnEachNode('starts each delivery in an empty async context', async (node) => {
       assert.equal(await run(await nest12(), [node, 'contexts.js']), '0 of 20\n');
@@ -223,6 +247,8 @@ describe('The package', { concurrency: 2 }, () => {
     itRunsTheExample('as CommonJS', nest11, 'dist/readme.js');
     itMixesFormats(nest11);
     itServesThePage(nest11);
+    itRunsTheTransport(nest11);
+    itPassesTheSuites(nest11, ['test/microservices/']);
 
     itOnEachNode('passes its tests under plain Jest', async (node) => {
       writeFilesOf('recipes/unit-tests.md', await nest11());
@@ -234,6 +260,13 @@ describe('The package', { concurrency: 2 }, () => {
       ]);
       assert.deepEqual(specs, ['invoices.spec.ts', 'kit.spec.ts', 'nest.spec.ts']);
     });
+  });
+
+  describe('in a Nest 10 app', { concurrency: 1 }, () => {
+    itRunsTheExample('as CommonJS', nest10, 'dist/readme.js');
+    itServesThePage(nest10);
+    itRunsTheTransport(nest10);
+    itPassesTheSuites(nest10, ['test/nest/', 'test/microservices/', 'test/broker/lifecycle']);
   });
 
   describe('under Vitest', () => {
@@ -248,6 +281,7 @@ describe('The package', { concurrency: 2 }, () => {
         ...options,
       ]);
       assert.deepEqual(specs, ['billing.spec.ts', 'invoices.spec.ts']);
+      assert.ok(!readdirSync(join(project, 'node_modules/@nestjs')).includes('microservices'));
     });
   });
 

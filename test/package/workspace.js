@@ -8,11 +8,11 @@ import { pathToFileURL } from 'node:url';
 export const ROOT = resolve(import.meta.dirname, '../..');
 
 /** Resolves with the standard output of a command that ends well and by itself; else rejects with all it printed. */
-export function run(cwd, [command, ...args], env = {}) {
+export function run(cwd, [command, ...args], env = {}, timeout = command === 'npm' ? 600_000 : 180_000) {
   const options = {
     cwd,
     env: { ...process.env, NODE_PATH: '', NO_COLOR: '1', AMQP_URL: 'memory://', ...env },
-    timeout: command === 'npm' ? 600_000 : 180_000,
+    timeout,
     killSignal: 'SIGKILL',
   };
   return new Promise((resolve, reject) => {

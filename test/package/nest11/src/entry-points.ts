@@ -4,3 +4,4 @@ export * as client from 'nestjs-amqp-broker/client';
 export * as testing from 'nestjs-amqp-broker/testing';
 export * as database from 'nestjs-amqp-broker/database';
 export * as dashboard from 'nestjs-amqp-broker/dashboard';
+export * as microservices from 'nestjs-amqp-broker/microservices';

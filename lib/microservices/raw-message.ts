@@ -1,0 +1,29 @@
+import { deliveryOf } from '../consuming/delivery/delivery.js';
+import type { Message } from '../pipeline/message.js';
+import { PROPERTY_NAMES } from '../protocol/properties.js';
+
+/** A message in the shape that amqplib gives it. */
+export interface RawMessage {
+  content: Buffer;
+  fields: {
+    consumerTag: string | undefined;
+    deliveryTag: number;
+    redelivered: boolean;
+    exchange: string;
+    routingKey: string;
+  };
+  properties: Record<string, unknown>;
+}
+
+/** To be called while the body is still bytes. */
+export function rawMessageOf(message: Message): RawMessage {
+  const { consumerTag, deliveryTag } = deliveryOf(message).received;
+  const { exchange, routingKey } = message;
+  // A retry stands in for a requeue, and apps read this flag to give up the second time.
+  const redelivered = message.redelivered || message.attempt > 1;
+  return {
+    content: message.body as Buffer,
+    fields: { consumerTag, deliveryTag, redelivered, exchange, routingKey },
+    properties: Object.fromEntries(PROPERTY_NAMES.map((name) => [name, message[name]])),
+  };
+}
