@@ -27,6 +27,7 @@ const LAYERS = [
   'broker',
   'observability',
   'nest',
+  'microservices',
   'testing',
   'dashboard',
   'cli',
@@ -42,8 +43,11 @@ function importProblem(file, specifier) {
   const from = layerOf(file);
   if (/^(amqplib|amqp-connection-manager)(\/|$)/.test(specifier)) return 'lib/ has its own codec';
   if (/^nestjs-amqp-broker(\/|$)/.test(specifier)) return 'import the file by its relative path';
-  if (specifier.startsWith('@nestjs/') && !['nest', 'testing', 'dashboard'].includes(from)) {
-    return 'only nest/, testing/ and dashboard/ know of Nest';
+  if (specifier.startsWith('@nestjs/') && !['nest', 'microservices', 'testing', 'dashboard'].includes(from)) {
+    return 'only nest/, microservices/, testing/ and dashboard/ know of Nest';
+  }
+  if (specifier.startsWith('@nestjs/microservices') && from !== 'microservices') {
+    return '@nestjs/microservices is an optional peer, which only microservices/ may load';
   }
   if (from === 'protocol' && /^(node:)?(net|tls|timers)(\/|$)/.test(specifier)) {
     return 'protocol/ knows nothing of sockets and timers';

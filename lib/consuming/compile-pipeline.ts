@@ -16,7 +16,7 @@ import { ConfigError } from '../protocol/errors.js';
 import { deliveriesOf, deliveryOf } from './delivery/delivery.js';
 import type { InboxEntrance, IncomingPipeline, Replier } from './delivery/incoming-pipeline.js';
 import { selectionOf } from './delivery/selector.js';
-import { honourNack, warnIfRequest } from './delivery/other-libraries.js';
+import { honourNack, warnIfRequest, warnOfOtherPatterns } from './delivery/other-libraries.js';
 import type { FlowControl } from './flow/flow-control.js';
 import type { Handler, HandlerPlan, QueuePlan } from './plan.js';
 
@@ -60,7 +60,13 @@ export function compilePipeline(
     : undefined;
   const call = flow.callLayers(handler.label, timeout, inboxLayers);
   const identify = inboxLayers ? [inboxLayers.identify] : [];
-  const inner = [...identify, ...flow.waitLayers(orderBy), ...(batch ? [] : call), ...withScope(ownPlugs)];
+  const inner = [
+    ...warnOfOtherPatterns(plan),
+    ...identify,
+    ...flow.waitLayers(orderBy),
+    ...(batch ? [] : call),
+    ...withScope(ownPlugs),
+  ];
   const base = options.basePipeline ?? [errorQueue(), retry(), decode(), parse(), validate()];
   const layers = [
     ...withScope(outermost.incoming),
