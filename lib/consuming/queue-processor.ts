@@ -116,6 +116,7 @@ export class QueueProcessor {
       onTakenBack: (cause) => this.takenBack(session, cause),
       cancel: (send) => this.gate.cancel(send),
       quorum: type === 'quorum',
+      ordered: type === 'quorum' && this.policy.ordered,
     };
   }
 

@@ -26,6 +26,8 @@ export interface SessionHooks {
   cancel(send: () => Promise<void>): Promise<void>;
   /** Only a quorum queue can miss the last answers of a channel that closes. */
   readonly quorum: boolean;
+  /** Its messages go back in one piece, when nothing else is unsettled, since separate nacks can reorder them. */
+  readonly ordered: boolean;
 }
 
 /**
@@ -203,7 +205,7 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
         await this.awaitQueue();
         continue;
       }
-      if (cancels) {
+      if (cancels && (settled || !this.hooks?.ordered)) {
         answers.nackReturning(settled);
         this.cancel.resolve(undefined);
       }

@@ -117,8 +117,10 @@ export class Intake {
     const renewal = this.parts.settler.renew(delivery).then((renewed) => {
       this.renewals.delete(renewal);
       if (renewed) return;
-      if (this.session.live) this.enqueue(delivery);
-      else this.giveBack(delivery);
+      if (!this.session.live) this.giveBack(delivery);
+      // Parking needs no place, and the broker drops the message if it comes back while it waits for one.
+      else if (delivery.refusal) void this.start(delivery);
+      else this.enqueue(delivery);
     });
     this.renewals.add(renewal);
   }
