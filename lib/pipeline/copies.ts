@@ -25,6 +25,8 @@ export type CopyProperties = Properties & { headers: FieldTable };
 export function forgetHops(headers: FieldTable): void {
   if (headers[FEDERATION_HEADERS[0]] !== undefined)
     for (const name of FEDERATION_HEADERS) delete headers[name];
+  // Under the app's own userId, this header would vouch for whatever sender another header claims.
+  if (headers[LOGIN_HEADER] !== undefined) delete headers[LOGIN_HEADER];
   if (headers['original-queue'] === undefined || headers['retry-attempt'] === undefined) return;
   for (const name of Object.keys(headers)) {
     if (HOP_HEADERS.includes(name) || HISTORY_HEADERS.test(name) || BROKER_HEADERS.test(name))
