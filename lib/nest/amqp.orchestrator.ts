@@ -1,4 +1,3 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import { Injectable } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import type { Runtime } from '../broker/runtime.js';
@@ -13,12 +12,10 @@ import { AmqpExplorer, type FoundMethod } from './amqp.explorer.js';
 import { giveBrokers } from './app.link.js';
 import { BrokerRegistry, type Registered } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
+import { expectInit } from './missing.init.js';
 import { PUBLISH_METADATA, type PublishMetadata } from './publish.decorator.js';
 import { onStartFailure } from './start.failure.js';
 import { SUBSCRIBE_METADATA, type SubscribeMetadata } from './subscribe.decorator.js';
-
-/** How long after its creation an app with handlers may stay uninitialised before it is told. */
-const INIT_EXPECTED_WITHIN = 5000;
 
 /** Gives each broker the app's routes and handlers, and starts and stops them all. */
 @Injectable()
@@ -26,7 +23,8 @@ export class AmqpOrchestrator {
   private handlers: { handler: Handler; found: FoundMethod; broker: Registered }[] | undefined;
   private hookFailure: string | undefined;
   private stopWatchingStart: (() => void) | undefined;
-  private readonly initTimer = setTimeout(() => this.warnOfNoInit(), INIT_EXPECTED_WITHIN).unref();
+  private readonly stopExpectingInit: () => void;
+  private modulesShutDown = 0;
 
   constructor(
     private readonly modules: ModulesContainer,
@@ -35,6 +33,7 @@ export class AmqpOrchestrator {
     private readonly invoker: HandlerInvoker,
   ) {
     registry.beforeConnect = () => this.load();
+    this.stopExpectingInit = expectInit(modules, registry, explorer);
   }
 
   /** Reads the feature modules and decorators, once. It needs every provider to exist, but no connection. */
@@ -75,7 +74,7 @@ export class AmqpOrchestrator {
   }
 
   connect(): Promise<void> {
-    clearTimeout(this.initTimer);
+    this.stopExpectingInit();
     return this.orClose(async () => {
       this.load();
       for (const { handler, found, broker } of this.handlers!) {
@@ -107,23 +106,15 @@ export class AmqpOrchestrator {
     return this.registry.each((runtime) => runtime.drain());
   }
 
-  close(): Promise<void> {
-    clearTimeout(this.initTimer);
-    this.stopWatchingStart?.();
-    return this.registry.close();
+  /** Each of the two lifecycle modules calls this in its last hook, and all other modules come between them. */
+  async closeAfterBothModules(): Promise<void> {
+    if (++this.modulesShutDown >= 2) await this.close();
   }
 
-  /** `startAllMicroservices()` runs no lifecycle hook, so a worker that calls nothing else never consumes. */
-  private warnOfNoInit(): void {
-    const handlers = this.explorer.find<SubscribeMetadata>(SUBSCRIBE_METADATA);
-    for (const [name, { runtime }] of this.registry.brokers) {
-      const own = handlers.find(({ options }) => options.broker === name);
-      if (!own || !runtime.settings.consume) continue;
-      runtime.log.warn(
-        `The app has not been initialised ${INIT_EXPECTED_WITHIN} ms after it was created, so ${own.label} and its other handlers ` +
-          'get no messages yet. Call app.listen(), or app.init() in a worker: startAllMicroservices() is not enough.',
-      );
-    }
+  close(): Promise<void> {
+    this.stopExpectingInit();
+    this.stopWatchingStart?.();
+    return this.registry.close();
   }
 
   private defineRoute({

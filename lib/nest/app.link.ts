@@ -66,7 +66,7 @@ export class HostApp implements BrokerLookup {
     return 'this app has no broker. Import AmqpModule.forRoot() in its root module.';
   }
 
-  private get isTestingModule(): boolean {
+  get isTestingModule(): boolean {
     return Array.from(this.modules.values()).some(({ name }) => name === 'RootTestModule');
   }
 

@@ -15,13 +15,16 @@ import { BROKERS } from './app.link.js';
 import { BrokerRegistry } from './broker.registry.js';
 import { HandlerInvoker } from './handler.invoker.js';
 
-/** Nest runs start hooks from the greatest distance down, and shutdown hooks the other way. */
+/**
+ * Nest runs start hooks from the greatest distance down. Nest 10 runs shutdown hooks in that order too, and later
+ * versions in reverse. So both modules have both shutdown hooks: the first to be called drains, and the last closes.
+ */
 function setDistance(modules: ModulesContainer, instance: object, distance: number): void {
   for (const module of modules.values())
     if (module.metatype === instance.constructor) module.distance = distance;
 }
 
-/** Starts first and ends last, so that every other module can publish in each of its hooks. */
+/** Starts first, so that every other module can publish in each of its hooks. */
 @Global()
 @Module({
   imports: [DiscoveryModule],
@@ -36,7 +39,7 @@ function setDistance(modules: ModulesContainer, instance: object, distance: numb
   ],
   exports: [BROKERS, BrokerRegistry, AmqpOrchestrator, AmqpHealthIndicator],
 })
-export class AmqpConnectionsModule implements OnModuleInit, OnApplicationShutdown {
+export class AmqpConnectionsModule implements OnModuleInit, OnModuleDestroy, OnApplicationShutdown {
   constructor(
     modules: ModulesContainer,
     private readonly orchestrator: AmqpOrchestrator,
@@ -48,14 +51,18 @@ export class AmqpConnectionsModule implements OnModuleInit, OnApplicationShutdow
     return this.orchestrator.connect();
   }
 
+  onModuleDestroy(): Promise<void> {
+    return this.orchestrator.drain();
+  }
+
   onApplicationShutdown(): Promise<void> {
-    return this.orchestrator.close();
+    return this.orchestrator.closeAfterBothModules();
   }
 }
 
-/** Starts last and ends first, so that no handler runs while a module that it needs is not ready. */
+/** Starts last, so that no handler runs while a module that it needs is not ready. */
 @Module({ imports: [AmqpConnectionsModule] })
-export class AmqpConsumersModule implements OnApplicationBootstrap, OnModuleDestroy {
+export class AmqpConsumersModule implements OnApplicationBootstrap, OnModuleDestroy, OnApplicationShutdown {
   constructor(
     modules: ModulesContainer,
     private readonly orchestrator: AmqpOrchestrator,
@@ -69,5 +76,9 @@ export class AmqpConsumersModule implements OnApplicationBootstrap, OnModuleDest
 
   onModuleDestroy(): Promise<void> {
     return this.orchestrator.drain();
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.orchestrator.closeAfterBothModules();
   }
 }

@@ -9,7 +9,8 @@ import { AmqpTestKit } from 'nestjs-amqp-broker/testing';
 import { lastValueFrom } from 'rxjs';
 import { brokerOptionsOf } from '../../lib/microservices/connection-options.js';
 import { startProxy, until } from '../support/index.js';
-import { controller, describeTransport, NEST, packetsOf } from './setup.js';
+import { NEST } from '../nest/version.js';
+import { controller, describeTransport, packetsOf } from './setup.js';
 
 describeTransport(
   'in an app',

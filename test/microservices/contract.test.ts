@@ -11,9 +11,12 @@ import {
 } from '@nestjs/microservices';
 import { concat, map, of, throwError, timer } from 'rxjs';
 import { until } from '../support/index.js';
-import { describeTransport, NEST, packetsOf, QUICK_RETRY } from './setup.js';
+import { NEST } from '../nest/version.js';
+import { describeTransport, packetsOf, QUICK_RETRY } from './setup.js';
 
 const MAKES = ['nest', 'ours'];
+// Before 12, Nest's own server throws at a close with unconfirmed replies, and never reports a failed start.
+const SERVERS = NEST < 12 ? ['ours'] : MAKES;
 const INTERNAL = { status: 'error', message: 'Internal server error' };
 const fail = (error) => () => {
   throw error;
@@ -22,7 +25,7 @@ const fail = (error) => () => {
 describeTransport('as a contract', (tools) => {
   const { peer, queue: newQueue } = tools;
 
-  describe.each(MAKES.flatMap((server) => MAKES.map((client) => ({ server, client }))))(
+  describe.each(SERVERS.flatMap((server) => MAKES.map((client) => ({ server, client }))))(
     'from a client of $client to a server of $server',
     (makes) => {
       async function pair(methods, both = {}, serverOnly = {}) {
@@ -158,8 +161,8 @@ describeTransport('as a contract', (tools) => {
         expect(await send('twice', 4)).toEqual({ values: [4, 8] });
       });
 
-      // Nest 10 has no exchanges of its own.
-      if (NEST === 10 && (makes.server === 'nest' || makes.client === 'nest')) return;
+      // The client of Nest 10 cannot publish to an exchange.
+      if (NEST === 10 && makes.client === 'nest') return;
 
       it('routes by wildcards: an exact handler, else the first that fits', async () => {
         const { send } = await pair(
@@ -189,7 +192,7 @@ describeTransport('as a contract', (tools) => {
     },
   );
 
-  describe.each(MAKES)('a server of %s', (make) => {
+  describe.each(SERVERS)('a server of %s', (make) => {
     const retry = make === 'ours' ? { retry: QUICK_RETRY } : {};
 
     it('writes one packet for one value, to a reply queue', async () => {
@@ -257,9 +260,6 @@ describeTransport('as a contract', (tools) => {
       await until(() => runs === 70);
       expect(tools.logged(/parked/)).toEqual([]);
     });
-
-    // Before 12, Nest's server never calls back.
-    if (make === 'nest' && NEST < 12) return;
 
     it('fails to start with noAssert if the queue is missing', async () => {
       await expect(tools.server(make, { queue: await newQueue(), noAssert: true }, {})).rejects.toThrow(

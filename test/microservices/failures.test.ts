@@ -1,15 +1,15 @@
 import { expect, it } from '@jest/globals';
-import { Catch, UseFilters, UseGuards } from '@nestjs/common';
+import { Catch, Injectable, Scope, UseFilters, UseGuards } from '@nestjs/common';
 import { EventPattern, MessagePattern, RpcException } from '@nestjs/microservices';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { PermanentError } from 'nestjs-amqp-broker';
 import { throwError } from 'rxjs';
-import { until } from '../support/index.js';
+import { startProxy, until } from '../support/index.js';
 import { describeTransport, packetsOf, QUICK_RETRY } from './setup.js';
 
 const nestsHandle = RpcExceptionsHandler.prototype.handle;
 
-describeTransport('when a message fails', ({ server, client, peer, gate, logged, queue: newQueue }) => {
+describeTransport('when a message fails', ({ server, client, peer, url, gate, logged, queue: newQueue }) => {
   /** A server with one handler, of the pattern `job`, and a client. */
   async function serve(handle, options = {}, decorators: any[] = [EventPattern('job')]) {
     const queue = await newQueue();
@@ -46,7 +46,13 @@ describeTransport('when a message fails', ({ server, client, peer, gate, logged,
     }
   }
 
+  @Injectable({ scope: Scope.REQUEST })
+  class ScopedGuard {
+    canActivate = outOfInk;
+  }
+
   it.each([
+    ['a request-scoped guard', {}, () => {}, [UseGuards(ScopedGuard)]],
     ['a handler', {}, outOfInk, []],
     ['a handler that was to ack', { noAck: false }, outOfInk, []],
     ['an Observable', {}, () => throwError(outOfInk), []],
@@ -182,6 +188,38 @@ describeTransport('when a message fails', ({ server, client, peer, gate, logged,
     await until(() => runs.length);
     await app.close();
     expect(await (await peer()).take(queue)).toHaveLength(1);
+  });
+
+  it('opens the circuit breaker for failed events, and not for failed requests', async () => {
+    const circuitBreaker = { failures: 1, cooldown: 50 };
+    let down = true;
+    const { emit, send, runs, left } = await serve(() => down && outOfInk(), { circuitBreaker });
+    await send('job', 'request');
+    expect(logged(/circuit breaker/)).toEqual([]);
+    await emit('job', 'event');
+    await until(() => runs.length > 1 + QUICK_RETRY.attempts);
+    expect(logged(/circuit breaker has paused/).length).toBeGreaterThan(0);
+    down = false;
+    const failed = runs.length;
+    await until(() => runs.length > failed);
+    expect(await left()).toEqual([0, 0]);
+  });
+
+  it('runs a message again whose ack came after its connection was lost', async () => {
+    const proxy = await startProxy(await url());
+    const acks: (() => void)[] = [];
+    const handle = (channel, message) => void acks.push(() => channel.ack(message));
+    const { emit, app, queue } = await serve(handle, { noAck: false, urls: [proxy.url] });
+    await emit('job', 1);
+    await until(() => acks.length === 1);
+    proxy.cut();
+    await until(() => acks.length === 2);
+    acks[0]();
+    expect(logged(/channel.ack\(\).*lost channel/)).toHaveLength(1);
+    acks[1]();
+    await app.close();
+    await proxy.close();
+    expect(await (await peer()).depth(queue)).toBe(0);
   });
 
   it('rejects after an internal error with nackOnInternalError', async () => {

@@ -1,13 +1,10 @@
 import { afterEach, beforeEach, describe } from '@jest/globals';
 import { Controller, Logger } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { ClientProxyFactory, Ctx, Payload, Server, Transport } from '@nestjs/microservices';
+import { ClientProxyFactory, Ctx, Payload, Transport } from '@nestjs/microservices';
 import { AmqpClient, AmqpServer } from 'nestjs-amqp-broker/microservices';
 import { lastValueFrom, materialize, toArray } from 'rxjs';
 import { describeBrokers } from '../support/app.js';
-
-/** The major version of Nest in this run. */
-export const NEST = 'handleRequest' in Server.prototype ? 12 : 'status' in Server.prototype ? 11 : 10;
 
 export const QUICK_RETRY = { attempts: 3, delay: 10, factor: 1 };
 

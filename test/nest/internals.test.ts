@@ -7,6 +7,7 @@ import { z } from 'zod';
 import { useApps } from '../support/app.js';
 import { until } from '../support/wait.js';
 import { settled } from './setup.js';
+import { NEST } from './version.js';
 
 describe("Nest's internals", () => {
   const { boot } = useApps(() => 'memory://');
@@ -120,6 +121,8 @@ describe("Nest's internals", () => {
     expect(request === payload).toBe(true);
     expect('tenant' in message).toBe(false);
   });
+
+  if (NEST < 12) return;
 
   it("pass a parameter's schema to its pipes", async () => {
     const schema = z.object({});
