@@ -67,7 +67,10 @@ describeBrokers('An app', ({ boot, peer, url }) => {
     const [queue, audit] = [await witness.declareQueue(), await witness.declareQueue()];
     for (const n of range(5)) await witness.send(queue, n);
     const [story, gate] = [[] as string[], deferred()];
+    let completed = false;
     const module = modulesWithHooks(async (hook, broker) => {
+      // Nest 10 runs the hooks again when the suite closes the app a second time.
+      if (completed) return;
       story.push(hook);
       await broker.publish(audit, hook);
     });
@@ -80,7 +83,6 @@ describeBrokers('An app', ({ boot, peer, url }) => {
     module.providers.push(subscriber(queue, handler, { concurrency: 1 }));
     const { app, broker, events } = await boot({}, module);
     await until(() => broker.subscription(queue).counts.received === 5);
-    let completed = false;
     broker.events$.subscribe({ complete: () => (completed = true) });
 
     const closing = app.close();
