@@ -5,8 +5,10 @@ import type { VirtualHost } from './virtual-host.js';
 
 /** RabbitMQ's `dead_letter_worker_publisher_confirm_timeout`. */
 const RETRY_UNROUTED = 180_000;
-/** RabbitMQ offers a letter to a full queue again without a pause, which here would never let the clock move. */
+/** RabbitMQ waits as long to offer a letter to a full queue again. Here a test need not move the clock that far. */
 const RETRY_REFUSED = 1000;
+/** RabbitMQ's `dead_letter_worker_consumer_prefetch`. While this many letters are kept, no later one is offered. */
+const MOST_OFFERED = 32;
 
 interface Letter {
   readonly message: StoredMessage;
@@ -53,16 +55,21 @@ export class DeadLetters {
   private offer(letter: Letter): void {
     const { message, takenBy } = letter;
     const { scheduler } = this.host;
+    if (this.kept.length >= MOST_OFFERED) return this.keep(letter);
     const targets = this.host.route(message).filter((queue) => !wouldCycle(message, queue.name));
     for (const queue of targets) if (!takenBy.has(queue) && queue.enqueue(message)) takenBy.add(queue);
     const done = targets.length > 0 && targets.every((queue) => takenBy.has(queue));
     if (done || !this.source.rules.atLeastOnce) return;
-    this.kept.push(letter);
-    this.keptBytes += message.body.length;
+    this.keep(letter);
     this.retryAt = Math.min(
       this.retryAt,
       scheduler.now() + (targets.length > 0 ? RETRY_REFUSED : RETRY_UNROUTED),
     );
     scheduler.at(this.retryAt, this.retry);
+  }
+
+  private keep(letter: Letter): void {
+    this.kept.push(letter);
+    this.keptBytes += letter.message.body.length;
   }
 }

@@ -76,6 +76,35 @@ export const quorum = {
     expect(await drain(work, 3)).toBe('abc');
   },
 
+  async 'a TTL of 0 hands a message on at once'({ queue, send, drain }) {
+    const work = await queue();
+    const lane = await queue({ ...QUORUM, ...AT_LEAST_ONCE, 'x-message-ttl': 0, ...deadLetterTo(work) });
+    await send(lane, 'abc');
+    expect([await drain(work, 3), await drain(lane)]).toEqual(['abc', '']);
+  },
+
+  async '32 dead letters that route nowhere stop those behind them'(stage) {
+    const { channel, queue, exchange, send, holds, drain } = stage;
+    const [entrance, exit, work] = [await exchange('fanout'), await exchange('direct'), await queue()];
+    const lane = await queue({
+      ...QUORUM,
+      ...AT_LEAST_ONCE,
+      'x-message-ttl': 0,
+      'x-dead-letter-exchange': exit,
+    });
+    const slower = await queue({ 'x-message-ttl': 300, ...deadLetterTo(work) });
+    await channel.bindQueue(lane, entrance, '');
+    await channel.bindQueue(work, exit, 'work');
+    for (let count = 0; count < 31; count++) await channel.publish(entrance, 'nowhere', '-');
+    await channel.publish(entrance, 'work', 'a');
+    await holds(work, 1);
+    await channel.publish(entrance, 'nowhere', '-');
+    await channel.publish(entrance, 'work', 'b');
+    await holds(lane, 0);
+    await send(slower, 'c');
+    expect(await drain(work, 2)).toBe('ac');
+  },
+
   async 'a full queue nacks once it is past its limit'({ queue, send, holds, drain }) {
     const name = await queue({ ...QUORUM, 'x-max-length': 1, 'x-overflow': 'reject-publish' });
     await send(name, 'ab');
