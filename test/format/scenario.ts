@@ -1,4 +1,4 @@
-// The app that wrote format-1.json. A test runs it again, so what it sends must stay as it is.
+// The app that wrote each format-N.json. A test runs it again, so what it sends must stay as it is.
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker, Field, PermanentError, type AmqpModuleOptions } from 'nestjs-amqp-broker';
 import { until } from '../support/wait.js';

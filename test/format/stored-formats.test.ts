@@ -16,44 +16,60 @@ import {
 } from './snapshot.js';
 
 // Captured from RabbitMQ. If a test here fails, mend the code: brokers hold such messages, whatever this file says.
-const stored = JSON.parse(readFileSync(new URL('format-1.json', import.meta.url), 'utf8'));
+const FORMATS = [1, 2].map((format) => [
+  format,
+  JSON.parse(readFileSync(new URL(`format-${format}.json`, import.meta.url), 'utf8')),
+]);
+const [, NEWEST] = FORMATS.at(-1)!;
+const LIFETIME = 'retry-expires-in';
+const RETRY_DELAY = 600_000;
 
 const ISO_TIME = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$/;
 /** Ends the wait in a retry or delay queue early. The broker removes it when it passes the message on. */
 const DUE_NOW = { expiration: '1' };
-
-const storedAs = (messageId: string) => stored.messages.find((one) => one.properties.messageId === messageId);
-const storedOf = (...types: string[]) =>
-  QUEUES.flatMap((queue) => types.map((type) => storedAs(`${queue}-${type}`)));
 
 function withHeaders(message, headers) {
   const { properties } = message;
   return { ...message, properties: { ...properties, headers: { ...properties.headers, ...headers } } };
 }
 
+/** Allows any time of parking, and a few seconds' difference in what is left of an expiration. */
 function atAnyTime(message) {
-  const parked = 'error-time' in message.properties.headers;
-  return parked ? withHeaders(message, { 'error-time': expect.stringMatching(ISO_TIME) }) : message;
+  const { 'error-time': parkedAt, [LIFETIME]: left } = message.properties.headers;
+  return withHeaders(message, {
+    ...(parkedAt && { 'error-time': expect.stringMatching(ISO_TIME) }),
+    ...(left && { [LIFETIME]: expect.closeTo(left, -4) }),
+  });
 }
 
-/** `message` has the body, the properties and the headers of the stored one, but for the headers that match `spent`. */
-function expectWhole(message: Message, spent?: RegExp) {
-  const { properties, body } = storedAs(message.messageId!);
-  const { headers, contentEncoding: _undone, ...others } = properties;
-  const kept = Object.entries(headers).filter(([name]) => !spent?.test(name));
-  expect(message.body).toEqual(BODY);
-  expect(message.raw.toString('base64')).toBe(body);
-  expect(message).toMatchObject(others);
-  expect(toJson(message.headers)).toMatchObject(Object.fromEntries(kept));
+function afterAnotherRetry(message) {
+  const left = message.properties.headers[LIFETIME];
+  return withHeaders(message, { 'retry-attempt': 2, ...(left && { [LIFETIME]: left - RETRY_DELAY }) });
 }
 
 const origins = (messages: Message[]) =>
   messages.map((one) => `${one.messageId} in ${one.queue} from ${one.exchange}/${one.routingKey}`).sort();
 
-function readsTheFixture(url: () => string) {
+function readsTheFixture(stored, url: () => string) {
   const { boot } = useApps(url);
   beforeEach(() => declareSnapshot(url(), stored));
   afterEach(() => deleteSnapshot(url(), stored));
+
+  const storedAs = (messageId: string) =>
+    stored.messages.find((one) => one.properties.messageId === messageId);
+  const storedOf = (...types: string[]) =>
+    QUEUES.flatMap((queue) => types.map((type) => storedAs(`${queue}-${type}`)));
+
+  /** `message` has the body, the properties and the headers of the stored one, but for the headers that match `spent`. */
+  function expectWhole(message: Message, spent?: RegExp) {
+    const { properties, body } = storedAs(message.messageId!);
+    const { headers, contentEncoding: _undone, ...others } = properties;
+    const kept = Object.entries(headers).filter(([name]) => !spent?.test(name));
+    expect(message.body).toEqual(BODY);
+    expect(message.raw.toString('base64')).toBe(body);
+    expect(message).toMatchObject(others);
+    expect(toJson(message.headers)).toMatchObject(Object.fromEntries(kept));
+  }
 
   /** Subscribes to both queues. `settled(count)` waits for that many deliveries to end, and resolves with them. */
   async function consume(handler = (_message: Message) => {}) {
@@ -88,20 +104,21 @@ function readsTheFixture(url: () => string) {
     await putMessages(url(), storedOf('waiting'), DUE_NOW);
     await settled(2);
 
-    const again = storedOf('waiting').map((one) => withHeaders(one, { 'retry-attempt': 2 }));
-    for (const one of again) expect(await take(one.queue)).toEqual([one]);
+    const again = storedOf('waiting').map(afterAnotherRetry);
+    for (const one of again) expect(await take(one.queue)).toEqual([atAnyTime(one)]);
 
     await putMessages(url(), again, DUE_NOW);
     await settled(4);
     for (const queue of QUEUES) {
       const parked = withHeaders(storedAs(`${queue}-waiting`), {
         'retry-attempt': 3,
+        [LIFETIME]: undefined,
         'error-name': 'Error',
         'error-message': 'Still down',
         'error-stack': failure(Error, 'Still down').stack,
         'error-time': expect.stringMatching(ISO_TIME),
       });
-      const place = { queue: `${queue}.error`, routingKey: `${queue}.error` };
+      const place = { queue: `${queue}.error`, exchange: '', routingKey: `${queue}.error` };
       expect(await take(place.queue)).toEqual([{ ...parked, ...place }]);
     }
   });
@@ -165,27 +182,29 @@ function readsTheFixture(url: () => string) {
 }
 
 // The names are fixed, so it takes a node of its own.
-describePrivateRabbit('Stored format 1, on RabbitMQ', () => {
+describePrivateRabbit('Stored formats, on RabbitMQ', () => {
   let node;
   beforeAll(async () => void (node = await startRabbit()));
   afterAll(() => node?.close());
 
-  it('is still written with the same names, arguments, bindings, headers and bytes', async () => {
+  it('the newest is still written with the same names, arguments, bindings, headers and bytes', async () => {
     await runScenario(node.url);
     const written = await takeSnapshot(node);
     await deleteSnapshot(node.url, written);
 
-    expect(written).toEqual({ ...stored, broker: written.broker, messages: stored.messages.map(atAnyTime) });
+    expect(written).toEqual({ ...NEWEST, broker: written.broker, messages: NEWEST.messages.map(atAnyTime) });
   });
 
-  describe("today's code", () => readsTheFixture(() => node.url));
+  describe.each(FORMATS)("with format %i, today's code", (_, stored) =>
+    readsTheFixture(stored, () => node.url),
+  );
 });
 
-describe('Stored format 1, in memory as 4.3', () => {
+describe.each(FORMATS)('Stored format %i, in memory as 4.3', (_, stored) => {
   const memory = new MemoryBroker({ version: '4.3' });
   let url;
   beforeAll(async () => void (url = await memory.listen()));
   afterAll(() => memory.close());
 
-  readsTheFixture(() => url);
+  readsTheFixture(stored, () => url);
 });
