@@ -35,6 +35,12 @@ class Link {
     for (const socket of this.#sockets) socket.destroy();
   }
 
+  /** Drops only the client's side, as a gateway may. The server learns of it at the next `cut`. */
+  cutClient() {
+    this.stall('toServer');
+    this.#sockets[0].destroy();
+  }
+
   /** Holds back bytes, and the news that the sender has gone. @param {Direction} direction */
   stall(direction = 'both') {
     for (const name of directionsOf(direction)) this.#flows[name].setStalled(true);
