@@ -31,6 +31,6 @@ if (MODEL_ON_RABBITMQ) {
       await memory?.close();
       memory = url = undefined;
     });
-    playSeeds(apps, first);
+    playSeeds({ ...apps, restart: () => memory.restart() }, first);
   });
 }

@@ -2,12 +2,14 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deduplicate, PermanentError } from 'nestjs-amqp-broker';
 import { seeded } from '../chaos/faults.js';
-import { startProxy, until } from '../support/index.js';
+import { connectPeer, startProxy, until } from '../support/index.js';
 
 const MESSAGES = 40;
 /** Fewer than `maxDeliveries`, from which a message that each cut has interrupted counts as their cause. */
 const MOST_CUTS = 3;
 const ATTEMPTS = 50;
+const DELAY = 48;
+const SENDINGS = [{}, {}, {}, { delay: DELAY }, { expiration: 150 }];
 
 /** The queue, the options, each message's behaviour and the disturbances, as the seed decides them. */
 export function scenarioOf(seed) {
@@ -26,8 +28,15 @@ export function scenarioOf(seed) {
   const steps = Array.from({ length: 24 }, () => pick(['pause', 'pause', 'deploy', 'deploy', 'cut']));
   const cuts = steps.flatMap((step, index) => (step === 'cut' ? [index] : []));
   for (const index of cuts.slice(MOST_CUTS)) steps[index] = 'pause';
+  if (cuts.length > 1) steps[cuts[1]] = 'restart';
   return {
-    queue: { type: pick(['classic', 'quorum', 'quorum']), singleActiveConsumer: maybe(true) },
+    queue: {
+      type: pick(['classic', 'quorum', 'quorum']),
+      singleActiveConsumer: maybe(true),
+      ...maybe({ maxLength: 12, overflow: 'reject-publish' }),
+      messageTtl: maybe(400),
+    },
+    sendings: Array.from({ length: MESSAGES }, () => pick(SENDINGS)),
     route,
     keys: maybe(3),
     deduplicates: maybe(true),
@@ -36,31 +45,36 @@ export function scenarioOf(seed) {
   };
 }
 
-/** Plays a scenario, and resolves with all that went against the promise. */
-export async function play(scenario, { boot, peer, url }) {
+/** Plays a scenario, and resolves with all that went against the promise. Where the broker cannot `restart`, links are cut. */
+export async function play(scenario, { boot, peer, url, restart }) {
   const witness = await peer();
   const queue = witness.queueName('model');
+  const dead = await witness.declareQueue('dead');
+  const naming = (name) => (name.startsWith('nest-delay') ? `${queue}.${name}` : name);
   witness.trackQueues(`${queue}.retry.5`);
+  witness.trackDelays(naming, DELAY, `queue.${queue}`);
   const proxy = await startProxy(await url());
   const world = new World(scenario);
   const start = async () => {
-    const topology = { queues: [{ name: queue, ...scenario.queue }] };
+    const deadLetters = { deadLetterExchange: '', deadLetterRoutingKey: dead };
+    const topology = { queues: [{ name: queue, ...deadLetters, ...scenario.queue }] };
     const { app, broker } = await boot({
       url: proxy.url,
+      naming,
       topology,
       backoff: [0, 10],
       shutdownTimeout: 10_000,
     });
-    return { app, subscription: await broker.subscribe(queue, world.handler, world.options()) };
+    return { app, broker, subscription: await broker.subscribe(queue, world.handler, world.options()) };
   };
-  const send = (from, to) => {
-    for (let id = from; id < to; id++)
-      witness.channel.sendToQueue(queue, Buffer.from(String(id)), {
-        messageId: String(id),
-        persistent: true,
-      });
-    return witness.channel.waitForConfirms();
-  };
+  const refused = new Set();
+  const sendOne = (id) =>
+    instance.broker.publish(queue, id, { messageId: String(id), ...scenario.sendings[id] }).catch((error) => {
+      if (error.code !== 'PUBLISH_NACKED' || !scenario.queue.maxLength) throw error;
+      refused.add(id);
+    });
+  const send = (from, to) =>
+    Promise.all(Array.from({ length: to - from }, (_, index) => sendOne(from + index)));
 
   let instance = await start();
   try {
@@ -69,7 +83,8 @@ export async function play(scenario, { boot, peer, url }) {
       if (index === 4) await send(MESSAGES / 2, MESSAGES);
       // These waits decide where a disturbance lands. No check depends on them.
       await sleep(after);
-      if (step === 'cut') proxy.cut();
+      if (step === 'restart' && restart) restart();
+      else if (step === 'cut' || step === 'restart') proxy.cut();
       if (step === 'pause') {
         await instance.subscription.pause();
         await sleep(after);
@@ -80,21 +95,41 @@ export async function play(scenario, { boot, peer, url }) {
         instance = await start();
       }
     }
-    const parked = new Map();
-    const missing = () =>
-      [...scenario.messages.keys()].filter((id) => !world.done.has(id) && !parked.has(id));
-    const collect = async () => {
-      for (const { content, properties } of await witness.drain(`${queue}.error`).catch(() => []))
-        parked.set(Number(content), properties.headers['error-message']);
-      return missing().length === 0;
-    };
-    await until(collect).catch(() => world.violations.push(`lost or stalled: ${missing()}`));
-    for (const [id, cause] of parked)
-      if (scenario.messages[id] !== 'is bad') world.violations.push(`${id} was parked: ${cause}`);
+    await account(scenario, world, { url: await url(), queue, dead, refused });
     return world.violations;
   } finally {
     await instance.app.close();
     await proxy.close();
+  }
+}
+
+/** Waits until each message is done, parked or dead-lettered, and checks that it had a reason to end so. */
+async function account(scenario, { done, violations }, { url, queue, dead, refused }) {
+  // A restart has ended the first witness.
+  const witness = await connectPeer(url);
+  const [parked, buried] = [new Map(), new Map()];
+  const missing = () =>
+    [...scenario.messages.keys()].filter((id) => ![done, parked, buried, refused].some((ids) => ids.has(id)));
+  const collect = async () => {
+    for (const { content, properties } of await witness.drain(`${queue}.error`).catch(() => []))
+      parked.set(Number(content), properties.headers['error-message']);
+    for (const { content, properties } of await witness.drain(dead))
+      buried.set(Number(content), properties.headers['x-death'][0].reason);
+    return missing().length === 0;
+  };
+  await until(collect).catch(() => violations.push(`lost or stalled: ${missing()}`));
+  await witness.close();
+
+  const expires = (id) => scenario.sendings[id].expiration !== undefined;
+  for (const [id, cause] of parked) {
+    const foundNoRoom = scenario.queue.maxLength && cause.includes('could not be renewed');
+    if (scenario.messages[id] !== 'is bad' && !expires(id) && !foundNoRoom)
+      violations.push(`${id} was parked: ${cause}`);
+  }
+  for (const [id, reason] of buried) {
+    const outstayed = reason === 'expired' && scenario.queue.messageTtl;
+    if (!outstayed && (!expires(id) || reason === 'delivery_limit'))
+      violations.push(`${id} was dead-lettered: ${reason}`);
   }
 }
 
