@@ -2,7 +2,11 @@ import { once } from 'node:events';
 import * as http from 'node:http';
 import * as https from 'node:https';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from '@jest/globals';
-import { errorQueueArguments, retryQueueArguments } from '../../lib/pipeline/stored-format.js';
+import {
+  errorQueueArguments,
+  retryQueueArguments,
+  waitingQueueArguments,
+} from '../../lib/pipeline/stored-format.js';
 import { useApps } from '../support/app.js';
 import {
   createCertificates,
@@ -19,15 +23,20 @@ import { inProcess, jsonLines, startCli } from './process.js';
 const MANAGED = { plugins: ['rabbitmq_management'], config: { collect_statistics_interval: 500 } };
 const DAY = 86_400_000;
 const QUORUM = { 'x-queue-type': 'quorum' };
+const FORMAT_1 = { quorum: false, keepsKey: false };
+const FORMAT_2 = { quorum: true, keepsKey: true };
 const OWN_QUEUES = {
   'c.error': errorQueueArguments(false),
-  'c.retry.5000': retryQueueArguments('c', 5000, false),
+  'c.retry.5000': retryQueueArguments('c', 5000, FORMAT_1),
+  'dev.nest-delay.2.8192': waitingQueueArguments(8192, 'dev.nest-delay.2.4096', true),
+  'dev.nest-delay.2.queue.dev.a.error': waitingQueueArguments(0, 'dev.nest-delay.due', true),
+  'dev.nest-delay.2.sink': { ...QUORUM, 'x-message-ttl': 0 },
   'dev.nest-delay.8192': { 'x-message-ttl': 8192, 'x-dead-letter-exchange': 'dev.nest-delay.4096' },
   'dev.nest-delay.error': {},
   'q.error': errorQueueArguments(true),
-  'q.retry.5000': retryQueueArguments('q', 5000, true),
+  'q.retry.5000': retryQueueArguments('q', 5000, FORMAT_2),
 };
-const [C_ERROR, C_RETRY, DELAY, DELAY_ERROR, Q_ERROR, Q_RETRY] = Object.keys(OWN_QUEUES);
+const [C_ERROR, C_RETRY, LEVEL, LANE, SINK, DELAY, DELAY_ERROR, Q_ERROR, Q_RETRY] = Object.keys(OWN_QUEUES);
 
 const dangersOf = ({ findings }) => findings.filter(({ level }) => level === 'danger');
 const commandsIn = ({ stdout }) => stdout.match(/^ *rabbitmqctl .*/gm);
@@ -96,7 +105,7 @@ describePrivateRabbit('With the management plugin', () => {
       const held = {
         'mail.error': 2,
         'mail.retry.3600000': 1,
-        'nest-delay.1048576': 2,
+        'nest-delay.2.1048576': 2,
         'orders.error': 2,
         'orders.retry.3600000': 1,
       };
@@ -116,9 +125,13 @@ describePrivateRabbit('With the management plugin', () => {
       await vhost.shell(first);
       expect(dangersOf(await vhost.doctor())).toMatchObject([{ policy: 'cap' }]);
       await vhost.shell(second);
+      expect((await vhost.doctor()).findings).toMatchObject([
+        { level: 'warning', policy: 'tidy', queues: ['orders'] },
+        { level: 'warning', policy: 'cap', queues: ['mail', 'orders'] },
+      ]);
       expect(await vhost.cli(['doctor'])).toMatchObject({
         code: 0,
-        stdout: expect.stringMatching(/^No policy endangers/),
+        stdout: expect.stringMatching(/^No policy endangers/m),
       });
 
       // Now the policies bite, as the queues that are not shielded show.
@@ -165,16 +178,17 @@ describePrivateRabbit('With the management plugin', () => {
       const vhost = await managedVhost(node);
       for (const [queue, args] of Object.entries(OWN_QUEUES)) await vhost.queue(queue, args);
       const all = Object.keys(OWN_QUEUES);
+      const allBut = (...spared) => all.filter((queue) => !spared.includes(queue));
 
       for (const [definition, queues] of [
         [{ expires: DAY }, all],
-        [{ 'message-ttl': 4999 }, all],
-        [{ 'message-ttl': 5000 }, [C_ERROR, DELAY, DELAY_ERROR, Q_ERROR]],
+        [{ 'message-ttl': 4999 }, allBut(LANE, SINK)],
+        [{ 'message-ttl': 5000 }, [C_ERROR, LEVEL, DELAY, DELAY_ERROR, Q_ERROR]],
         [{ 'max-length-bytes': 1e9 }, [C_ERROR, C_RETRY, DELAY, DELAY_ERROR, Q_ERROR]],
         [{ 'max-length': 9, overflow: 'reject-publish' }, [DELAY, DELAY_ERROR]],
-        [{ 'max-length': 9, overflow: 'reject-publish-dlx' }, all.slice(1)],
-        [{ overflow: 'drop-head' }, [Q_RETRY]],
-        [{ 'dead-letter-exchange': 'x', 'dead-letter-routing-key': 'dead' }, [DELAY]],
+        [{ 'max-length': 9, overflow: 'reject-publish-dlx' }, allBut(C_ERROR, SINK)],
+        [{ overflow: 'drop-head' }, [LEVEL, LANE, Q_RETRY]],
+        [{ 'dead-letter-exchange': 'x', 'dead-letter-routing-key': 'dead' }, [LEVEL, LANE, DELAY]],
         [{ 'delivery-limit': 50 }, [Q_ERROR]],
         [{ 'dead-letter-exchange': 'x' }, undefined],
       ]) {
@@ -247,7 +261,7 @@ describePrivateRabbit('With the management plugin', () => {
       const futureQueues = ['cache.error', 'cache.retry.25000'];
       expect(await vhost.doctor()).toMatchObject({ code: 0, findings: [{ level: 'warning', futureQueues }] });
 
-      await vhost.queue('cache.retry.10', retryQueueArguments('cache', 10, false));
+      await vhost.queue('cache.retry.10', retryQueueArguments('cache', 10, FORMAT_2));
       expect(await vhost.doctor()).toMatchObject({
         code: 1,
         findings: [{ queues: [], futureQueues: ['cache.error'] }],
@@ -257,15 +271,14 @@ describePrivateRabbit('With the management plugin', () => {
       expect(await vhost.doctor()).toEqual({ code: 0, findings: [] });
     });
 
-    it('warns of low delivery limits, and of a full queue that refuses its retries', async () => {
+    it('warns of low delivery limits, and of a classic retry queue', async () => {
       const vhost = await managedVhost(node);
       await vhost.queue('by-argument', { ...QUORUM, 'x-delivery-limit': 14 });
       await vhost.queue('by-policy', QUORUM);
       await vhost.queue('enough', { ...QUORUM, 'x-delivery-limit': 15 });
       await vhost.queue('full');
-      await vhost.queue('full.retry.10', retryQueueArguments('full', 10, false));
+      await vhost.queue('full.retry.10', retryQueueArguments('full', 10, FORMAT_1));
       await vhost.operatorPolicy('low', { 'delivery-limit': 3 }, { pattern: 'policy$' });
-      await vhost.policy('cap', { 'max-length': 5, overflow: 'reject-publish' }, { pattern: '^full$' });
 
       const warning = (message, queue) => ({
         level: 'warning',
@@ -277,9 +290,45 @@ describePrivateRabbit('With the management plugin', () => {
         findings: [
           warning(/x-delivery-limit sets a delivery limit of 14/, 'by-argument'),
           warning(/operator policy "low" sets a delivery limit of 3/, 'by-policy'),
-          warning(/drop what is refused/, 'full'),
+          warning(/classic queues.*Delete each while it is empty/, 'full.retry.10'),
         ],
       });
+    });
+
+    it('warns of a length limit that a replay cannot see, unless the queue refuses when it is full', async () => {
+      const vhost = await managedVhost(node);
+      await vhost.queue('drops');
+      await vhost.queue('refuses', { 'x-overflow': 'reject-publish' });
+      await vhost.queue('unparked');
+      for (const queue of ['drops.error', 'refuses.error']) await vhost.queue(queue);
+      await vhost.policy('cap', { 'max-length': 5 }, { pattern: '^(drops|refuses|unparked)$' });
+
+      expect(await vhost.doctor()).toMatchObject({
+        code: 0,
+        findings: [{ level: 'warning', policy: 'cap', queues: ['drops'] }],
+      });
+    });
+
+    it('names a retry queue that cannot hand a message on, which queues counts as waiting', async () => {
+      const vhost = await managedVhost(node);
+      await vhost.queue('gone.retry.10', retryQueueArguments('gone', 10, { quorum: true, keepsKey: false }));
+      await inProcess(vhost.url, ['publish', 'gone.retry.10', '1']);
+
+      const [finding] = await until(
+        async () => {
+          const { findings } = await vhost.doctor();
+          return findings.length > 0 && findings;
+        },
+        'a finding',
+        { interval: 200 },
+      );
+
+      expect(finding).toMatchObject({
+        level: 'warning',
+        message: expect.stringContaining('has not taken'),
+        queues: ['gone.retry.10'],
+      });
+      expect(jsonLines(await vhost.cli(['queues', '--json']))).toMatchObject([{ queue: 'gone', waiting: 1 }]);
     });
 
     it('tells a user with few rights of policies and alarms, and of what it could not check', async () => {
@@ -340,6 +389,20 @@ describePrivateRabbit('With the management plugin', () => {
       waiting: 1,
       parked: 2,
     });
+  });
+
+  it("queues gives the delay queues one row whatever naming adds, and an ordered route's marker none", async () => {
+    const vhost = await managedVhost(node);
+    const { broker } = await boot({ url: vhost.url, naming: (name) => `dev.${name}.eu` });
+    await broker.subscribe('entries', () => {}, { orderBy: () => 1 });
+    await broker.publish('entries', 1, { delay: 16 });
+    await broker.publish('entries', 1, { exchange: 'amq.topic', delay: 16 });
+    const names = (await vhost.queues()).map(({ name }) => name).join(' ');
+
+    const rows = jsonLines(await vhost.cli(['queues', '--json']));
+
+    expect(names).toMatch(/\.link\..*\.2\.exchange\..*\.2\.queue\..*\.2\.sink/);
+    expect(rows.map(({ queue }) => queue)).toEqual(['dev.entries.eu', 'dev.nest-delay.eu']);
   });
 
   it('both read every page', async () => {

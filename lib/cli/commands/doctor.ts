@@ -3,6 +3,7 @@ import type { Command } from '../command.js';
 import { checkAlarms, checkReplication } from '../doctor/cluster-checks.js';
 import type { Finding } from '../doctor/finding.js';
 import { checkPolicies } from '../doctor/policy-checks.js';
+import { checkWaitingQueues } from '../doctor/waiting-checks.js';
 import { listPolicies } from '../management/policies.js';
 import { listQueues } from '../management/queues.js';
 
@@ -26,6 +27,7 @@ export const doctor: Command = {
     const policies = await listPolicies(api);
     const findings = [
       ...checkPolicies(queues, policies, api.vhost),
+      ...checkWaitingQueues(queues),
       ...(await checkReplication(api, queues, policies)),
       ...(await checkAlarms(api)),
     ].sort((a, b) => LEVELS.indexOf(a.level) - LEVELS.indexOf(b.level));

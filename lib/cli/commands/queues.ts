@@ -1,7 +1,7 @@
 import { quote } from '../../common/text.js';
 import { toJson } from '../../queues/message-text.js';
 import type { Command } from '../command.js';
-import { listQueues, roleOf, type ListedQueue } from '../management/queues.js';
+import { holdsWaiting, listQueues, roleOf, type ListedQueue } from '../management/queues.js';
 import { table } from '../present.js';
 
 /** `null` is a count that the broker does not know. */
@@ -50,8 +50,13 @@ export const queues: Command = {
 /** One row for each queue, with its retry and error queues counted in. */
 function rowsOf(listed: readonly ListedQueue[]): Row[] {
   const rows = new Map<string, Row>();
+  const ladders = new Set(
+    listed.map(({ name }) => roleOf(name)).flatMap(({ role, owner }) => (role === 'delay' ? owner : [])),
+  );
   for (const queue of listed) {
-    const { role, owner } = roleOf(queue.name);
+    const { role, owner: named } = roleOf(queue.name);
+    if (role === 'link' || role === 'sink') continue;
+    const owner = role === 'lane' ? ladderOf(queue.name, named, ladders) : named;
     const row = rows.get(owner) ?? { queue: owner, type: null, ready: 0, unacked: 0, waiting: 0, parked: 0 };
     rows.set(owner, row);
     const known = (count: Count): Count => (UNAVAILABLE.includes(queue.state) ? null : count);
@@ -60,11 +65,19 @@ function rowsOf(listed: readonly ListedQueue[]): Row[] {
       row.ready = known(queue.messages_ready);
       row.unacked = known(queue.messages_unacknowledged);
     } else {
-      const column = role === 'retry' || role === 'delay' ? 'waiting' : 'parked';
+      const column = holdsWaiting(role) ? 'waiting' : 'parked';
       row[column] = sum(row[column], known(queue.messages));
     }
   }
   return [...rows.values()].sort((a, b) => (a.queue < b.queue ? -1 : 1));
+}
+
+/** The name of a lane does not show where the suffix of `naming` begins, but the names of its levels do. */
+function ladderOf(lane: string, start: string, ladders: ReadonlySet<string>): string {
+  const fitting = [...ladders].filter(
+    (owner) => owner.startsWith(start) && lane.endsWith(owner.slice(start.length)),
+  );
+  return fitting.sort((a, b) => b.length - a.length)[0] ?? start;
 }
 
 function sum(a: Count, b: Count): Count {

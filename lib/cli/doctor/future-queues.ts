@@ -5,6 +5,7 @@ import {
   errorQueueName,
   retryQueueArguments,
   retryQueueName,
+  waitingQueueArguments,
 } from '../../pipeline/stored-format.js';
 import { roleOf, type ListedQueue } from '../management/queues.js';
 
@@ -22,10 +23,11 @@ export function futureQueues(existing: readonly ListedQueue[]): Queue[] {
     ({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary',
   );
   if (owners.length === 0) owners.push({ name: ANY_QUEUE, type: 'classic', arguments: {} });
-  const delaysExist = existing.some(({ name }) => roleOf(name).role === 'delay');
+  const delaysExist = existing.some(({ name }) => name.includes(`${DELAY_PREFIX}.2.`));
   const candidates = [...owners.flatMap(sideQueuesOf), ...(delaysExist ? [] : firstDelayQueues())];
   const kindOf = ({ name }: Queue): string => JSON.stringify(roleOf(name));
-  const present = new Set(existing.map(kindOf));
+  // The delay queues of format 1 do not stand for those of format 2, which a policy can harm in other ways.
+  const present = new Set(existing.filter(({ name }) => roleOf(name).role !== 'delay').map(kindOf));
   return candidates.filter((queue) => !present.has(kindOf(queue)));
 }
 
@@ -40,7 +42,10 @@ function sideQueuesOf({ name, type }: Queue): Queue[] {
 }
 
 function firstDelayQueues(): Queue[] {
-  return [declared(`${DELAY_PREFIX}.16`, { 'x-message-ttl': 16 }), declared(`${DELAY_PREFIX}.error`, {})];
+  return [
+    declared(`${DELAY_PREFIX}.2.16`, waitingQueueArguments(16, `${DELAY_PREFIX}.2.lanes`, true)),
+    declared(`${DELAY_PREFIX}.error`, {}),
+  ];
 }
 
 function declared(name: string, args: Queue['arguments']): Queue {

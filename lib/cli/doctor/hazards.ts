@@ -1,6 +1,6 @@
-import { NO_DELIVERY_LIMIT } from '../../pipeline/stored-format.js';
+import { dueExchangeName, NO_DELIVERY_LIMIT } from '../../pipeline/stored-format.js';
 import { winners, type Definition, type Policy } from '../management/policies.js';
-import { roleOf } from '../management/queues.js';
+import { holdsWaiting, roleOf } from '../management/queues.js';
 import type { Queue } from './future-queues.js';
 
 /** A length that no queue reaches. */
@@ -46,8 +46,13 @@ export function hazardsOf(queue: Queue, policies: readonly Policy[]): Hazard[] {
 }
 
 function harmOf(key: string, value: unknown, queue: Queue, overflow: unknown): string | false {
-  const { role } = roleOf(queue.name);
-  const waits = role === 'retry' || role === 'delay';
+  const { role, owner } = roleOf(queue.name);
+  if (role === 'link') return false;
+  if (role === 'sink')
+    return (
+      key === 'expires' && 'deletes the sink, without which a message that routes nowhere holds up others'
+    );
+  const waits = holdsWaiting(role);
   const amount = Number(value);
   switch (key) {
     case 'expires':
@@ -63,12 +68,13 @@ function harmOf(key: string, value: unknown, queue: Queue, overflow: unknown): s
         queue.arguments['x-dead-letter-strategy'] === 'at-least-once' &&
         value === overflow &&
         overflow !== 'reject-publish' &&
-        'turns off at-least-once dead-lettering, so a retry can be lost on its way back'
+        'turns off at-least-once dead-lettering, so a message can be lost as its wait ends'
       );
     case 'dead-letter-routing-key':
       return (
         waits &&
         queue.arguments['x-dead-letter-routing-key'] === undefined &&
+        queue.arguments['x-dead-letter-exchange'] !== dueExchangeName(owner) &&
         'replaces the routing key of waiting messages, so they can miss their queues'
       );
     case 'delivery-limit':
@@ -83,13 +89,18 @@ function harmOf(key: string, value: unknown, queue: Queue, overflow: unknown): s
   }
 }
 
-function harmWhenFull({ name, type }: Queue, overflow: unknown): string | false {
-  const { role } = roleOf(name);
-  // A quorum queue takes reject-publish-dlx for drop-head.
-  const refuses = overflow === 'reject-publish' || (overflow === 'reject-publish-dlx' && type === 'classic');
-  // An app hears that its copy was refused, and keeps the original. A delay queue that feeds the next delay queue is
-  // not told of a refusal.
+/** A quorum queue takes reject-publish-dlx for drop-head. */
+export function refusesWhenFull({ type }: Queue, overflow: unknown): boolean {
+  return overflow === 'reject-publish' || (overflow === 'reject-publish-dlx' && type === 'classic');
+}
+
+function harmWhenFull(queue: Queue, overflow: unknown): string | false {
+  const { role } = roleOf(queue.name);
+  const refuses = refusesWhenFull(queue, overflow);
+  // An app hears that its copy was refused, and keeps the original. So does a quorum delay queue that feeds the next.
+  // A classic delay queue is not told of a refusal.
   if (role === 'error') return !refuses && 'drops the oldest parked messages';
   if (role === 'retry') return overflow !== 'reject-publish' && 'ends waits early when a queue is full';
+  if (queue.type === 'quorum' && refuses) return false;
   return 'drops delayed messages, or ends their waits early, when a queue is full';
 }

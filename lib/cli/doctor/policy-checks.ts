@@ -1,10 +1,10 @@
 import { quote } from '../../common/text.js';
 import { DEFAULT_MAX_DELIVERIES, GRACE } from '../../consuming/consumer/return-policy.js';
 import type { Policy } from '../management/policies.js';
-import { roleOf, type ListedQueue } from '../management/queues.js';
+import { roleOf, type ListedQueue, type Role } from '../management/queues.js';
 import type { Finding } from './finding.js';
 import { ANY_QUEUE, futureQueues } from './future-queues.js';
-import { hazardsOf, limitsLength, overflowOf, policyPairs } from './hazards.js';
+import { hazardsOf, limitsLength, overflowOf, policyPairs, refusesWhenFull } from './hazards.js';
 import { shieldCommand } from './shield.js';
 
 const DELIVERIES_NEEDED = DEFAULT_MAX_DELIVERIES + GRACE;
@@ -23,7 +23,8 @@ export function checkPolicies(
   return [
     ...harmfulPolicies(queues, policies, vhost),
     ...lowDeliveryLimits(queues, policies),
-    ...refusedRetries(queues, policies),
+    ...expiringQuorumQueues(queues, policies),
+    ...hiddenLengthLimits(queues, policies),
     ...policies.filter(({ opaque }) => opaque).map(opaquePattern),
   ];
 }
@@ -33,7 +34,7 @@ function harmfulPolicies(
   policies: readonly Policy[],
   vhost: string,
 ): Finding[] {
-  const own = existing.filter(({ name }) => roleOf(name).role !== 'ordinary');
+  const own = existing.filter(({ name }) => !['ordinary', 'link'].includes(roleOf(name).role));
   const future = new Set(futureQueues(existing));
   const reaches = new Map<Policy, Reach>();
   for (const queue of [...own, ...future]) {
@@ -95,21 +96,61 @@ function lowDeliveryLimits(queues: readonly ListedQueue[], policies: readonly Po
   return [...bySource.values()];
 }
 
-/** A classic retry queue drops a message that its destination refuses. */
-function refusedRetries(queues: readonly ListedQueue[], policies: readonly Policy[]): Finding[] {
-  const classicRetries = queues.filter(
-    ({ name, type }) => type === 'classic' && roleOf(name).role === 'retry',
+/** Only a consumer counts as use of a quorum queue, and a paused subscription gets one again only after a while. */
+function expiringQuorumQueues(queues: readonly ListedQueue[], policies: readonly Policy[]): Finding[] {
+  const served = ownersOf(queues, ['retry', 'error']);
+  const consumed = queues.filter(
+    ({ name, type, consumers }) =>
+      type === 'quorum' && roleOf(name).role === 'ordinary' && (Boolean(consumers) || served.has(name)),
   );
-  const owners = new Set(classicRetries.map(({ name }) => roleOf(name).owner));
-  const refuses = (queue: ListedQueue): boolean =>
-    policyPairs(policies, queue).some(
-      (pair) =>
-        overflowOf(queue, pair) !== 'drop-head' && pair.some(({ definition }) => limitsLength(definition)),
-    );
-  const names = queues.filter((queue) => owners.has(queue.name) && refuses(queue)).map(({ name }) => name);
-  const message =
-    "A policy makes these queues refuse messages when full, and their classic retry queues drop what is refused. Quorum queues, and queues with overflow: 'reject-publish' in the topology, get retry queues that keep it.";
-  return names.length > 0 ? [{ level: 'warning', message, queues: names }] : [];
+  return warnings(
+    consumed,
+    (queue) =>
+      policyPairs(policies, queue)
+        .flat()
+        .filter(({ definition }) => 'expires' in definition),
+    (policy) =>
+      `The ${titleOf(policy)} deletes these quorum queues, with their messages, after ${String(policy.definition.expires)} ms with no consumer. A deploy, a pause or an open breaker can last that long. Remove expires from the policy.`,
+  );
+}
+
+/** A replay paces itself by a queue's arguments, and AMQP shows no policy. */
+function hiddenLengthLimits(queues: readonly ListedQueue[], policies: readonly Policy[]): Finding[] {
+  const parking = ownersOf(queues, ['error']);
+  return warnings(
+    queues.filter(({ name, type }) => type !== 'stream' && parking.has(name)),
+    (queue) =>
+      policyPairs(policies, queue)
+        .filter((pair) => !refusesWhenFull(queue, overflowOf(queue, pair)))
+        .flatMap((pair) => pair.filter(({ definition }) => limitsLength(definition))),
+    (policy) =>
+      `The ${titleOf(policy)} limits the length of these queues, and drops their oldest message when they are full. A replay cannot see that limit, so it stops only when the broker has dropped a few. Set overflow: reject-publish.`,
+  );
+}
+
+function ownersOf(queues: readonly ListedQueue[], roles: readonly Role[]): Set<string> {
+  return new Set(
+    queues.map(({ name }) => roleOf(name)).flatMap(({ role, owner }) => (roles.includes(role) ? owner : [])),
+  );
+}
+
+/** One warning for each policy that is blamed, with the queues for which it is blamed. */
+function warnings(
+  queues: readonly ListedQueue[],
+  blame: (queue: ListedQueue) => Policy[],
+  describe: (policy: Policy) => string,
+): Finding[] {
+  const blamed = new Map<Policy, Set<string>>();
+  for (const queue of queues) {
+    for (const policy of blame(queue))
+      blamed.set(policy, (blamed.get(policy) ?? new Set<string>()).add(queue.name));
+  }
+  return Array.from(blamed, ([policy, names]) => ({
+    level: 'warning',
+    message: describe(policy),
+    policy: policy.name,
+    queues: [...names],
+  }));
 }
 
 function opaquePattern(policy: Policy): Finding {
