@@ -9,8 +9,6 @@ const POLL_INTERVAL = 10;
 /** A queue whose limit is unknown is waited for while it has shrunk this recently, and for this long in all. */
 const DRAINING_WITHIN = 1000;
 const MOST_WAITING = 20_000;
-/** Batches for a queue that is found empty grow from a size that hardly any limit is below. */
-const FIRST_BATCH = 8;
 const LARGEST_BATCH = 200;
 
 export interface RoomOptions {
@@ -37,7 +35,8 @@ export class Room {
   private expected = 0;
   /** How often in a row it has stayed at `longest`, although more were sent. */
   private standstills = 0;
-  private batch = FIRST_BATCH;
+  /** How many go at once to a queue that is found empty. It grows while the consumers take them all. */
+  private batch = 0;
   private waited = 0;
 
   constructor(private readonly options: RoomOptions) {}
@@ -52,7 +51,7 @@ export class Room {
 
   /** To be called when the last copy is confirmed. Throws if the queue has not kept the last batch. */
   async verify(): Promise<void> {
-    const counts = this.expected > FIRST_BATCH + 1 && (await this.count());
+    const counts = this.expected > 1 && (await this.count());
     if (counts) this.assertGrown(counts);
   }
 
@@ -84,7 +83,8 @@ export class Room {
   private async belowUnknownLimit(counts: Counts): Promise<number> {
     const fellShort = counts.messageCount < this.expected;
     this.assertGrown(counts);
-    if (counts.messageCount === 0) this.batch = Math.min(LARGEST_BATCH, this.batch + 1);
+    const keepsUp = counts.messageCount === 0;
+    this.batch = keepsUp ? Math.min(LARGEST_BATCH, this.batch + 1) : Math.min(this.batch, this.longest);
     const safe = Math.max(this.longest, this.batch);
     const since = performance.now();
     const length = await this.drainTo(safe - 1, counts, DRAINING_WITHIN, since + MOST_WAITING - this.waited);
@@ -97,8 +97,7 @@ export class Room {
   }
 
   private assertGrown({ messageCount, consumerCount }: Counts): void {
-    const fellShort =
-      messageCount < this.expected - this.left && messageCount >= Math.max(this.longest, FIRST_BATCH);
+    const fellShort = messageCount < this.expected - this.left && messageCount >= Math.max(this.longest, 1);
     this.standstills = fellShort && messageCount === this.longest ? this.standstills + 1 : 0;
     this.longest = Math.max(this.longest, messageCount);
     const nothingTakes = consumerCount === 0 && !('x-message-ttl' in this.options.arguments);
