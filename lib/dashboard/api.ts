@@ -32,6 +32,8 @@ export interface Local {
   running: number;
   /** Skipped by the inbox or `deduplicate()`, since the instance started. */
   duplicates: number;
+  /** Not run because their `expiration` had passed, since the instance started. */
+  expired: number;
   rates: Rates;
 }
 

@@ -60,6 +60,7 @@ export class AppSource implements Source {
       reason,
       running: subscription.counts.pending,
       duplicates: subscription.counts.duplicates,
+      expired: subscription.counts.expired,
       rates: this.rates.of(subscription),
     };
   }

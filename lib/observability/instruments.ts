@@ -5,7 +5,10 @@ export const SCOPE = 'nestjs-amqp-broker';
 
 const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 
-export type Instruments = Record<'sent' | 'consumed' | 'retried' | 'parked' | 'duplicates', Counter> &
+export type Instruments = Record<
+  'sent' | 'consumed' | 'retried' | 'parked' | 'duplicates' | 'expired',
+  Counter
+> &
   Record<'operationDuration' | 'processDuration', Histogram>;
 
 /**
@@ -35,6 +38,7 @@ function createInstruments(meter: Meter): Instruments {
     retried: counter('amqp.retried.messages', 'Messages that were put in a retry queue.'),
     parked: counter('amqp.parked.messages', 'Messages that were put in an error queue.'),
     duplicates: counter('amqp.duplicate.messages', 'Messages that were skipped as duplicates.'),
+    expired: counter('amqp.expired.messages', 'Messages whose expiration passed before they could run.'),
     operationDuration: histogram(
       'messaging.client.operation.duration',
       'The time of a publish or a request.',

@@ -89,6 +89,8 @@ class Telemetry {
       this.endProcessing(processing, message);
       if (outcome === 'ack' && delivery.duplicate)
         this.instruments().duplicates.add(1, queueAttributes(message.queue, message.route));
+      if (delivery.facts.expiry && outcome !== 'void' && outcome !== 'give-back')
+        this.instruments().expired.add(1, queueAttributes(message.queue, message.route));
     });
     return context.with(processing.traced.context, next, undefined, message);
   };
@@ -136,12 +138,13 @@ class Telemetry {
 
   /** A series that is born at 1 has not increased, so an alert would miss the first message. */
   private startCounters(queue: string): void {
-    const { retried, parked, duplicates } = this.instruments();
+    const { retried, parked, duplicates, expired } = this.instruments();
     const routes = this.runtime.subscriptions.all.find((one) => one.queue === queue)?.routes ?? [];
     for (const route of routes) {
       retried.add(0, queueAttributes(queue, route));
       parked.add(0, queueAttributes(queue, route));
       duplicates.add(0, queueAttributes(queue, route));
+      expired.add(0, queueAttributes(queue, route));
     }
   }
 

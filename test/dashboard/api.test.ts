@@ -96,6 +96,17 @@ describeRabbit.anyRelease("The dashboard's API", () => {
     }
   });
 
+  it('counts the messages that have expired', async () => {
+    const queue = (await apps.peer()).queueName();
+    const { api, broker } = await apps.serve();
+    const subscription = await broker.subscribe(queue, (_, message) => void message.retry(3_600_000));
+
+    await broker.publish(queue, 1, { expiration: 600_000 });
+    await until(() => subscription.counts.parked === 1);
+
+    expect((await api.get('overview')).last.queues).toMatchObject([{ local: { expired: 1 } }]);
+  });
+
   it('bounds a first look and the list, and reads on when it is asked to', async () => {
     const { api, witness, queue, park } = await start(apps);
     await park(range(10_100), (body) => ({ headers: body >= 10_090 ? { 'error-name': 'RareError' } : {} }));

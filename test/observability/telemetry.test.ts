@@ -153,6 +153,16 @@ describeBrokers('Telemetry', ({ boot, peer, url }) => {
     expect((await counts('messaging.process.duration')).map((one) => one['error.type'])).toEqual([type]);
   });
 
+  it('counts a message whose expiration passes before its retry', async () => {
+    const { broker, queue } = await consume((_, message) => message.retry(3_600_000));
+    expect(await counts('amqp.expired.messages')).toMatchObject([{ count: 0 }]);
+
+    await broker.publish(queue, 1, { expiration: 600_000 });
+
+    await until(() => broker.subscription(queue).counts.parked === 1);
+    expect(await total('amqp.expired.messages')).toBe(1);
+  });
+
   it('has a span for a message that is parked before its pipeline', async () => {
     const { broker, queue } = await consume(() => {}, {}, { limits: { incomingBody: 4 } });
     await broker.publish(queue, { too: 'large' });

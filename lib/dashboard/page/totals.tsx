@@ -8,6 +8,7 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
   const rates = locals.length > 0 ? sumOfRates(locals.map((local) => local.rates)) : undefined;
   const running = locals.reduce((sum, local) => sum + local.running, 0);
   const duplicates = locals.reduce((sum, local) => sum + local.duplicates, 0);
+  const expired = locals.reduce((sum, local) => sum + local.expired, 0);
   return (
     <dl class="totals">
       {rates && (
@@ -23,6 +24,7 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
             </span>{' '}
             · {number(running)} in progress
             {duplicates > 0 && ` · ${plural(duplicates, 'duplicate')} skipped`}
+            {expired > 0 && ` · ${number(expired)} expired`}
           </dd>
           <dd class="backdrop">
             <Chart rates={rates} />
