@@ -34,11 +34,21 @@ export class ConfirmedPublish {
     try {
       await this.pool.confirmChannel(route).publish({ ...encoded, mandatory }, deadline);
     } catch (error) {
-      if (!(error instanceof PublishError) || error.code !== 'UNROUTABLE' || listedType) throw error;
-      const type = await this.typeOf(encoded.exchange);
+      if (!(error instanceof PublishError) || error.code !== 'UNROUTABLE') throw error;
+      const type = listedType ?? (await this.typeOf(encoded.exchange));
       if (type === DELAYED_EXCHANGE) return;
-      if (type !== undefined) throw error;
-      const doubt = `But an exchange of the type ${DELAYED_EXCHANGE} returns a message that it keeps. If this is one, list it so in topology.`;
+      const leadsToPlugin = this.topology
+        .downstreamOf(encoded.exchange)
+        .bindings.some(
+          (binding) =>
+            binding.type === 'exchange' &&
+            this.topology.exchangeType(binding.destination) === DELAYED_EXCHANGE,
+        );
+      if (type !== undefined && !leadsToPlugin) throw error;
+      const advice = leadsToPlugin
+        ? 'This exchange is bound to one: publish to that one directly.'
+        : 'If this is one, list it so in topology.';
+      const doubt = `But an exchange of the type ${DELAYED_EXCHANGE} returns a message that it keeps. ${advice}`;
       throw new PublishError('UNROUTABLE', 'unknown', `${error.message} ${doubt}`);
     }
   }

@@ -18,7 +18,10 @@ export function routesByKey(exchangeType: string): boolean {
 export function asksPluginToDelay(headers: FieldTable | undefined): boolean {
   const given = headers?.['x-delay'];
   if (given === undefined || given === null) return false;
-  const delay = Number(typeof given === 'object' && 'value' in given ? given.value : given);
+  const value: unknown = typeof given === 'object' && 'value' in given ? given.value : given;
+  // The plugin reads numbers and text, and routes a message with any other value at once.
+  if (!['number', 'bigint', 'string'].includes(typeof value)) return false;
+  const delay = Number(value);
   return delay >= 1 && delay < 2 ** 32;
 }
 

@@ -60,7 +60,9 @@ function currentValueIn(difference: string): Conflict['current'] {
     /but current is (?:the value )?'(.*?)'(?: of type '(\w+)')?$/s.exec(difference) ?? [];
   if (value === undefined || type === 'longstr') return value;
   if (value === 'true' || value === 'false') return value === 'true';
-  return /^-?\d+$/.test(value) ? Number(value) : value;
+  if (/^-?\d+$/.test(value)) return Number(value);
+  // Erlang puts a name with a hyphen, such as the type of a plugin's exchange, in quotes of its own.
+  return /^'(.*)'$/s.exec(value)?.[1] ?? value;
 }
 
 /** The virtual host, or the whole broker, may have no more queues. */
@@ -73,7 +75,7 @@ export function channelQuotaIn(error: {
   replyCode?: number | undefined;
   message: string;
 }): number | undefined {
-  const quota = /number of channels opened .* limit of \((\d+)\)/s.exec(error.message)?.[1];
+  const quota = /number of channels opened .* limit of \(?(\d+)/s.exec(error.message)?.[1];
   return error.replyCode === ReplyCode.notAllowed && quota ? Number(quota) : undefined;
 }
 

@@ -30,6 +30,7 @@ export function createQuitConsumer({ queue, keeper, missing, onQuit, ...options 
       onTakenBack: ignore,
       cancel: (send) => send(),
       quorum: false,
+      ordered: false,
     }),
     onLeaving: () => 'cancel',
   });
