@@ -5,6 +5,7 @@ import type { Connection } from '../client/connection.js';
 import {
   ChannelError,
   ClosedError,
+  ConnectionLostError,
   hasReplyCode,
   PublishError,
   type PublishErrorCode,
@@ -12,7 +13,7 @@ import {
 import { copyExact } from '../protocol/field.js';
 import type { Properties } from '../protocol/properties.js';
 import { releaseOf } from '../rabbitmq/release.js';
-import { isInvalidExpiration, missingExchangeIn } from '../rabbitmq/replies.js';
+import { channelQuotaIn, isInvalidExpiration, missingExchangeIn } from '../rabbitmq/replies.js';
 import { ignore, sentence } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import type { EncodedMessage } from '../pool/pending-publish.js';
@@ -42,12 +43,18 @@ export class Rehearsal {
     link: ReconnectingConnection,
     timeout: number,
   ): Promise<void> {
+    const deadline = performance.now() + timeout;
     const check = async (): Promise<void> => {
       const connection = await link.ready(timeout);
-      await this.checkQueues(connection, messages);
-      for (const message of firstOfEach(messages, ({ exchange }) => exchange))
-        await this.checkExchange(connection, message);
-      await checkContent(connection, messages);
+      try {
+        await this.checkAll(connection, messages);
+      } catch (error) {
+        // A channel over the quota is no fault of these messages, and the next connection keeps within it.
+        if (!(error instanceof ConnectionLostError && channelQuotaIn(error)) || performance.now() > deadline)
+          throw error;
+        await connection.closed;
+        await check();
+      }
     };
     try {
       await within(timeout, check(), () => {
@@ -62,6 +69,13 @@ export class Rehearsal {
       const why = exchange === undefined ? error : `${sentence(error)} ${NO_EXCHANGE_ADVICE}`;
       throw error instanceof PublishError ? error : failure(codeOf(error), why, error);
     }
+  }
+
+  private async checkAll(connection: Connection, messages: readonly EncodedMessage[]): Promise<void> {
+    await this.checkQueues(connection, messages);
+    for (const message of firstOfEach(messages, ({ exchange }) => exchange))
+      await this.checkExchange(connection, message);
+    await checkContent(connection, messages);
   }
 
   private async checkQueues(connection: Connection, messages: readonly EncodedMessage[]): Promise<void> {

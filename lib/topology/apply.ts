@@ -91,6 +91,8 @@ class Applier {
       await channel.declareQueue(name, { ...queue, arguments: { 'x-queue-type': type, ...queue.arguments } });
     };
     const typeOnBroker = async (): Promise<QueueType> => {
+      // The probe needs a channel of its own, and a quota may leave only one.
+      if (this.connection!.gate?.isFull) await this.close();
       const type = await probeQueueType(this.connection!, name);
       if (queueType && type !== queueType) onOtherType?.(name, type);
       return type;
