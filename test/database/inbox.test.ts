@@ -166,6 +166,20 @@ describeDatabases('the inbox', (dialect, serverUrl) => {
     expect(await db.work()).toEqual(['a', 'b']);
   });
 
+  it('has a message from a stream wait for the database, and does not park it', async () => {
+    let calls = 0;
+    const transaction = (work) =>
+      ++calls === 1 ? Promise.reject(new Error('away')) : db.client.transaction(work);
+    const { broker } = await db.boot({}, { transaction });
+    const subscription = await broker.subscribe((await db.peer()).queueName(), write, {
+      inbox: true,
+      offset: 'first',
+    });
+    await broker.publish(subscription.queue, 'a');
+    await settled(subscription, { acked: 1, parked: 0 });
+    expect(await db.work()).toEqual(['a']);
+  });
+
   it('keeps a place for another route while all handlers of one block', async () => {
     const proceed = db.gate();
     const { broker, peer, send, subscription } = await subscribe(() => proceed.promise);

@@ -319,8 +319,8 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
     const peer = await db.peer();
     const queue = await peer.declareQueue();
     const writer = await db.boot({}, { relay: false });
-    for (const n of range(20)) await store(writer.broker, queue, n, { outboxKey: 'k', delay: 700 });
-    await db.witness.query('UPDATE amqp_outbox SET created_at = created_at - id % 2 * 300');
+    for (const n of range(20)) await store(writer.broker, queue, n, { outboxKey: 'k', delay: 300 });
+    await db.witness.query('UPDATE amqp_outbox SET created_at = created_at + 600000 - id % 2 * 1200000');
     await db.boot();
     expect(bodies(await peer.take(queue, 20))).toEqual(range(20));
   });

@@ -2,6 +2,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { BatchSender } from '../../lib/database/outbox/batch-sender.js';
 import { delayLeft, withExpirationLeft } from '../../lib/database/outbox/outgoing-row.js';
+import { Relay } from '../../lib/database/outbox/relay.js';
 import { deferred, until } from '../support/wait.js';
 
 describe('A batch of rows', () => {
@@ -59,6 +60,42 @@ describe('A batch of rows', () => {
     await batches.send([...rows('silent', 0), ...rows('q', 1000)]);
     expect(sent.filter((id) => id < 1000)).toHaveLength(100);
     expect(sent.filter((id) => id >= 1000)).toEqual(rows('q', 1000).map(({ id }) => id));
+  });
+});
+
+describe('The relay', () => {
+  it('deletes a row only after its confirm, and does not send it again when that delete fails', async () => {
+    const steps: string[] = [];
+    let rows = [{ id: 1, createdAt: 5, created: 5, age: 0 }];
+    const table: any = {
+      mayHaveDueRows: async () => rows.length > 0,
+      locked: (_ifTaken, work) => work({}),
+      due: async () => rows,
+      selectByIds: async () => rows,
+      postpone: async () => {},
+      async delete(_tx, ids) {
+        if (steps.push(`delete ${ids}`) === 2) throw new Error('The connection is lost');
+        rows = rows.filter(({ id }) => !ids.includes(id));
+      },
+    };
+    const sender: any = {
+      brokerReady: true,
+      read: () => ({ encoded: { exchange: '', routingKey: 'q' } }),
+      async send({ id }) {
+        await new Promise(setImmediate);
+        steps.push(`confirm ${id}`);
+        return { kind: 'done' };
+      },
+    };
+    const relay = new Relay({
+      table,
+      sender,
+      unconfirmedBytes: 1000,
+      stopped: new AbortController().signal,
+    } as any);
+    await expect(relay.flush()).rejects.toThrow('The connection is lost');
+    await relay.flush();
+    expect(steps).toEqual(['confirm 1', 'delete 1', 'delete 1']);
   });
 });
 

@@ -149,6 +149,18 @@ function sessions(dialect, serverUrl, kind) {
     expect(await read(client.root)).toEqual(usual);
   });
 
+  it("are told by the server to end a relay's round that falls silent", async () => {
+    const { broker } = await db.boot({}, { relay: false });
+    const limit =
+      dialect === 'postgres' ? "current_setting('idle_in_transaction_session_timeout')" : '@@wait_timeout';
+    const result = await broker.runtime.database.table.locked('wait', (tx) =>
+      tx.query(`SELECT ${limit} AS idle`),
+    );
+    expect(dialect === 'postgres' ? result.rows : result[0]).toEqual([
+      { idle: dialect === 'postgres' ? '30s' : 30 },
+    ]);
+  });
+
   it.each([1, 10])(
     'lose a statement that waits for a lock at its timeout, with a pool of %i',
     async (poolSize) => {
@@ -242,7 +254,8 @@ function sessions(dialect, serverUrl, kind) {
   it('lose the rows of old locks, but for those that a transaction holds', async () => {
     await (await db.boot()).app.close();
     await db.witness.query('INSERT INTO amqp_outbox_locks VALUES (1, 0, 1), (2, 0, 1)');
-    const left = (count) => until(async () => (await db.count('amqp_outbox_locks WHERE expires_at = 1')) === count);
+    const left = (count) =>
+      until(async () => (await db.count('amqp_outbox_locks WHERE expires_at = 1')) === count);
     await db.client.transaction(async (tx) => {
       await tx.query('SELECT * FROM amqp_outbox_locks WHERE slot = 1 FOR UPDATE');
       await db.boot({}, { retention: 1 });
