@@ -176,7 +176,7 @@ export class Requester {
     }
   }
 
-  // A reply comes only to the channel that sent the request, so an unconfirmed request is never sent again.
+  // A reply comes only to the channel that sent the request, so a request that counts as sent is never sent again.
   private readonly carry: Carrier = (encoded, deadline, request) => {
     const { pool, events, publisher } = this.parts;
     const call = this.calls.get(request.correlationId!);
