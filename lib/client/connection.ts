@@ -56,7 +56,7 @@ export async function connect(
   return addresses.length > 1 ? firstToAnswer(addresses, open) : open(addresses[0]);
 }
 
-/** @internal Keeps the channels of several connections within one limit. */
+/** Keeps the channels of several connections within one limit. */
 export interface ChannelGate {
   readonly isFull: boolean;
   /** Resolves when it is worth asking again. Rejects if the caller has waited too long since `since`. */
