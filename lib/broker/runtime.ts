@@ -122,6 +122,9 @@ export class Runtime {
       pipelines,
       events,
       outbox: () => this.database?.writer,
+      reserveForParking: async (connection) => {
+        if (settings.consume) await this.subscriptions.all[0]?.reserveForParking(connection);
+      },
     });
     const database = options.database as SqlDatabase | undefined;
     if (database) host.shared.claimOutbox(database);

@@ -1,3 +1,4 @@
+import type { Connection } from '../client/connection.js';
 import { ChannelError, TimeoutError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
 import { quote } from '../common/text.js';
@@ -76,7 +77,9 @@ export class QueueSubscription implements Subscription {
       ...parts,
       backoff: settings.backoff,
     });
-    this.guard = new OrderGuard(this.source, this.processor.policy, keeper.mayDeclare);
+    this.guard = new OrderGuard(this.source, this.processor.policy, keeper.mayDeclare, (connection) =>
+      this.reserveForParking(connection),
+    );
     this.lease = new QueueLease(this.source, this.link, () => this.follow());
     this.consumer = this.createConsumer();
     this.quitter = quitQueue ? this.createQuitter() : undefined;
@@ -136,6 +139,11 @@ export class QueueSubscription implements Subscription {
     this.started = true;
     this.quitter?.want(1);
     this.follow();
+  }
+
+  /** Declares the error queues of this broker's subscriptions, before other queues use up a quota. It never rejects. */
+  reserveForParking(connection: Connection): Promise<void> {
+    return this.processor.sideQueues.reserveForParking(connection);
   }
 
   /** Waits for its first consumer, and throws what waiting cannot mend. */

@@ -50,10 +50,12 @@ export class DelayQueues {
   constructor(
     private readonly naming: Naming,
     private readonly log: Log,
+    private readonly reserveForParking: (connection: Connection) => Promise<void>,
   ) {}
 
   /** Sets up the way from the queue of the `longest` wait to the destination. */
   async declare(connection: Connection, longest: number, destination: Destination): Promise<void> {
+    await this.once(connection, 'parking', () => this.reserveForParking(connection), Infinity);
     await this.once(connection, 'end', () => this.declareEnd(connection));
     const match = destinationHeader(destination);
     // This comes first, so that a destination that does not exist leaves no queue behind.

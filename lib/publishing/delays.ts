@@ -1,4 +1,5 @@
 import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
+import type { Connection } from '../client/connection.js';
 import { ClosedError, hasReplyCode } from '../client/errors.js';
 import type { Log } from '../common/log.js';
 import {
@@ -32,8 +33,9 @@ export class Delays {
     private readonly pool: Pool,
     naming: Naming,
     log: Log,
+    reserveForParking: (connection: Connection) => Promise<void>,
   ) {
-    this.queues = new DelayQueues(naming, log);
+    this.queues = new DelayQueues(naming, log, reserveForParking);
   }
 
   async carry(encoded: EncodedMessage, delay: number, deadline: Deadline, send: Send): Promise<void> {

@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import type { Connection } from '../client/connection.js';
 import { PublishError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
 import type { Log } from '../common/log.js';
@@ -54,6 +55,8 @@ export interface PublisherParts {
   pipelines: PipelineFactory;
   events: EventSink<MessageEvent>;
   outbox: () => OutboxEntrance | undefined;
+  /** Declares the app's error queues, before the delay queues use up a quota. It never rejects. */
+  reserveForParking: (connection: Connection) => Promise<void>;
 }
 
 /** Takes messages through their route's pipeline and hands them to a connection. */
@@ -66,7 +69,7 @@ export class Publisher {
   private plainPipeline: OutgoingPipeline | undefined;
 
   constructor(private readonly parts: PublisherParts) {
-    this.delays = new Delays(parts.pool, parts.settings.naming, parts.log);
+    this.delays = new Delays(parts.pool, parts.settings.naming, parts.log, parts.reserveForParking);
     this.confirmed = new ConfirmedPublish(parts.pool, parts.topology);
   }
 

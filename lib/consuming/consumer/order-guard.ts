@@ -20,13 +20,18 @@ export class OrderGuard {
     private readonly queue: ConsumedQueue,
     private readonly policy: ReturnPolicy,
     private readonly mayDeclare: boolean,
+    /** Declares the error queues, whose place under a quota the marker must not take. */
+    private readonly reserveForParking: (connection: Connection) => Promise<void>,
   ) {
     this.marker = new LinkMarker(queue.plan.queue);
   }
 
   /** Resolves with the options to consume with. Rejects while consuming would break the order. */
   async prepare(connection: Connection, options: ConsumeOptions): Promise<ConsumeOptions> {
-    if (this.needsMarker) await this.marker.moveTo(connection);
+    if (this.needsMarker) {
+      await this.reserveForParking(connection);
+      await this.marker.moveTo(connection);
+    }
     return this.keepsOwnTimeout ? withoutBrokerTimeout(options) : options;
   }
 

@@ -2,10 +2,14 @@ import type { Connection } from '../../client/connection.js';
 import { hasReplyCode } from '../../client/errors.js';
 import { refusalOf, withChannel } from '../../client/with-channel.js';
 import type { Log } from '../../common/log.js';
-import { ignore } from '../../common/thrown.js';
+import { quote } from '../../common/text.js';
+import { ignore, reasonOf } from '../../common/thrown.js';
 import { delayAfter, type RetryPolicy } from '../../pipeline/retry-policy.js';
 import { errorQueueArguments, errorQueueName, retryQueueName } from '../../pipeline/stored-format.js';
 import { ReplyCode } from '../../protocol/frames.js';
+import { isQueueQuota } from '../../rabbitmq/replies.js';
+import { probeQueueType } from '../../topology/probe.js';
+import type { QueueType } from '../../topology/topology.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import { declareRetryQueue } from './retry-queue.js';
 import { SideQueue } from './side-queue.js';
@@ -29,7 +33,8 @@ export class SideQueues {
   ) {
     const name = errorQueueName(queue.plan.queue);
     this.error = new SideQueue(name, async (connection) => {
-      const options = { arguments: errorQueueArguments(queue.type !== 'classic') };
+      const type = queue.isDescribed ? queue.type : await typeOnBroker(connection, queue.plan.queue);
+      const options = { arguments: errorQueueArguments(type !== 'classic') };
       await withChannel(connection, (channel) => channel.declareQueue(name, options));
       return '';
     });
@@ -48,13 +53,17 @@ export class SideQueues {
     const known = this.retries.get(name);
     if (known) return known.queue;
     const queue = new SideQueue(name, async (connection) => {
-      // Under a quota of queues, a retry queue must not take the place that parking will need.
-      const claimants = new Set([this, ...this.neighbours().slice(0, MOST_RESERVED)]);
-      for (const claimant of claimants) await claimant.reserveErrorQueue(connection).catch(ignore);
+      await this.reserveForParking(connection);
       return declareRetryQueue(connection, { name, delay, home: this.queue }, this.log);
     });
     this.retries.set(name, { delay, queue });
     return queue;
+  }
+
+  /** Under a quota of queues, no other queue may take the place that parking will need. It never rejects. */
+  async reserveForParking(connection: Connection): Promise<void> {
+    const claimants = new Set([this, ...this.neighbours().slice(0, MOST_RESERVED)]);
+    for (const claimant of claimants) await claimant.reserveErrorQueue(connection).catch(ignore);
   }
 
   /** The wait that is nearest to `delay` among those whose retry queue has taken a copy. */
@@ -70,7 +79,13 @@ export class SideQueues {
     const { plan, type } = this.queue;
     await this.reserveErrorQueue(connection);
     if (plan.temporary || type === 'stream') return;
-    for (const delay of new Set(this.ownDelays)) await declareIfMissing(connection, this.retry(delay));
+    try {
+      for (const delay of new Set(this.ownDelays)) await declareIfMissing(connection, this.retry(delay));
+    } catch (error) {
+      if (!isQueueQuota(error)) throw error;
+      const what = `Not all retry queues of ${quote(plan.queue)} could be declared ahead`;
+      this.log.trouble(`queue quota ${plan.queue}`, `${what}: ${reasonOf(error)}`, 'warn');
+    }
   }
 
   private get ownDelays(): number[] {
@@ -78,7 +93,6 @@ export class SideQueues {
   }
 
   private async reserveErrorQueue(connection: Connection): Promise<void> {
-    if (!this.queue.isDescribed) return;
     this.reserved ??= declareIfMissing(connection, this.error);
     try {
       await this.reserved;
@@ -94,6 +108,12 @@ async function declareIfMissing(connection: Connection, queue: SideQueue): Promi
     channel.declareQueue(queue.name, { passive: true }),
   );
   if (hasReplyCode(refusal, ReplyCode.notFound)) await queue.declare(connection);
+}
+
+/** For a queue whose subscription has not got as far as asking. It throws if the queue is not there yet. */
+async function typeOnBroker(connection: Connection, queue: string): Promise<QueueType> {
+  await withChannel(connection, (channel) => channel.declareQueue(queue, { passive: true }));
+  return probeQueueType(connection, queue);
 }
 
 function delaysOf(policy: RetryPolicy): number[] {
