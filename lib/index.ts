@@ -10,7 +10,8 @@ export type {
   RequestOptions,
 } from './config/route-options.js';
 export type { SubscriptionCounts } from './consuming/delivery/settler.js';
-export type { Subscription, SubscriptionState } from './consuming/subscription.js';
+export type { PauseOptions, Subscription, SubscriptionState } from './consuming/subscription.js';
+export type { Instance, InstanceSubscription } from './instances/instance.js';
 export type { OutboxCount } from './database/outbox/outbox-table.js';
 export type { Outbox, OutboxHealth, OutboxListOptions, OutboxRow } from './database/outbox/outbox.js';
 export type { BrokerEvent } from './broker/events.js';

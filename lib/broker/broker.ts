@@ -4,6 +4,7 @@ import type { IncomingOptions, PublishOptions, RequestOptions } from '../config/
 import type { Handler } from '../consuming/plan.js';
 import type { Subscription } from '../consuming/subscription.js';
 import type { Outbox } from '../database/outbox/outbox.js';
+import type { Instance } from '../instances/instance.js';
 import type { Message } from '../pipeline/message.js';
 import { ConfigError } from '../protocol/errors.js';
 import { QueueHandle, type QueueHandleOptions } from '../queues/queue-handle.js';
@@ -142,6 +143,16 @@ export class Broker<Routes extends RouteTypes<Routes> = AnyRoutes> {
   /** The subscription that serves an incoming route. Throws `ConfigError` if there is none. */
   subscription(route: string): Subscription {
     return this.#runtime.subscriptions.get(route);
+  }
+
+  /** The instances that announce a queue which this one consumes, this one first. It asks the broker nothing. */
+  instances(): Instance[] {
+    const [self, ...others] = this.#runtime.fleet.all;
+    const own = new Set(self!.subscriptions.map(({ queue }) => queue));
+    return [
+      self!,
+      ...others.filter(({ subscriptions }) => subscriptions.some(({ queue }) => own.has(queue))),
+    ];
   }
 
   /** A handle to look into a queue and change what it holds. `name` is an incoming route, or else a queue. */

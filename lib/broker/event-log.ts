@@ -45,6 +45,10 @@ export function logEvent(log: Log, failures: FailureLog, event: BrokerEvent): vo
       return log.warn(
         `The circuit breaker has paused ${quote(event.queue)}: ${sentence(loggableReason(event.error))}`,
       );
+    case 'partitionsChanged':
+      return log.log(
+        `This instance now has the partitions [${event.partitions.join(', ')}] of ${quote(event.queue)}.`,
+      );
     case 'circuitClosed':
       return log.log(`The circuit breaker has resumed ${quote(event.queue)}.`);
     case 'quit':

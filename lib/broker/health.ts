@@ -42,10 +42,7 @@ export function healthOf(
   const up =
     outbox?.state !== 'down' &&
     connections.every(({ state }) => state === 'connected') &&
-    all.every(
-      ({ state, stall, hasNothingToProbe }) =>
-        (state === 'consuming' && stall === undefined) || hasNothingToProbe,
-    );
+    all.every(({ healthy }) => healthy);
   return { status: up ? 'up' : 'down', connections, subscriptions, ...(outbox && { outbox }) };
 }
 
@@ -55,9 +52,11 @@ export function subscriptionHealth({
   state,
   problem,
   stall,
+  pausedEverywhere,
 }: QueueSubscription): SubscriptionHealth {
   const troubled = problem && (state === 'starting' || state === 'reconnecting');
-  const reason = troubled ? reasonOf(problem) : stall;
+  const paused = pausedEverywhere ? 'it is paused for all instances' : undefined;
+  const reason = troubled ? reasonOf(problem) : (paused ?? stall);
   return { queue, routes, state, ...(reason !== undefined && { reason }) };
 }
 

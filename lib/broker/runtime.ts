@@ -12,9 +12,12 @@ import {
 import { PipelineFactory } from '../config/pipeline-factory.js';
 import { PlugResolver, type PlugFactory } from '../config/plug-resolver.js';
 import { RouteTable } from '../config/route-table.js';
+import { needsFleet } from '../consuming/membership.js';
 import type { Handler } from '../consuming/plan.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { Subscriptions } from '../consuming/subscriptions.js';
+import { Fleet } from '../instances/fleet.js';
+import { partitioning } from '../partitions/partition-feed.js';
 import { FailureLog } from '../pipeline/failure-log.js';
 import type { DatabaseRuntime } from '../database/database-runtime.js';
 import type { SqlDatabase } from '../database/sql-database.js';
@@ -63,6 +66,7 @@ export class Runtime {
   readonly transactions: Transactions;
   readonly requester: Requester;
   readonly subscriptions: Subscriptions;
+  readonly fleet: Fleet;
   readonly queueAccess: QueueAccess;
   readonly database: DatabaseRuntime | undefined;
   private readonly eventLoop: EventLoopWatch;
@@ -146,7 +150,10 @@ export class Runtime {
       log,
     });
     const copies = new CopyPublisher(pool.copies, log);
+    const fleet = new Fleet(pool, settings, log);
     const subscriptions = new Subscriptions(table, {
+      fleet,
+      partitioning: partitioning({ pool, fleet, pipelines, copies }),
       copies,
       settings,
       keeper,
@@ -171,6 +178,7 @@ export class Runtime {
     this.transactions = transactions;
     this.requester = new Requester({ publisher, pool, table, settings, pipelines, events });
     this.subscriptions = subscriptions;
+    this.fleet = fleet;
     this.queueAccess = {
       table,
       naming,
@@ -223,6 +231,7 @@ export class Runtime {
     if (settings.startup === 'wait')
       await Promise.all([...Array.from(links, (link) => this.reach(link)), this.database?.reach()]);
     this.database?.start();
+    if (settings.announce) this.fleet.start();
     this.waited = performance.now() - since;
     this.started = true;
   }
@@ -237,6 +246,8 @@ export class Runtime {
       if (this.subscriptions.ofRoute(name)) continue;
       this.log.warn(`The incoming route ${quote(name)} has no handler yet, so nothing consumes it.`);
     }
+    // Each subscription must know from its first consumer on whether it follows a pause for all.
+    if (all.some(({ plan }) => needsFleet(plan))) this.fleet.start();
     for (const subscription of all) subscription.start();
     const left = Math.max(startupTimeout - this.waited, startupTimeout / 10);
     if (startup === 'wait') await Promise.all(all.map((subscription) => subscription.ready(left)));
@@ -286,6 +297,7 @@ export class Runtime {
   close(): Promise<void> {
     return (this.closing ??= (async () => {
       const left = await this.drain();
+      await this.fleet.close();
       this.requester.close();
       // After a failed start there is no connection to wait for.
       await this.pool.close(Math.max(0, left), this.started);

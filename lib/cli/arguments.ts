@@ -32,6 +32,11 @@ export const OPTIONS = {
     help: "The management plugin's address. The login and virtual host are those of --url",
   },
   port: { type: 'string', value: 'PORT', help: 'Listen on this port of 127.0.0.1. Default: a free one' },
+  'announce-exchange': {
+    type: 'string',
+    value: 'NAME',
+    help: "What the app's naming makes of nest-instances",
+  },
   redact: {
     type: 'string',
     multiple: true,

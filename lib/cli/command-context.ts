@@ -5,6 +5,10 @@ import { SharedParts } from '../broker/shared-parts.js';
 import type { Connection } from '../client/connection.js';
 import { parseUrl } from '../client/url.js';
 import { Log } from '../common/log.js';
+import { ignore } from '../common/thrown.js';
+import { sleep, within } from '../common/waiting.js';
+import { INSTANCES_EXCHANGE } from '../instances/announcer.js';
+import type { Fleet } from '../instances/fleet.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
 import { toJson } from '../queues/message-text.js';
@@ -14,6 +18,9 @@ import { LookLocks } from '../queues/look-locks.js';
 import { positiveNumber, UsageError, type Values } from './arguments.js';
 import { ManagementApi } from './management/api.js';
 import type { Terminal } from './terminal.js';
+
+/** A busy instance answers late, and a list that lacks it would mislead. */
+const SLOW_INTRODUCTIONS = 850;
 
 export const PROGRAM = 'nestjs-amqp-broker';
 
@@ -36,10 +43,21 @@ export class CommandContext {
     if (isMemory(url))
       throw new UsageError('A memory:// broker lives inside its app, out of reach. Give an amqp:// URL.');
     this.timeout = positiveNumber(values, 'timeout') ?? 30_000;
+    const announceExchange = values['announce-exchange'] ?? INSTANCES_EXCHANGE;
+    const naming = (name: string): string =>
+      name.startsWith(INSTANCES_EXCHANGE) ? announceExchange + name.slice(INSTANCES_EXCHANGE.length) : name;
     const defaults = { outgoing: { timeout: this.timeout } };
     try {
       this.runtime = new Runtime(
-        { url, appName: PROGRAM, startup: 'background', shutdownTimeout: 2000, logger: false, defaults },
+        {
+          url,
+          appName: PROGRAM,
+          startup: 'background',
+          shutdownTimeout: 2000,
+          logger: false,
+          defaults,
+          naming,
+        },
         {
           logger: console,
           createPlug: (type) => new type(),
@@ -70,6 +88,18 @@ export class CommandContext {
     return new QueueHandle(this.queueAccess, name, {
       spendDeliveries: this.values['spend-deliveries'],
     });
+  }
+
+  /** Joins the instances that announce, as one that consumes nothing, and waits for their introductions. */
+  async fleet(): Promise<Fleet> {
+    const { fleet } = this.runtime;
+    await Promise.all([this.consuming(), this.publishing()]);
+    fleet.start();
+    await this.terminal.unlessStopped(within(this.timeout, fleet.joined, ignore));
+    if (fleet.refused)
+      throw new Error(`This login needs all permissions on ${INSTANCES_EXCHANGE}.* to reach the instances.`);
+    await sleep(SLOW_INTRODUCTIONS, this.terminal.signal);
+    return fleet;
   }
 
   management(): ManagementApi {

@@ -7,6 +7,7 @@ import type { Command } from './command.js';
 import { dashboard } from './commands/dashboard.js';
 import { doctor } from './commands/doctor.js';
 import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';
+import { instances, pause, resume } from './commands/instances.js';
 import { peek } from './commands/peek.js';
 import { publish } from './commands/publish.js';
 import { purge } from './commands/purge.js';
@@ -27,6 +28,9 @@ const COMMANDS = [
   errorsShow,
   errorsReplay,
   errorsDelete,
+  instances,
+  pause,
+  resume,
   dashboard,
   doctor,
   sql,

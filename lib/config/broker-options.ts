@@ -67,6 +67,11 @@ export interface BrokerOptions extends RoutingOptions {
   database?: Database;
   /** `false` starts no subscription. @default true */
   consume?: boolean;
+  /**
+   * Tell other instances, through the broker, what this one consumes and how it is doing.
+   * @default on if a route has `partitions` or a shared `rateLimit`, or the dashboard is registered
+   */
+  announce?: boolean;
   /** `false` logs nothing. @default Nest's logger */
   logger?: AmqpLogger | false;
 }
@@ -83,6 +88,7 @@ export interface Settings {
   limits: Required<Limits>;
   naming: Naming;
   consume: boolean;
+  announce: boolean | undefined;
   declareFailureQueues: boolean;
 }
 
@@ -110,6 +116,7 @@ export function toSettings(options: BrokerOptions): Settings {
     limits: mergeOptions<Partial<Limits>>(DEFAULT_LIMITS, options.limits) as Required<Limits>,
     naming: sparingBuiltIns(options.naming),
     consume: options.consume ?? true,
+    announce: options.announce,
     declareFailureQueues: options.topology?.declareFailureQueues ?? false,
   };
 }

@@ -67,10 +67,12 @@ export interface IncomingOptions<T = unknown> extends PipelineOptions {
   contentType?: string;
   /** Messages with the same key run one at a time, in order. Those with no key are not held back. */
   orderBy?(this: void, message: Message<T>): unknown;
+  /** Keeps `orderBy` across instances, over this many queues. The number cannot change while they hold messages. @default none */
+  partitions?: number;
   /** The handler gets up to `size` messages at once, at most `wait` after the first of them arrived. */
   batch?: { size: number; wait: number };
-  /** At most `limit` handler calls start in any `interval`, which defaults to a second. */
-  rateLimit?: { limit: number; interval?: number };
+  /** At most `limit` handler calls start in any `interval`, which defaults to a second. With `shared`, that is for all instances together. */
+  rateLimit?: { limit: number; interval?: number; shared?: boolean };
   /** Pause while a dependency is down. `true` takes the defaults. */
   circuitBreaker?: CircuitBreakerOptions | boolean;
   /**

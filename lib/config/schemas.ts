@@ -17,6 +17,8 @@ import { retrySchema } from '../pipeline/retry-policy.js';
 import { isStandardSchema } from '../pipeline/standard-schema.js';
 import { routingKeys, topologyEntries } from '../topology/check.js';
 
+export const MOST_PARTITIONS = 256;
+
 /** Whether `value` has a function under each of these names. */
 function hasMethods(value: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === 'function');
@@ -68,8 +70,9 @@ const incomingEntries = {
   timeout: positiveDuration,
   contentType: shortString,
   orderBy: callback,
+  partitions: wholeNumber(1, MOST_PARTITIONS),
   batch: optionsObject({}, { size: wholeNumber(1, 65_535), wait: duration }),
-  rateLimit: optionsObject({ interval: positiveDuration }, { limit: wholeNumber(1) }),
+  rateLimit: optionsObject({ interval: positiveDuration, shared: v.boolean() }, { limit: wholeNumber(1) }),
   circuitBreaker: v.lazy((breaker) => (typeof breaker === 'boolean' ? v.boolean() : breakerSchema)),
   inbox: v.lazy((inbox) =>
     isRecord(inbox) ? optionsObject({}, { key: callback }) : v.boolean('true, false or { key }'),
@@ -177,6 +180,7 @@ export const brokerEntries = {
     "what an adapter from 'nestjs-amqp-broker/database' returns, such as pgDatabase(pool)",
   ),
   consume: v.boolean(),
+  announce: v.boolean(),
   logger: v.custom(
     (logger) => logger === false || hasMethods(logger, 'log', 'warn', 'error'),
     'false or { log, warn, error }',

@@ -6,7 +6,8 @@ import type { RouteTable } from '../config/route-table.js';
 import { incomingSchema } from '../config/schemas.js';
 import type { Message } from '../pipeline/message.js';
 import { delayAfter, retryPolicy, type RetryPolicy } from '../pipeline/retry-policy.js';
-import { errorQueueName, retryQueueName } from '../pipeline/stored-format.js';
+import { errorQueueName, partitionName, retryQueueName } from '../pipeline/stored-format.js';
+import type { FieldTable } from '../protocol/field.js';
 import { nameProblem } from '../topology/check.js';
 import type { Needs } from '../topology/resolve.js';
 import type { Naming, QueueDeclaration } from '../topology/topology.js';
@@ -54,6 +55,7 @@ const SHARED = [
   'consumerArguments',
   'envelope',
   'strictRouting',
+  'partitions',
 ] as const;
 
 /** Everything about the consumer of one queue. */
@@ -123,6 +125,10 @@ function planQueue(handlers: HandlerPlan[], naming: Naming): QueuePlan {
   const fitting = largestBatch * (shared.concurrency ?? 2);
   const prefetch = shared.prefetch ?? Math.min(65_535, Math.max(DEFAULT_PREFETCH, fitting));
   const options = { ...shared, prefetch, concurrency: shared.concurrency ?? prefetch };
+  for (const handler of shared.partitions ? handlers : []) {
+    const { retry } = handler.options;
+    handler.retry = { ...handler.retry, inPlace: (retry ? retry.inPlace : undefined) ?? true };
+  }
   return {
     name,
     queue: naming(name, 'queue'),
@@ -140,7 +146,33 @@ export function needsOf({ name, temporary, handlers, options }: QueuePlan): Need
   const exchanges = bindings.map(({ source }) => source);
   if (temporary) return { queues: [], exchanges, bindings: [] };
   const queues = options.quitQueue ? [name, quitQueueName(name)] : [name];
-  return { queues, streams: options.offset === undefined ? [] : [name], exchanges, bindings };
+  return {
+    queues,
+    singleActive: options.partitions ? [name] : [],
+    streams: options.offset === undefined ? [] : [name],
+    exchanges,
+    bindings,
+  };
+}
+
+const DEFAULT_CONSUMER_TIMEOUT = 30 * 60_000;
+
+/** How long a delivery may stay unsettled, unless a policy or the broker's configuration says otherwise. */
+export function consumerTimeoutOf({ options }: QueuePlan, queueArguments: FieldTable): number {
+  const timeout = options.consumerArguments?.['x-consumer-timeout'] ?? queueArguments['x-consumer-timeout'];
+  return typeof timeout === 'number' ? timeout : DEFAULT_CONSUMER_TIMEOUT;
+}
+
+/** A message that is retried in place stays unsettled, and so does each that waits behind it. */
+export function inPlaceProblem({ handlers }: QueuePlan, consumerTimeout: number): string | undefined {
+  for (const { retry, options } of handlers.filter((one) => one.retry.inPlace)) {
+    let total = (options.timeout ?? 0) * retry.attempts;
+    for (let attempt = 1; attempt < Math.min(retry.attempts, 1e6) && total < consumerTimeout; attempt++)
+      total += delayAfter(attempt, retry);
+    if (total > consumerTimeout / 2)
+      return `its attempts in place can take more than half of the consumer timeout of ${consumerTimeout} ms. Shorten retry, or raise the queue's consumerTimeout`;
+  }
+  return undefined;
 }
 
 /** Refuses the combinations that cannot work. */
@@ -169,6 +201,16 @@ export function checkPlan(plan: QueuePlan, declared: QueueDeclaration | undefine
     temporary &&
       !some(({ options: { exchange } }) => exchange) &&
       'a temporary queue needs an exchange to bind to',
+    options.partitions &&
+      !some(({ options: { orderBy } }) => orderBy) &&
+      'partitions spreads messages by their key, so it needs orderBy',
+    options.partitions &&
+      (temporary || stream || options.exclusive || declared?.exclusive || declared?.autoDelete) &&
+      'partitions needs a lasting classic or quorum queue that all instances can consume',
+    options.partitions &&
+      nameProblem(partitionName(queue, options.partitions)) &&
+      'its name is too long for partitions',
+    inPlaceProblem(plan, consumerTimeoutOf(plan, declared?.arguments ?? {})),
     temporary && options.quitQueue && 'a temporary queue has no name for a quitQueue to go by',
     options.offset !== undefined &&
       (temporary || (listedType ?? 'stream') !== 'stream') &&

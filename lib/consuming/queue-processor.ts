@@ -12,13 +12,14 @@ import { compilePipeline, type PipelineParts } from './compile-pipeline.js';
 import { CancelGate } from './consumer/cancel-gate.js';
 import type { ConsumedQueue } from './consumer/consumed-queue.js';
 import { ReturnHistory } from './consumer/return-history.js';
-import { ReturnPolicy } from './consumer/return-policy.js';
+import { ReturnPolicy, type QueueTraits } from './consumer/return-policy.js';
 import type { ConsumerSession, SessionHooks } from './consumer/session.js';
 import { Copier } from './delivery/copier.js';
 import { CopySender } from './delivery/copy-sender.js';
 import { TrackedDelivery } from './delivery/delivery.js';
 import { Dispatcher } from './delivery/dispatcher.js';
 import { HandlerRouter } from './delivery/handler-router.js';
+import { InPlaceWaits } from './delivery/in-place.js';
 import type { IncomingPipeline } from './delivery/incoming-pipeline.js';
 import { Renewer } from './delivery/renewer.js';
 import { Settler } from './delivery/settler.js';
@@ -44,6 +45,7 @@ export class QueueProcessor {
   readonly policy: ReturnPolicy;
   readonly settler: Settler;
   readonly sideQueues: SideQueues;
+  readonly waits: InPlaceWaits;
   private readonly history = new ReturnHistory();
   private readonly gate = new CancelGate();
   private readonly firstPipeline: IncomingPipeline;
@@ -51,6 +53,8 @@ export class QueueProcessor {
 
   constructor(
     private readonly queue: ConsumedQueue,
+    /** Those of the queue that deliveries come from, which can be a partition. */
+    private readonly traits: QueueTraits,
     breaker: Breaker | undefined,
     neighbours: () => readonly SideQueues[],
     {
@@ -69,11 +73,24 @@ export class QueueProcessor {
     const { plan } = queue;
     const { history, gate } = this;
     const flow = new FlowControl(plan, breaker, asyncContext, eventLoop);
-    const policy = new ReturnPolicy(queue);
+    const policy = new ReturnPolicy(traits);
     const sideQueues = new SideQueues(queue, neighbours, log);
     const copier = new Copier(queue, sideQueues, new CopySender(copies, log), log, backoff);
     const renewer = new Renewer(copier, gate, policy, log);
-    const settler = new Settler({ queue, copier, renewer, policy, history, events, log, backoff });
+    const waits = new InPlaceWaits(log);
+    const rerun = (delivery: TrackedDelivery): void => void dispatcher.run(delivery);
+    const settler: Settler = new Settler({
+      queue,
+      copier,
+      renewer,
+      waits,
+      rerun,
+      policy,
+      history,
+      events,
+      log,
+      backoff,
+    });
     const compiled = plan.handlers.map((one) =>
       compilePipeline(one, plan, { pipelines, flow, createReplier, inbox }),
     );
@@ -87,12 +104,13 @@ export class QueueProcessor {
     this.policy = policy;
     this.settler = settler;
     this.sideQueues = sideQueues;
+    this.waits = waits;
     this.firstPipeline = compiled[0]!;
     this.intakeParts = { flow, dispatcher, settler, policy, history, isolation };
   }
 
   hooksFor(session: ConsumerSession): SessionHooks {
-    const { type, arguments: args, release } = this.queue;
+    const { type, arguments: args, release } = this.traits;
     const levelOf = this.policy.asksForOrder ? undefined : priorityLevelOf(type, args, release);
     const intake = new Intake(session, this.intakeParts, levelOf);
     return {
@@ -110,7 +128,7 @@ export class QueueProcessor {
         intake.offer(delivery);
       },
       onRetired: () => {
-        this.flow.dismissWaiting();
+        this.flow.dismissWaiting(session);
         intake.close();
       },
       onTakenBack: (cause) => this.takenBack(session, cause),

@@ -1,10 +1,13 @@
+import * as v from 'valibot';
+import { checkOptions, optionsObject } from '../client/check-options.js';
 import type { Connection } from '../client/connection.js';
 import { ChannelError, TimeoutError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
 import { quote } from '../common/text.js';
 import { ignore, reasonOf } from '../common/thrown.js';
-import { sleep, within } from '../common/waiting.js';
+import { within } from '../common/waiting.js';
 import type { Settings } from '../config/broker-options.js';
+import type { Fleet } from '../instances/fleet.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import { isRefusal } from '../pool/dialer.js';
 import type { Pool } from '../pool/pool.js';
@@ -14,23 +17,25 @@ import { isInExclusiveUse, mayPass } from '../rabbitmq/replies.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import { isLasting } from '../topology/topology.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
-import { Consumer } from './consumer/consumer.js';
-import { OrderGuard } from './consumer/order-guard.js';
-import { QueueLease } from './consumer/queue-lease.js';
+import type { Consumer } from './consumer/consumer.js';
 import { createQuitConsumer } from './consumer/quit-consumer.js';
 import type { ConsumerSession } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
 import type { SideQueues } from './delivery/side-queues.js';
+import type { Feed, FeedContext, Partitioning } from './feed.js';
 import { Breaker } from './flow/breaker.js';
+import { Membership } from './membership.js';
 import { quitQueueName, type QueuePlan } from './plan.js';
+import { QueueFeed } from './queue-feed.js';
 import { QueueProcessor, type ProcessorParts } from './queue-processor.js';
-import type { Subscription, SubscriptionEvent, SubscriptionState } from './subscription.js';
-
-const POLL_INTERVAL = 10;
+import { stallOf } from './stall.js';
+import type { PauseOptions, Subscription, SubscriptionEvent, SubscriptionState } from './subscription.js';
 
 export interface SubscriptionParts extends Omit<ProcessorParts, 'backoff'> {
   settings: Settings;
   pool: Pool;
+  fleet: Fleet;
+  partitioning: Partitioning;
   keeper: TopologyKeeper;
   events: EventSink<SubscriptionEvent | MessageEvent | FailedEvent>;
 }
@@ -41,20 +46,22 @@ export interface SubscriptionOwner {
   remove(subscription: QueueSubscription): void;
 }
 
+const pauseSchema = optionsObject({ everywhere: v.boolean() });
+
 /** The life of one queue's subscription: it starts, pauses, trips, comes back and stops. */
 export class QueueSubscription implements Subscription {
   readonly routes: readonly string[];
   readonly source: ConsumedQueue;
   readonly link: ReconnectingConnection;
   private readonly processor: QueueProcessor;
-  private readonly guard: OrderGuard;
-  private readonly lease: QueueLease;
-  private readonly consumer: Consumer;
+  private readonly membership: Membership;
+  private readonly feed: Feed;
   private readonly quitter: Consumer | undefined;
   private readonly breaker: Breaker | undefined;
   private started = false;
   private hasConsumed = false;
-  private paused = false;
+  private pausedHere = false;
+  private stopped = false;
   private stopping: Promise<void> | undefined;
 
   constructor(
@@ -62,26 +69,32 @@ export class QueueSubscription implements Subscription {
     private readonly parts: SubscriptionParts,
     private readonly owner: SubscriptionOwner,
   ) {
-    const { pool, keeper, settings, log } = parts;
-    const { circuitBreaker, quitQueue } = plan.options;
+    const { pool, keeper, settings, log, fleet, partitioning } = parts;
+    const { circuitBreaker, quitQueue, partitions } = plan.options;
+    const source = new ConsumedQueue(plan, keeper, settings.naming, log);
     this.routes = [...new Set(plan.handlers.map(({ handler }) => handler.route))];
-    this.source = new ConsumedQueue(plan, keeper, settings.naming, log);
-    this.link = this.source.declared?.exclusive ? pool.owner : pool.nextConsumerLink();
-    if (circuitBreaker && this.source.type !== 'stream') {
+    this.source = source;
+    this.link = source.declared?.exclusive ? pool.owner : pool.nextConsumerLink();
+    if (circuitBreaker && source.type !== 'stream') {
       this.breaker = new Breaker(circuitBreaker === true ? {} : circuitBreaker, (error) =>
         this.tripped(error),
       );
     }
     const neighbours = (): SideQueues[] => owner.all.map(({ processor }) => processor.sideQueues);
-    this.processor = new QueueProcessor(this.source, this.breaker, neighbours, {
+    const traits = partitions ? partitioning.traitsOf(source) : source;
+    this.processor = new QueueProcessor(source, traits, this.breaker, neighbours, {
       ...parts,
       backoff: settings.backoff,
     });
-    this.guard = new OrderGuard(this.source, this.processor.policy, keeper.mayDeclare, (connection) =>
-      this.reserveForParking(connection),
-    );
-    this.lease = new QueueLease(this.source, this.link, () => this.follow());
-    this.consumer = this.createConsumer();
+    this.membership = new Membership(fleet, {
+      source,
+      flow: this.processor.flow,
+      describe: () => ({ state: this.state, takesShare: this.takesShare, partitions: this.partitions }),
+      onPause: () => this.pauseChanged(),
+    });
+    this.feed = partitions
+      ? partitioning.createFeed(this.feedContext())
+      : new QueueFeed(this.feedContext(), keeper.mayDeclare);
     this.quitter = quitQueue ? this.createQuitter() : undefined;
   }
 
@@ -90,16 +103,24 @@ export class QueueSubscription implements Subscription {
   }
 
   get state(): SubscriptionState {
-    if (this.stopping) return 'stopped';
+    if (this.stopped) return 'stopped';
     if (this.paused) return 'paused';
     if (this.breaker?.state === 'open') return 'tripped';
-    if (this.consumer.consuming) return this.breaker?.state === 'probing' ? 'probing' : 'consuming';
+    if (this.feed.consuming) return this.breaker?.state === 'probing' ? 'probing' : 'consuming';
     return this.hasConsumed ? 'reconnecting' : 'starting';
   }
 
   get counts(): SubscriptionCounts {
-    const open = [...this.consumer.sessions].filter(({ voided }) => !voided.aborted);
+    const open = this.feed.sessions.filter(({ voided }) => !voided.aborted);
     return { ...this.processor.settler.counts, pending: countUnsettled(open) };
+  }
+
+  get partitions(): readonly number[] {
+    return this.feed.partitions;
+  }
+
+  get pausedEverywhere(): boolean {
+    return this.membership.pausedEverywhere;
   }
 
   get retryQueues(): string[] {
@@ -108,35 +129,32 @@ export class QueueSubscription implements Subscription {
 
   /** How many of the pending deliveries stay as they are until the subscription goes on. */
   get held(): number {
-    const { current } = this.consumer;
-    const holding = current?.live && (this.state === 'paused' || this.state === 'tripped');
-    return holding ? current.waiting.length : 0;
+    if (this.state !== 'paused' && this.state !== 'tripped') return 0;
+    return this.feed.sessions.reduce((sum, { live, waiting }) => sum + (live ? waiting.length : 0), 0);
   }
 
-  /** Whether its breaker waits for a message to try, and the queue has none. */
-  get hasNothingToProbe(): boolean {
-    return this.state === 'probing' && this.consumer.current!.unsettled.size === 0;
+  /** It consumes and makes progress, or has a reason not to that a restart would not change. */
+  get healthy(): boolean {
+    const { state, feed } = this;
+    if (state === 'paused') return !this.pausedHere;
+    if (state === 'probing') return countUnsettled(feed.sessions) === 0;
+    return state === 'consuming' && this.stall === undefined;
   }
 
   /** Why it is not consuming although it should be. */
   get problem(): Error | undefined {
-    return this.link.lastError ?? this.consumer.error;
+    return this.link.lastError ?? this.feed.error;
   }
 
   /** Why it makes no progress although it consumes. */
   get stall(): string | undefined {
-    const { current, sessions } = this.consumer;
-    if (!current) return undefined;
-    const stuck = current.unsettled.toArray().filter(({ obstacle }) => obstacle !== undefined);
-    if (stuck.length >= current.prefetch)
-      return `${stuck.length} failed message(s) fill the prefetch, and ${stuck[0]!.obstacle}`;
-    const crowdedOut = current.running === 0 && current.waiting.length > 0 && this.processor.flow.full;
-    if (!crowdedOut || ![...sessions].some(({ voided }) => voided.aborted)) return undefined;
-    return 'handlers whose deliveries are void still take every place of concurrency; have them stop when their signal aborts';
+    return this.feed.stall ?? stallOf(this.feed.sessions, this.processor);
   }
 
   start(): void {
+    if (this.started || this.stopped) return;
     this.started = true;
+    this.membership.begin();
     this.quitter?.want(1);
     this.follow();
   }
@@ -150,17 +168,17 @@ export class QueueSubscription implements Subscription {
   async ready(timeout: number): Promise<void> {
     let expired = false;
     const refused = (): boolean =>
-      (this.consumer.error instanceof ChannelError && !mayPass(this.consumer.error)) ||
-      this.consumer.error instanceof LimitError;
+      (this.feed.error instanceof ChannelError && !mayPass(this.feed.error)) ||
+      this.feed.error instanceof LimitError;
     const fatal = (): boolean => isRefusal(this.problem) || isLasting(this.problem) || refused();
     // Another instance has the queue, and this one stands by.
-    const standingBy = (): boolean => isInExclusiveUse(this.consumer.error);
-    const reached = this.consumer.reached(() => expired || standingBy() || fatal());
+    const standingBy = (): boolean => isInExclusiveUse(this.feed.error);
+    const reached = this.feed.reached(() => expired || standingBy() || fatal());
     await within(timeout, reached, () => {
       expired = true;
     });
     const { problem: cause } = this;
-    if (this.consumer.consuming || standingBy() || !(expired || fatal())) return;
+    if (this.feed.consuming || standingBy() || !(expired || fatal())) return;
     const what = `Cannot consume from ${quote(this.queue)}`;
     if (expired) {
       const why = cause ? reasonOf(cause) : 'the broker did not answer.';
@@ -169,15 +187,23 @@ export class QueueSubscription implements Subscription {
     throw refused() ? new AmqpError('SUBSCRIBE_FAILED', `${what}. ${reasonOf(cause)}`, { cause }) : cause!;
   }
 
-  pause(): Promise<void> {
-    this.paused = true;
-    return this.followed();
+  async pause(options: PauseOptions = {}): Promise<void> {
+    checkOptions(pauseSchema, options, 'Invalid options of pause()');
+    if (options.everywhere) await this.membership.setPaused(true);
+    else this.pausedHere = true;
+    await this.followed();
   }
 
-  async resume(): Promise<void> {
-    if (this.stopping)
+  async resume(options: PauseOptions = {}): Promise<void> {
+    checkOptions(pauseSchema, options, 'Invalid options of resume()');
+    if (this.stopped)
       throw new AmqpError('SUBSCRIPTION_STOPPED', `${quote(this.queue)} was stopped. Subscribe again.`);
-    this.paused = false;
+    if (options.everywhere) await this.membership.setPaused(false);
+    this.pausedHere = false;
+    if (this.paused)
+      this.parts.log.warn(
+        `${quote(this.queue)} stays paused for all instances, until resume({ everywhere: true }).`,
+      );
     await this.followed();
   }
 
@@ -188,75 +214,70 @@ export class QueueSubscription implements Subscription {
 
   /** Stops consuming, and after `timeout` gives up on the handlers that are still running. */
   async drain(timeout: number): Promise<void> {
-    const { sessions } = this.consumer;
     this.stopping ??= this.windDown(timeout);
     await within(timeout, this.stopping, () => {
-      const pending = countUnsettled([...sessions]);
+      const { sessions } = this.feed;
+      const pending = countUnsettled(sessions);
       const why = `${pending} message(s) from ${quote(this.queue)} were unfinished at shutdownTimeout, and go back to it.`;
       if (pending > 0) this.parts.log.warn(why);
       for (const session of sessions) session.writeOff(new TimeoutError('HANDLER_TIMEOUT', why));
     });
   }
 
-  /** Ends the waits that only time would end: those of batches that are not full, and before a result is sent again. */
+  /** Ends the waits that only time would end: those of batches that are not full, of retries in place and of results. */
   hurry(): void {
     this.processor.flow.flushBatches();
-    for (const session of this.consumer.sessions) session.hurry();
+    this.processor.waits.skip();
+    for (const session of this.feed.sessions) session.hurry();
+  }
+
+  private get paused(): boolean {
+    return this.pausedHere || this.pausedEverywhere;
+  }
+
+  /** An instance that is paused or stopping by itself leaves its part to the others. */
+  private get takesShare(): boolean {
+    return this.started && !this.pausedHere && !this.stopped;
   }
 
   private async windDown(timeout: number): Promise<void> {
-    const { consumer, processor } = this;
-    const { current } = consumer;
+    const { feed, processor } = this;
     const quitterStopped = this.quitter?.stop();
-    const mayRun = consumer.consuming && !this.paused && this.breaker?.state !== 'open';
+    const mayRun = !this.paused && this.breaker?.state !== 'open';
+    this.stopped = true;
     this.breaker?.stop();
-    this.lease.stop();
-    for (const session of consumer.sessions) session.hurry();
-    if (mayRun && processor.policy.wouldLosePlace(current!.waiting))
-      await this.workOff(current!, timeout / 2);
-    const consumerStopped = consumer.stop();
+    this.membership.changed();
+    for (const session of feed.sessions) session.hurry();
+    const workingOff = mayRun ? feed.workOff(timeout / 2) : undefined;
+    if (workingOff) await workingOff;
+    const feedStopped = feed.stop();
     processor.flow.setLimit(0);
-    await Promise.all([consumerStopped, quitterStopped]);
-    await Promise.all([this.source.dispose(), this.guard.dispose()]);
+    await Promise.all([feedStopped, quitterStopped]);
+    this.membership.end();
+    await this.source.dispose();
   }
 
-  /** Handles what has been received, as far as `timeout` allows, so that nothing has to go back. */
-  private async workOff(session: ConsumerSession, timeout: number): Promise<void> {
-    const deadline = performance.now() + timeout;
-    session.answers.withholdAcks();
-    while (session.live && session.unsettled.size > 0 && performance.now() < deadline) {
-      this.processor.flow.flushBatches();
-      await sleep(POLL_INTERVAL, session.retired);
-    }
-    if (session.unsettled.size === 0) return;
-    session.answers.releaseAcks();
-    if (!this.processor.policy.asksForOrder || session.waiting.length === 0) return;
-    this.parts.log.warn(
-      `${session.waiting.length} message(s) go back to ${quote(this.queue)}, where they may lose their place: half of shutdownTimeout ` +
-        'was too short to handle them. Raise it, or lower prefetch.',
-    );
-  }
-
-  /** Brings the handlers and the consumer in line with the pause and the breaker. */
+  /** Brings the handlers and the feed in line with the pause and the breaker. */
   private follow(): void {
-    if (this.stopping) return;
-    const { prefetch, concurrency } = this.plan.options;
-    const state = this.started && !this.paused ? (this.breaker?.state ?? 'closed') : 'open';
-    const { ordered } = this.processor.policy;
-    if (this.started && state === 'open') this.lease.start();
-    else this.lease.stop();
-    // An auto-delete queue would not outlive a change of consumer, and a lower prefetch reorders a quorum queue.
-    const probing = this.source.autoDelete || ordered ? prefetch : 1;
-    const open = this.lease.needsConsumer && !ordered ? 1 : 0;
-    this.consumer.want({ closed: prefetch, probing, open }[state]);
-    this.processor.flow.setLimit({ closed: concurrency, probing: 1, open: 0 }[state]);
+    if (this.stopped || !this.started) return;
+    const state = this.paused ? 'open' : (this.breaker?.state ?? 'closed');
+    this.feed.want(({ closed: 'all', probing: 'probing', open: 'none' } as const)[state]);
+    this.processor.flow.setLimit({ closed: this.plan.options.concurrency, probing: 1, open: 0 }[state]);
+    this.membership.changed();
   }
 
   private async followed(): Promise<void> {
-    const { consumer, link } = this;
-    const earlierError = consumer.error;
+    const { feed, link } = this;
+    const earlierError = feed.error;
     this.follow();
-    await consumer.reached(() => !link.connection || consumer.error !== earlierError);
+    await feed.reached(() => !link.connection || feed.error !== earlierError);
+  }
+
+  private pauseChanged(): void {
+    this.parts.log.log(
+      `${quote(this.queue)} is ${this.pausedEverywhere ? 'paused' : 'resumed'} for all instances.`,
+    );
+    this.follow();
   }
 
   private tripped(error: unknown): void {
@@ -266,31 +287,41 @@ export class QueueSubscription implements Subscription {
     if (breaker!.state === 'closed') this.parts.events.emit({ type: 'circuitClosed', queue });
   }
 
-  private createConsumer(): Consumer {
-    const { source, processor, link } = this;
-    const { events, settings, keeper, pool } = this.parts;
-    return new Consumer({
-      link,
-      quota: pool.quota,
-      backoff: settings.backoff,
+  private feedContext(): FeedContext {
+    const { source, processor, link, membership } = this;
+    const { events, settings, keeper, pool, log } = this.parts;
+    return {
+      source,
+      processor,
+      log,
+      consumerOptions: {
+        link,
+        quota: pool.quota,
+        backoff: settings.backoff,
+        onFailure: (error) => events.emit({ type: 'subscribeFailed', queue: this.queue, error }),
+        onCancelled: ({ queue }, error) => {
+          membership.changed();
+          events.emit({ type: 'cancelled', queue, error });
+        },
+      },
       prepare: async (connection, mustRedeclare) => {
         const target = await source.prepare(connection, mustRedeclare);
         const ahead = settings.declareFailureQueues && keeper.mayDeclare && !this.hasConsumed;
         if (ahead) await processor.sideQueues.declareAll(connection);
-        return { ...target, options: await this.guard.prepare(connection, target.options) };
+        await membership.check(connection);
+        return target;
       },
-      hooksFor: (session) => processor.hooksFor(session),
-      onLeaving: (session, forGood) => processor.policy.onLeaving(session, forGood),
-      onSubscribed: (session) => {
-        const { queue } = session;
-        this.guard.watch(session);
+      takesShare: () => this.takesShare,
+      onSubscribed: () => {
         this.hasConsumed = true;
-        source.position.subscribed();
-        events.emit({ type: 'subscribed', queue });
+        membership.changed();
+        events.emit({ type: 'subscribed', queue: this.queue });
       },
-      onCancelled: ({ queue }, error) => events.emit({ type: 'cancelled', queue, error }),
-      onFailure: (error) => events.emit({ type: 'subscribeFailed', queue: this.queue, error }),
-    });
+      onPartitionsChanged: () => {
+        membership.changed();
+        events.emit({ type: 'partitionsChanged', queue: this.queue, partitions: this.partitions });
+      },
+    };
   }
 
   private createQuitter(): Consumer {

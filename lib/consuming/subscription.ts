@@ -9,6 +9,12 @@ import type { SubscriptionCounts } from './delivery/settler.js';
 export type SubscriptionState =
   'starting' | 'consuming' | 'reconnecting' | 'paused' | 'tripped' | 'probing' | 'stopped';
 
+/** Options of `pause` and `resume`. */
+export interface PauseOptions {
+  /** For every instance that announces, also those that start later. Such a pause lasts until it is resumed so, and leaves health up. */
+  everywhere?: boolean;
+}
+
 /** The consumer of one queue. */
 export interface Subscription {
   /** The queue's name on the broker. */
@@ -17,10 +23,12 @@ export interface Subscription {
   readonly routes: readonly string[];
   readonly state: SubscriptionState;
   readonly counts: SubscriptionCounts;
+  /** The numbers of the partitions that this instance has now. Empty for a route without `partitions`. */
+  readonly partitions: readonly number[];
   /** Starts no more handlers, and gives back what has not started if that does no harm. It does not wait for running ones. */
-  pause(): Promise<void>;
+  pause(options?: PauseOptions): Promise<void>;
   /** Resolves when it consumes again, or at once if the broker is away. */
-  resume(): Promise<void>;
+  resume(options?: PauseOptions): Promise<void>;
   /** Ends it for good. It waits for running handlers, up to `shutdownTimeout`, so a handler must not await it. */
   stop(): Promise<void>;
 }
@@ -30,6 +38,7 @@ export type SubscriptionEvent = { queue: string } & (
   | { type: 'subscribed' | 'circuitClosed' | 'quit' }
   /** Without an `error` it was paused or stopped on purpose. */
   | { type: 'cancelled'; error?: Error }
+  | { type: 'partitionsChanged'; partitions: readonly number[] }
   | { type: 'subscribeFailed'; error: Error }
   | { type: 'circuitOpened'; error: unknown }
 );

@@ -4,6 +4,7 @@ import { subscriptionHealth } from '../broker/health.js';
 import type { AmqpLogger } from '../common/log.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { Outbox } from '../database/outbox/outbox.js';
+import { partitionName } from '../pipeline/stored-format.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
 import type { Local } from './api.js';
 import { graphOf } from './graph.js';
@@ -48,6 +49,9 @@ export class AppSource implements Source {
       id: subscription.routes[0]!,
       handlers: subscription.plan.handlers.map(({ handler }) => handler.label),
       retryQueues: subscription.retryQueues,
+      partitions: Array.from({ length: subscription.plan.options.partitions ?? 0 }, (_, n) =>
+        partitionName(subscription.queue, n),
+      ),
       exists: settings.consume || !subscription.plan.temporary,
       consumer: settings.consume ? { subscription, describe: () => this.describe(subscription) } : undefined,
     }));

@@ -44,7 +44,9 @@ export class DashboardService implements OnModuleInit, OnModuleDestroy {
   ) {}
 
   onModuleInit(): void {
-    this.source = new AppSource(this.brokers.get(this.options.broker, 'AmqpDashboardModule'));
+    const broker = this.brokers.get(this.options.broker, 'AmqpDashboardModule');
+    broker.runtime.fleet.start();
+    this.source = new AppSource(broker);
     this.dashboard = new Dashboard(this.source, this.options);
     this.source.rates.start();
     if (this.host.httpAdapter?.getType() !== 'fastify') return;

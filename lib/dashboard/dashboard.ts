@@ -159,7 +159,9 @@ export class Dashboard {
     const { id, consumer } = this.find(checked(queueSchema, call.input).queue);
     if (!consumer) throw new Refusal(409, `${quote(id)} is not consumed in this process.`);
     this.record(call, `${verb}s ${quote(consumer.subscription.queue)}`);
-    await consumer.subscription[verb]();
+    await consumer.subscription[verb]({
+      everywhere: verb === 'resume' && consumer.subscription.pausedEverywhere,
+    });
     this.depths.expire(id);
     return {};
   }

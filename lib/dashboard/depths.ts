@@ -55,7 +55,10 @@ export class DepthCache {
     if (entry) entry.askedAt = -Infinity;
   }
 
-  private async refresh({ id, retryQueues, exists, consumer }: WatchedQueue, entry: Entry): Promise<void> {
+  private async refresh(
+    { id, retryQueues, partitions, exists, consumer }: WatchedQueue,
+    entry: Entry,
+  ): Promise<void> {
     const errors = new ResolvedQueue(this.access, id, true);
     const { retried = 0, parked = 0 } = consumer?.subscription.counts ?? {};
     const mayHaveNewQueues = entry.failures !== retried + parked;
@@ -79,15 +82,19 @@ export class DepthCache {
         return null;
       }
     };
+    const total = async (queues: readonly string[], start: number | null): Promise<number | null> => {
+      let sum = start;
+      for (const queue of queues) {
+        const counts = await count(queue);
+        sum = counts && sum !== null ? sum + counts.messageCount : null;
+      }
+      return sum;
+    };
     const own = exists ? await count(errors.home) : null;
-    depths.ready = own?.messageCount ?? null;
+    depths.ready = await total(partitions, own?.messageCount ?? null);
     depths.consumers = own?.consumerCount ?? null;
     depths.parked = (await count(errors.queue))?.messageCount ?? null;
-    depths.waiting = 0;
-    for (const queue of retryQueues) {
-      const counts = await count(queue);
-      depths.waiting = counts && depths.waiting !== null ? depths.waiting + counts.messageCount : null;
-    }
+    depths.waiting = await total(retryQueues, 0);
     entry.depths = depths;
   }
 

@@ -10,10 +10,12 @@ export interface WatchedQueue {
   id: string;
   handlers: string[];
   retryQueues: string[];
+  /** The queues in which its messages wait for their handlers, if the route has `partitions`. */
+  partitions: string[];
   /** False for the temporary queue of an instance that does not consume. */
   exists: boolean;
   /** Set only if this process consumes the queue. */
-  consumer?: { subscription: Subscription; describe(): Local };
+  consumer?: { subscription: Subscription & { readonly pausedEverywhere: boolean }; describe(): Local };
 }
 
 /** What a page is about: an app, or the queues that the command line was given. */

@@ -89,7 +89,8 @@ export class Consumers {
     if (!this.rules.singleActive) return;
     const { active } = this;
     if (active && active.overdue === 0) {
-      this.displaced ||= this.ranked && this.successor()!.priority > active.priority;
+      // A queue that is being deleted has no consumers left.
+      this.displaced ||= this.ranked && (this.successor() ?? active).priority > active.priority;
       if (!this.displaced || active.unacked > 0) return;
     }
     this.active = this.successor();

@@ -61,7 +61,7 @@ export class ManualAcks {
 
   /** Goes around the rest of the pipeline, so that the wait for a late call takes no handler's place. */
   readonly plug: Plug = plugFrom((next) => async (message) => {
-    if (!this.throttle.enter()) await this.throttle.wait();
+    if (!this.throttle.enter()) await this.throttle.wait(this);
     try {
       await this.holdingPlace(message, next);
       const answer = this.answers.get(message);

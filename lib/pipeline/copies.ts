@@ -56,6 +56,14 @@ export function portableProperties({ properties }: Content): CopyProperties {
   return Object.assign(copy, { headers });
 }
 
+/** For a message whose own headers leave no room in a frame for any of ours. */
+export function bareProperties(content: Content): CopyProperties {
+  const properties = portableProperties(content);
+  for (const name of Object.keys(properties.headers))
+    if (name.startsWith('original-')) delete properties.headers[name];
+  return properties;
+}
+
 /** The properties of a copy that is to come back to `queue`. */
 export function copyProperties(content: Content, queue: string, attemptsMade: number): CopyProperties {
   const { exchange, routingKey } = originOf(content, queue);

@@ -15,6 +15,8 @@ export interface RetryOptions {
   maxDelay?: number;
   /** Shortens each wait by a random share of up to this, from 0 to 1. @default 0 */
   jitter?: number;
+  /** The message waits unacked in this process, and later ones of its `orderBy` key wait for it. @default true with `partitions` */
+  inPlace?: boolean;
   /** Whether an error is worth another try. If not, the message is parked at once. @default all but `PermanentError` */
   when?(this: void, error: unknown): boolean;
 }
@@ -27,6 +29,7 @@ export const DEFAULT_RETRY: RetryPolicy = {
   factor: 5,
   maxDelay: LONGEST_TIMER,
   jitter: 0,
+  inPlace: false,
   when: () => true,
 };
 
@@ -36,6 +39,7 @@ export const retrySchema = optionsObject({
   factor: v.custom((factor) => Number.isFinite(factor) && (factor as number) >= 1, 'a number of 1 or more'),
   maxDelay: duration,
   jitter: v.custom((share) => typeof share === 'number' && share >= 0 && share <= 1, 'a number from 0 to 1'),
+  inPlace: v.boolean(),
   when: callback,
 });
 

@@ -5,6 +5,7 @@ import type { FieldTable } from '../protocol/field.js';
 export const retryQueueName = (queue: string, delay: number): string => `${queue}.retry.${delay}`;
 /** The fanout exchange through which a copy goes back to its queue under its own routing key. */
 export const dueExchangeName = (queue: string): string => `${queue}.retry.due`;
+export const partitionName = (queue: string, partition: number): string => `${queue}.partition.${partition}`;
 export const errorQueueName = (queue: string): string => `${queue}.error`;
 
 /**

@@ -27,6 +27,8 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
   readonly publishers: readonly ReconnectingConnection[];
   /** Each starts when it is first needed. */
   readonly consumers: readonly ReconnectingConnection[];
+  /** For the routers of partitions, which consume and publish on one channel. It starts when it is first needed. */
+  readonly router: ReconnectingConnection;
   readonly budget: PublishBudget;
   /** Opens a connection outside the pool, which its caller closes. */
   readonly dial: PoolOptions['dial'];
@@ -55,6 +57,7 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
       );
     this.publishers = links('publisher', options.publishers);
     this.consumers = links('consumer', options.consumers);
+    this.router = links('router', 1)[0]!;
     this.budget = new PublishBudget(options.unconfirmedBytes);
     this.confirmed = this.publishers.map((link) => {
       const channel = new PublishChannel(this.hostOn(link), { confirm: true });
@@ -65,12 +68,12 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
     // What has cut off one link has most likely cut off all, and one that only listens would not notice.
     const probeAll = (): void => this.links.forEach((link) => link.probe());
-    for (const link of [...this.publishers, ...this.consumers]) link.on('dead', probeAll);
+    for (const link of this.all) link.on('dead', probeAll);
   }
 
   /** The links that have been started. */
   get links(): ReconnectingConnection[] {
-    return [...this.publishers, ...this.consumers].filter((link) => link.started);
+    return this.all.filter((link) => link.started);
   }
 
   get unanswered(): number {
@@ -113,12 +116,16 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
     const flushed = flush ? [this.budget.empty(), this.copyBudget.empty()] : [];
     await within<unknown>(timeout * 0.9, Promise.all(flushed), ignore);
     const left = Math.min(5000, deadline - performance.now());
-    await Promise.all([...this.publishers, ...this.consumers].map((link) => link.close(left)));
+    await Promise.all(this.all.map((link) => link.close(left)));
     this.closed = true;
     for (const channels of [...this.confirmed, this.copies, ...[...this.groups.values()].flat()])
       channels.close();
     this.budget.watchdog.close();
     this.copyBudget.watchdog.close();
+  }
+
+  private get all(): ReconnectingConnection[] {
+    return [...this.publishers, ...this.consumers, this.router];
   }
 
   private giveBackIdle(): void {

@@ -1,5 +1,4 @@
 import type { Content } from '../client/delivery.js';
-import { PublishError } from '../client/errors.js';
 import type { Log } from '../common/log.js';
 import { quote } from '../common/text.js';
 import type { CopyProperties } from '../pipeline/copies.js';
@@ -34,33 +33,32 @@ export class CopyPublisher {
 
   async publish(original: Content, { login, ...copy }: Copy, deadline: Deadline): Promise<void> {
     const encoded = { ...copy, body: original.body, size: original.body.length, mandatory: true };
-    const hasSender = login !== undefined && senderOf(original, login) !== undefined;
-    if (hasSender && !this.refusedLogins.has(login)) {
-      try {
-        return await this.channels.publish(
-          { ...encoded, properties: signed(copy.properties, login) },
-          deadline,
-        );
-      } catch (error) {
-        if (!(error instanceof PublishError && isWrongUserId(error.cause))) throw error;
-        this.refused(login);
-      }
+    const properties = this.signed(original, copy.properties, login);
+    try {
+      await this.channels.publish({ ...encoded, properties }, deadline);
+    } catch (error) {
+      if (properties === copy.properties || !this.noteRefusal((error as Error).cause, login!)) throw error;
+      await this.channels.publish(encoded, deadline);
     }
-    return this.channels.publish(encoded, deadline);
   }
 
-  private refused(login: string): void {
+  /** Vouches for the sender of `original`, if it has one. The broker refuses a `userId` that is not the publisher's own. */
+  signed(original: Content, properties: CopyProperties, login: string | undefined): CopyProperties {
+    if (login === undefined || senderOf(original, login) === undefined || this.refusedLogins.has(login))
+      return properties;
+    const headers = Object.assign(copyExact(properties.headers), { [LOGIN_HEADER]: login });
+    return Object.assign(copyExact(properties), { userId: login, headers });
+  }
+
+  /** Returns whether the broker has closed a channel because it does not know this app by `login`. */
+  noteRefusal(error: unknown, login: string): boolean {
+    if (!isWrongUserId(error)) return false;
     this.refusedLogins.add(login);
     this.log.warnOnce(
       `login ${login}`,
       `The broker does not know this app as ${quote(login)}, so a retried or replayed message loses its userId. ` +
         'Set username to the name that the broker gives its certificate or token.',
     );
+    return true;
   }
-}
-
-/** The broker refuses a `userId` that is not the publisher's own, which makes it a signature. */
-function signed(properties: CopyProperties, login: string): CopyProperties {
-  const headers = Object.assign(copyExact(properties.headers), { [LOGIN_HEADER]: login });
-  return Object.assign(copyExact(properties), { userId: login, headers });
 }

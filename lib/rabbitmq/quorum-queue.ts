@@ -12,3 +12,14 @@ export const QUORUM_BURST = PENDING_COMMANDS / 2 - 1;
 
 /** One nack keeps the order of at most this many messages of one consumer. */
 export const LONGEST_ORDERED_NACK = 32;
+
+/** When the node of its active consumer dies, a quorum queue of RabbitMQ 4.3 waits a minute for it by default. */
+const WAIT_FOR_DEAD_NODE = 5000;
+
+/** The arguments of a queue that one consumer at a time is to read, with a quick hand-over. */
+export function singleActiveArguments(queueType: string): Record<string, number | boolean> {
+  return {
+    'x-single-active-consumer': true,
+    ...(queueType === 'quorum' && { 'x-consumer-disconnected-timeout': WAIT_FOR_DEAD_NODE }),
+  };
+}

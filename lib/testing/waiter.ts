@@ -90,7 +90,10 @@ export class Waiter {
       .filter((one) => one.held > 0);
     return memory
       .queues()
-      .filter(({ name, unacked }) => unacked > 0 && !held.some(({ queue }) => queue === name))
+      .filter(
+        ({ name, unacked }) =>
+          unacked > 0 && !held.some(({ queue }) => queue === name || name.startsWith(`${queue}.partition.`)),
+      )
       .map(({ name, unacked }) => `a client holds ${unacked} message(s) from ${quote(name)}`);
   }
 

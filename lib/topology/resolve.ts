@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { refuse } from '../client/check-options.js';
 import { quote } from '../common/text.js';
+import { singleActiveArguments } from '../rabbitmq/quorum-queue.js';
 import { topologyProblems } from './check.js';
 import { exchangeDeclaration, isBuiltIn, queueDeclaration } from './declarations.js';
 import type {
@@ -18,6 +19,8 @@ export interface Needs {
   queues: readonly string[];
   /** Those of `queues` that are to be streams if they have to be declared. */
   streams?: readonly string[];
+  /** Those of `queues` that are to have a single active consumer if they have to be declared. */
+  singleActive?: readonly string[];
   exchanges: readonly string[];
   bindings: readonly BindingConfig[];
 }
@@ -74,6 +77,7 @@ export class TopologyLayer {
     const layer = new TopologyLayer(this.options, this);
     for (const name of needs.queues)
       layer.mentionQueue(name, needs.streams?.includes(name) ? 'stream' : undefined);
+    for (const name of needs.singleActive ?? []) layer.makeSingleActive(name);
     for (const name of needs.exchanges) layer.mentionExchange(name);
     for (const config of needs.bindings) layer.bindUnlessFiltered(config);
     return layer.checked();
@@ -94,6 +98,16 @@ export class TopologyLayer {
     const listed = this.below?.queues.get(declaration.name)?.implied === false;
     if (isBuiltIn(name) || listed || this.queues.has(declaration.name)) return;
     this.queues.set(declaration.name, { ...declaration, implied: true });
+  }
+
+  /** A queue that exists is then used as it is, so that its consumer can say what is wrong with it. */
+  private makeSingleActive(name: string): void {
+    const key = this.options.naming(name, 'queue');
+    const queue = this.queues.get(key) ?? this.below?.queues.get(key);
+    if (!queue || 'x-single-active-consumer' in queue.arguments) return;
+    const args = { ...singleActiveArguments(queue.type), ...queue.arguments };
+    const typed = queue.type === 'quorum' ? { 'x-queue-type': queue.type, ...args } : args;
+    this.queues.set(key, { ...queue, arguments: typed, implied: true });
   }
 
   private mentionExchange(name: string): void {

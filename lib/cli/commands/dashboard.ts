@@ -7,7 +7,7 @@ import { positiveNumber, UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 import { queueSource } from '../dashboard/queue-source.js';
 import { TokenGate } from '../dashboard/token-gate.js';
-import { listQueues, roleOf } from '../management/queues.js';
+import { listQueues, partitionOwnerOf, roleOf } from '../management/queues.js';
 
 const LOOPBACK = '127.0.0.1';
 
@@ -28,7 +28,9 @@ export const dashboard: Command = {
     if (given.length === 0 && values.management === undefined)
       throw new UsageError('Name the queues, or give --management to show all of them.');
     const listed = values.management === undefined ? [] : await listQueues(context.management());
-    const found = listed.filter(({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary');
+    const found = listed.filter(
+      ({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary' && !partitionOwnerOf(name),
+    );
     const names = given.length > 0 ? [...new Set(given)] : found.map(({ name }) => name).sort();
     for (const name of names) await context.queue(name);
     await context.publishing();

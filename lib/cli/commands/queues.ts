@@ -1,7 +1,13 @@
 import { quote } from '../../common/text.js';
 import { toJson } from '../../queues/message-text.js';
 import type { Command } from '../command.js';
-import { holdsWaiting, listQueues, roleOf, type ListedQueue } from '../management/queues.js';
+import {
+  holdsWaiting,
+  listQueues,
+  partitionOwnerOf,
+  roleOf,
+  type ListedQueue,
+} from '../management/queues.js';
 import { table } from '../present.js';
 
 /** `null` is a count that the broker does not know. */
@@ -47,7 +53,7 @@ export const queues: Command = {
   },
 };
 
-/** One row for each queue, with its retry and error queues counted in. */
+/** One row for each queue, with its partitions, retry queues and error queue counted in. */
 function rowsOf(listed: readonly ListedQueue[]): Row[] {
   const rows = new Map<string, Row>();
   const ladders = new Set(
@@ -56,14 +62,14 @@ function rowsOf(listed: readonly ListedQueue[]): Row[] {
   for (const queue of listed) {
     const { role, owner: named } = roleOf(queue.name);
     if (role === 'link' || role === 'sink') continue;
-    const owner = role === 'lane' ? ladderOf(queue.name, named, ladders) : named;
+    const owner = role === 'lane' ? ladderOf(queue.name, named, ladders) : (partitionOwnerOf(named) ?? named);
     const row = rows.get(owner) ?? { queue: owner, type: null, ready: 0, unacked: 0, waiting: 0, parked: 0 };
     rows.set(owner, row);
     const known = (count: Count): Count => (UNAVAILABLE.includes(queue.state) ? null : count);
     if (role === 'ordinary') {
       row.type = queue.type;
-      row.ready = known(queue.messages_ready);
-      row.unacked = known(queue.messages_unacknowledged);
+      row.ready = sum(row.ready, known(queue.messages_ready));
+      row.unacked = sum(row.unacked, known(queue.messages_unacknowledged));
     } else {
       const column = holdsWaiting(role) ? 'waiting' : 'parked';
       row[column] = sum(row[column], known(queue.messages));

@@ -2,7 +2,7 @@ import { healthOf } from '../../broker/health.js';
 import type { Source, WatchedQueue } from '../../dashboard/source.js';
 import { DEFAULT_DELAYS } from '../../pipeline/retry-policy.js';
 import { retryQueueName } from '../../pipeline/stored-format.js';
-import { roleOf } from '../management/queues.js';
+import { partitionOwnerOf, roleOf } from '../management/queues.js';
 import type { CommandContext } from '../command-context.js';
 
 /**
@@ -22,6 +22,7 @@ export function queueSource(
     id,
     handlers: [],
     retryQueues: retryQueuesOf(id),
+    partitions: listed.filter((name) => partitionOwnerOf(name) === id),
     exists: true,
   }));
   return {

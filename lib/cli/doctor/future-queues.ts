@@ -7,7 +7,7 @@ import {
   retryQueueName,
   waitingQueueArguments,
 } from '../../pipeline/stored-format.js';
-import { roleOf, type ListedQueue } from '../management/queues.js';
+import { partitionOwnerOf, roleOf, type ListedQueue } from '../management/queues.js';
 
 export type Queue = Pick<ListedQueue, 'name' | 'type' | 'arguments'>;
 
@@ -20,7 +20,7 @@ export const ANY_QUEUE = '<queue>';
  */
 export function futureQueues(existing: readonly ListedQueue[]): Queue[] {
   const owners: Queue[] = existing.filter(
-    ({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary',
+    ({ name, exclusive }) => !exclusive && roleOf(name).role === 'ordinary' && !partitionOwnerOf(name),
   );
   if (owners.length === 0) owners.push({ name: ANY_QUEUE, type: 'classic', arguments: {} });
   const delaysExist = existing.some(({ name }) => name.includes(`${DELAY_PREFIX}.2.`));

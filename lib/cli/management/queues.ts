@@ -62,3 +62,8 @@ export function roleOf(name: string): { role: Role; owner: string } {
 export function holdsWaiting(role: Role): boolean {
   return role === 'retry' || role === 'delay' || role === 'lane';
 }
+
+/** The queue that a partition belongs to. Undefined for any other queue. */
+export function partitionOwnerOf(name: string): string | undefined {
+  return /^(.+)\.partition\.\d+$/s.exec(name)?.[1];
+}

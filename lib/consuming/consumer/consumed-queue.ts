@@ -1,4 +1,5 @@
 import type { ConsumeOptions } from '../../client/channel-options.js';
+import { refuse } from '../../client/check-options.js';
 import type { Connection } from '../../client/connection.js';
 import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
@@ -14,7 +15,7 @@ import {
   type QueueDescription,
 } from '../../topology/probe.js';
 import type { Naming, QueueDeclaration, QueueType } from '../../topology/topology.js';
-import { needsOf, type QueuePlan } from '../plan.js';
+import { consumerTimeoutOf, inPlaceProblem, needsOf, type QueuePlan } from '../plan.js';
 import { QueueBindings } from './queue-bindings.js';
 import { isSingleActive, type QueueTraits } from './return-policy.js';
 import { StreamPosition } from './stream-position.js';
@@ -84,6 +85,10 @@ export class ConsumedQueue implements QueueTraits {
     const { exclusive, consumerArguments } = this.plan.options;
     if (mustRedeclare || this.missing) await this.declare(connection);
     if (mustRedeclare || this.describedOn !== connection) await this.meet(connection, mustRedeclare);
+    refuse(
+      `Invalid route on queue ${quote(this.name)}`,
+      [inPlaceProblem(this.plan, consumerTimeoutOf(this.plan, this.arguments)) ?? []].flat(),
+    );
     if (exclusive && this.type === 'quorum') this.warnNotExclusive();
     const offset = this.type === 'stream' && { 'x-stream-offset': await this.position.resume(connection) };
     return { queue: this.name, options: { exclusive, arguments: { ...consumerArguments, ...offset } } };
@@ -107,7 +112,7 @@ export class ConsumedQueue implements QueueTraits {
   private async describe(connection: Connection): Promise<QueueDescription> {
     const { configured, keeper, name, declared } = this;
     if ('x-queue-type' in configured.arguments) return configured;
-    const guess = { ...configured.arguments, 'x-queue-type': declared?.type ?? 'classic' };
+    const guess = { ...declared?.arguments, 'x-queue-type': declared?.type ?? 'classic' };
     if (keeper.mayDeclare) return describeQueue(connection, name, guess);
     const type = await probeQueueType(connection, name);
     return configured.complete ? { ...configured, type } : describeByType(type);

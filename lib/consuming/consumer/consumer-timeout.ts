@@ -9,15 +9,8 @@ import type { ConsumerSession } from './session.js';
 // still holds those behind it. So an ordered route turns the broker's timeout off, and closes its channel in time itself.
 
 const ARGUMENT = 'x-consumer-timeout';
-const RABBITMQ_DEFAULT = 30 * 60_000;
 
-/** How long a delivery may stay unsettled, unless a policy or the broker's configuration says otherwise. */
-export function consumerTimeoutOf({ plan, arguments: args }: QueueTraits): number {
-  const timeout = plan.options.consumerArguments?.[ARGUMENT] ?? args[ARGUMENT];
-  return typeof timeout === 'number' ? timeout : RABBITMQ_DEFAULT;
-}
-
-export function timeoutBreaksOrder({ type, release }: QueueTraits): boolean {
+export function timeoutBreaksOrder({ type, release }: Pick<QueueTraits, 'type' | 'release'>): boolean {
   return type === 'quorum' && release.timeoutReturnsOneMessage;
 }
 

@@ -8,15 +8,19 @@ import { LimitError } from '../../protocol/errors.js';
 import type { Departure } from './return-policy.js';
 import { ConsumerSession, type SessionHooks } from './session.js';
 
+/** What to consume, and how. `partition` is the queue to read in place of `queue`. */
+export interface Target {
+  queue: string;
+  partition?: string;
+  options: ConsumeOptions;
+}
+
 export interface ConsumerOptions {
   link: ReconnectingConnection;
   quota: ChannelQuota;
   backoff: readonly number[];
   /** Says what to consume. `mustRedeclare` means that the last try ended badly, so the queue may be gone. */
-  prepare(
-    connection: Connection,
-    mustRedeclare: boolean,
-  ): Promise<{ queue: string; options: ConsumeOptions }>;
+  prepare(connection: Connection, mustRedeclare: boolean): Promise<Target>;
   hooksFor(session: ConsumerSession): SessionHooks;
   /** How a session that is no longer wanted ends. After `hold` it is asked again at each `reconsider`. */
   onLeaving(session: ConsumerSession, forGood: boolean): Departure | 'hold';
@@ -132,7 +136,7 @@ export class Consumer {
     }
     const channel = await options.quota.openForConsumer(connection);
     if (this.wanted === 0) return void channel.close();
-    const session = new ConsumerSession(channel, target.queue, this.wanted);
+    const session = new ConsumerSession(channel, target.queue, this.wanted, target.partition);
     this.current = session;
     this.sessions.add(session);
     session.on('idle', () => this.reconsider());

@@ -1,13 +1,9 @@
 import type { ConsumeOptions } from '../../client/channel-options.js';
 import type { Connection } from '../../client/connection.js';
 import { ignore } from '../../common/thrown.js';
+import { consumerTimeoutOf } from '../plan.js';
 import type { ConsumedQueue } from './consumed-queue.js';
-import {
-  consumerTimeoutOf,
-  enforceTimeout,
-  timeoutBreaksOrder,
-  withoutBrokerTimeout,
-} from './consumer-timeout.js';
+import { enforceTimeout, timeoutBreaksOrder, withoutBrokerTimeout } from './consumer-timeout.js';
 import { LinkMarker } from './link-marker.js';
 import { isSingleActive, type ReturnPolicy } from './return-policy.js';
 import type { ConsumerSession } from './session.js';
@@ -36,7 +32,8 @@ export class OrderGuard {
   }
 
   watch(session: ConsumerSession): void {
-    if (this.keepsOwnTimeout) enforceTimeout(session, consumerTimeoutOf(this.queue));
+    if (this.keepsOwnTimeout)
+      enforceTimeout(session, consumerTimeoutOf(this.queue.plan, this.queue.arguments));
   }
 
   dispose(): Promise<void> {

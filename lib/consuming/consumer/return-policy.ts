@@ -24,8 +24,8 @@ export interface QueueTraits extends Readonly<QueueDescription> {
  */
 export type Departure = 'cancel' | 'close';
 
-/** What is done with a delivery as it arrives. `isolate` runs it with nothing else running. */
-export type Admission = 'run' | 'isolate' | 'renew' | 'park';
+/** What is done with a delivery as it arrives. `isolate` runs it alone, and `try` does so unless it has crashed alone before. */
+export type Admission = 'run' | 'isolate' | 'try' | 'renew' | 'park';
 
 export interface Arrival {
   /** How often the broker has counted it as coming back. */
@@ -62,6 +62,11 @@ export class ReturnPolicy {
     return this.asksForOrder || (this.queue.plan.options.concurrency === 1 && this.queue.type === 'quorum');
   }
 
+  /** Whether a message that is on trial, but can leave no mark, is parked by its count. */
+  isSpent(received: Received): boolean {
+    return this.returnsOf(received) >= this.maxDeliveries + GRACE;
+  }
+
   /** The count from which a message runs alone. */
   get suspectFrom(): number {
     return Math.max(1, Math.min(SUSPECT_FROM, mostOf(this.lowestLimit) - 1));
@@ -78,12 +83,17 @@ export class ReturnPolicy {
     // A queue with a limit and a dead-letter exchange of its own is meant to take its poison messages there.
     const leftToBroker =
       hasOwnKey && this.ownLimit !== undefined && 'x-dead-letter-exchange' in this.queue.arguments;
-    const lastChance = this.maxDeliveries + (earlierSuspect && !lastReturn ? GRACE : 0);
-    const spent = blame >= lastChance || (!leftToBroker && returns >= Math.max(1, this.dropLimit));
-    if (earlierSuspect === 'unsettled' && !lastReturn && returns >= this.suspectFrom)
-      return returns >= Math.max(this.renewFrom, mostOf(this.lowestLimit)) ? 'renew' : 'isolate';
-    if (spent) return 'park';
-    return lastReturn || blame < this.suspectFrom ? 'run' : 'isolate';
+    if (
+      !lastReturn &&
+      earlierSuspect === 'unsettled' &&
+      returns >= Math.max(this.renewFrom, mostOf(this.lowestLimit))
+    )
+      return 'renew';
+    if (!leftToBroker && returns >= Math.max(1, this.dropLimit)) return 'park';
+    if (lastReturn) return blame >= this.maxDeliveries ? 'park' : 'run';
+    if (blame < this.suspectFrom) return 'run';
+    if (this.renewFrom > this.maxDeliveries) return blame + 1 >= this.maxDeliveries ? 'try' : 'isolate';
+    return blame >= this.maxDeliveries + (earlierSuspect ? GRACE : 0) ? 'park' : 'isolate';
   }
 
   /** Whether a consumer that is no longer wanted keeps its messages for now, and how it ends if not. */

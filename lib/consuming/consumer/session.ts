@@ -49,6 +49,8 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
   state: SessionState = 'live';
   /** How it ends, once it has retired on purpose. */
   departure: Departure | undefined;
+  /** Until a message comes that is not, the queue may have more that an earlier consumer gave back. */
+  newestIsRedelivered = false;
   private hooks: SessionHooks | undefined;
   private readonly retiring = new AbortController();
   private readonly hurrying = new AbortController();
@@ -62,8 +64,11 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
 
   constructor(
     readonly channel: Channel,
+    /** The queue that its messages belong to. */
     readonly queue: string,
     readonly prefetch: number,
+    /** The queue that it reads: that one, or one of its partitions. */
+    readonly consumed = queue,
   ) {
     super();
     this.answers = new Answers(channel);
@@ -125,7 +130,7 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     this.hooks = hooks;
     await Promise.all([
       this.channel.qos(this.prefetch),
-      this.channel.consume(this.queue, this.deliver, { ...options, consumerTag: this.tag, onCancel }),
+      this.channel.consume(this.consumed, this.deliver, { ...options, consumerTag: this.tag, onCancel }),
     ]);
   }
 
@@ -173,7 +178,10 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     this.changed();
   }
 
-  private readonly deliver = (received: Received): void => this.hooks!.onDelivery(received);
+  private readonly deliver = (received: Received): void => {
+    this.newestIsRedelivered = received.redelivered;
+    this.hooks!.onDelivery(received);
+  };
 
   private enter(state: 'leaving' | 'void'): void {
     const wasLive = this.live;
@@ -225,13 +233,13 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
   private async awaitQueue(): Promise<void> {
     if (!this.hooks!.quorum) return this.answers.markReceived();
     await this.channel.qos(1);
-    await this.cancelConsumer(await this.channel.consume(this.queue, this.deliver));
+    await this.cancelConsumer(await this.channel.consume(this.consumed, this.deliver));
   }
 
   /** A passive declaration is answered by the queue itself, and takes no message. The second reply proves that the queue has processed every earlier ack. */
   private async reachQueue(): Promise<void> {
-    await this.channel.declareQueue(this.queue, { passive: true });
-    await this.channel.declareQueue(this.queue, { passive: true });
+    await this.channel.declareQueue(this.consumed, { passive: true });
+    await this.channel.declareQueue(this.consumed, { passive: true });
   }
 
   private cancelConsumer(tag: string): Promise<void> {

@@ -5,9 +5,9 @@ import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
 import { LONGEST_TIMER, sleep } from '../../common/waiting.js';
 import {
+  bareProperties,
   copyProperties,
   parkedProperties,
-  portableProperties,
   rejectedProperties,
   renewedProperties,
   type CopyProperties,
@@ -95,8 +95,7 @@ export class Copier {
         if (!failedWith(refusal, 'PUBLISH_INVALID')) throw refusal;
       }
     }
-    const bare = portableProperties(received);
-    for (const name of Object.keys(bare.headers)) if (name.startsWith('original-')) delete bare.headers[name];
+    const bare = bareProperties(received);
     bare.deliveryMode = 2;
     await send(bare);
   }
@@ -142,9 +141,11 @@ export class Copier {
     const { 'x-dead-letter-exchange': exchange, 'x-dead-letter-routing-key': ownKey } = this.queue.arguments;
     const hasKey = routingKey === received.routingKey;
     const isCopy = !hasKey || received.exchange === dueExchangeName(session.queue);
-    if (!isCopy || ownKey !== undefined) return false;
+    // A partition has no dead-letter exchange of its own.
+    const fromPartition = session.consumed !== session.queue;
+    if (!fromPartition && (!isCopy || ownKey !== undefined)) return false;
     if (typeof exchange !== 'string') {
-      if (hasKey) return false;
+      if (hasKey || fromPartition) return false;
       this.log.warnOnce(
         `dead-letter key ${session.queue}`,
         `A message of ${quote(session.queue)} was rejected after a retry, so a dead-letter exchange gets it with the key ` +
@@ -155,7 +156,11 @@ export class Copier {
     const properties = rejectedProperties(received, session.queue);
     try {
       await this.throughElection(delivery, () =>
-        this.sender.send(delivery, { exchange, routingKey, properties }),
+        this.sender.send(delivery, {
+          exchange,
+          routingKey: typeof ownKey === 'string' ? ownKey : routingKey,
+          properties,
+        }),
       );
       return true;
     } catch (error) {

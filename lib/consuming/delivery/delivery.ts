@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Delivery as Received } from '../../client/delivery.js';
 import { emptyScope } from '../../common/async-scope.js';
+import type { Turn } from '../../common/keyed-mutex.js';
 import type { Linked, LinkedList } from '../../common/linked-list.js';
 import type { Message, MessageStatus } from '../../pipeline/message.js';
 import { DeliveryOwner, type Outcome, type OutcomeListener } from '../../pipeline/outcome.js';
@@ -32,19 +33,7 @@ const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = 
 /** Owns one delivery from its arrival to its end. */
 export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDelivery> {
   state: DeliveryState = 'waiting';
-  readonly facts: Facts = {
-    status: 'ack',
-    voided: false,
-    withdrawn: false,
-    attemptsLeft: false,
-    expiry: undefined,
-    freeRetry: false,
-    fromStream: false,
-    resultUnpublished: false,
-    copyRefused: false,
-    callerHasError: false,
-    inbox: 'none',
-  };
+  facts = noFacts();
   /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
   scope: AsyncResource = emptyScope();
   readonly arrivedAt = performance.now();
@@ -54,6 +43,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   prepared = false;
   /** It may be what crashed a consumer, so it shares no batch. */
   suspect = false;
+  /** Its count says nothing of its guilt, so it is parked only if it was running alone at the last crash. */
+  onTrial = false;
   /** Why it is to be parked without running. */
   refusal: Error | undefined = undefined;
   /** Its handler, or a plug of `pipeThrough`, threw or ran out of time. */
@@ -64,6 +55,11 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   replied = false;
   /** Why it cannot be settled, while that is so. */
   obstacle: string | undefined = undefined;
+  /** On a route that keeps turns until a delivery is settled: its `orderBy` key once that is known, and its turn. */
+  key: unknown = undefined;
+  turn: Turn | undefined = undefined;
+  /** What has become of its earlier runs in this process. */
+  inPlace: { attempts: number; requeues: number } | undefined = undefined;
   /** Its place among the unsettled deliveries of its session. */
   list: LinkedList<TrackedDelivery> | undefined = undefined;
   earlier: TrackedDelivery | undefined = undefined;
@@ -94,6 +90,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
       session.channel.connection.login,
     );
     this.ownMessage.setOwner(this);
+    this.ownMessage.attempt += this.inPlace?.attempts ?? 0;
+    if (this.inPlace?.requeues) this.ownMessage.redelivered = true;
     return this.ownMessage;
   }
 
@@ -174,8 +172,22 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     if (waits.length > 0) return Promise.all(waits);
   }
 
+  /** It is to run again in this process, as a new message, and keeps its turn. */
+  startOver(): void {
+    const { attempts = 0, requeues = 0 } = this.inPlace ?? {};
+    const requeued = this.outcome === 'requeue';
+    const spendsAttempt = !requeued && !this.facts.freeRetry;
+    this.inPlace = { attempts: attempts + Number(spendsAttempt), requeues: requeues + Number(requeued) };
+    this.state = 'waiting';
+    this.facts = noFacts();
+    this.scope = emptyScope();
+    this.handlerThrew = false;
+    this.ownMessage = undefined;
+  }
+
   /** Nothing is left to do for it. */
   end(): void {
+    this.turn?.release();
     if (!this.facts.voided) this.state = 'done';
     this.session.remove(this);
   }
@@ -201,4 +213,20 @@ export function deliveryOf(message: Message): TrackedDelivery {
 export function deliveriesOf(message: Message): readonly TrackedDelivery[] {
   const delivery = message.ownerOf(TrackedDelivery);
   return delivery ? [delivery] : message.ownerOf(Batch)!.deliveries;
+}
+
+function noFacts(): Facts {
+  return {
+    status: 'ack',
+    voided: false,
+    withdrawn: false,
+    attemptsLeft: false,
+    expiry: undefined,
+    freeRetry: false,
+    fromStream: false,
+    resultUnpublished: false,
+    copyRefused: false,
+    callerHasError: false,
+    inbox: 'none',
+  };
 }

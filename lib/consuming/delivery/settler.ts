@@ -12,9 +12,11 @@ import { AmqpError, PermanentError } from '../../protocol/errors.js';
 import type { Answer as BrokerAnswer } from '../consumer/answers.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
-import type { ReturnPolicy } from '../consumer/return-policy.js';
+import { DEFAULT_MAX_DELIVERIES, type ReturnPolicy } from '../consumer/return-policy.js';
+import { consumerTimeoutOf } from '../plan.js';
 import type { Copier } from './copier.js';
 import type { TrackedDelivery } from './delivery.js';
+import type { InPlaceWaits } from './in-place.js';
 import type { Renewer } from './renewer.js';
 
 /** How long a message that is requeued again is held first, so that it cannot spin. */
@@ -49,6 +51,8 @@ const COUNTED_AS = {
 
 /** What the broker is told in the end. After a copy it is an ack, and for a void delivery nothing. */
 type Answer = BrokerAnswer | 'none';
+/** A delivery that runs again in this process gets no answer yet. */
+type Step = Answer | 'in-place';
 
 export interface SettlerParts {
   queue: ConsumedQueue;
@@ -56,6 +60,9 @@ export interface SettlerParts {
   policy: ReturnPolicy;
   history: ReturnHistory;
   renewer: Renewer;
+  waits: InPlaceWaits;
+  /** Takes a delivery through its pipeline once more. */
+  rerun(delivery: TrackedDelivery): void;
   events: EventSink<MessageEvent | FailedEvent>;
   log: Log;
   backoff: readonly number[];
@@ -99,7 +106,7 @@ export class Settler {
   private async settleOtherwise(delivery: TrackedDelivery): Promise<void> {
     const { facts, message, session } = delivery;
     const { error } = message;
-    let answer: Answer | undefined;
+    let answer: Step | undefined;
     try {
       if (error !== undefined && !facts.voided && !facts.withdrawn)
         this.parts.events.emit({ type: 'failed', message, error });
@@ -109,14 +116,16 @@ export class Settler {
     } catch (cause) {
       session.abandon(cause as Error);
     }
-    this.finish(delivery, delivery.outcome, answer ?? 'none');
+    if (answer !== 'in-place') this.finish(delivery, delivery.outcome, answer ?? 'none');
   }
 
   /** Does what has to come before the answer to the broker. */
-  private async prepare(delivery: TrackedDelivery, error: unknown): Promise<Answer | undefined> {
+  private async prepare(delivery: TrackedDelivery, error: unknown): Promise<Step | undefined> {
     const { outcome, message } = delivery;
     if (outcome === 'void') return 'none';
     if (outcome === 'give-back') return this.giveBack(delivery);
+    const again = outcome === 'requeue' || outcome === 'retry';
+    if (again && delivery.pipeline.context.retry.inPlace) return this.runAgainInPlace(delivery, error);
     if (outcome === 'requeue') return this.requeue(delivery);
     if (outcome === 'retry') return this.retry(delivery, error);
     if (outcome === 'park') message.error = error ?? message.error ?? whyParked(delivery);
@@ -157,6 +166,40 @@ export class Settler {
     } catch (cause) {
       return this.copyRefused(delivery, 'retried', cause);
     }
+  }
+
+  private async runAgainInPlace(delivery: TrackedDelivery, error: unknown): Promise<Step | undefined> {
+    const { copier, events, waits, queue } = this.parts;
+    const { outcome, message, session, facts } = delivery;
+    const requeues = delivery.inPlace?.requeues ?? 0;
+    const wait = outcome === 'retry' ? copier.retryWait(delivery).wait : requeues > 0 ? REQUEUE_PAUSE : 0;
+    if (wait > delivery.timeLeft) return void delivery.expire();
+    const timeout = consumerTimeoutOf(queue.plan, queue.arguments);
+    if (outcome === 'requeue' && requeues + 1 >= (queue.plan.options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES))
+      return this.copyRefused(
+        delivery,
+        'requeued',
+        new AmqpError('TOO_MANY_DELIVERIES', `It has been requeued ${requeues} times (maxDeliveries).`),
+      );
+    if (wait > timeout / 2)
+      return this.copyRefused(
+        delivery,
+        'retried',
+        new AmqpError('NOT_RETRYABLE', `A wait of ${wait} ms in place is over half of the consumer timeout.`),
+      );
+    await delivery.conclude(outcome);
+    if (facts.voided) return 'none';
+    this.counts[outcome === 'retry' ? 'retried' : 'requeued']++;
+    if (outcome === 'retry') events.emit({ type: 'retried', message, error, delay: wait });
+    delivery.startOver();
+    await waits.wait(delivery, wait);
+    if (session.live) {
+      this.parts.rerun(delivery);
+    } else {
+      delivery.withdraw();
+      this.settle(delivery);
+    }
+    return 'in-place';
   }
 
   private async reject(delivery: TrackedDelivery): Promise<Answer | undefined> {

@@ -89,7 +89,7 @@ export class SideQueues {
   }
 
   private get ownDelays(): number[] {
-    return this.queue.plan.handlers.flatMap(({ retry }) => delaysOf(retry));
+    return this.queue.plan.handlers.flatMap(({ retry }) => (retry.inPlace ? [] : delaysOf(retry)));
   }
 
   private async reserveErrorQueue(connection: Connection): Promise<void> {

@@ -49,9 +49,11 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
     message: Message,
     deliveries: readonly TrackedDelivery[],
   ): Promise<void> =>
-    throttle.wait().then((admitted) => {
+    throttle.wait(deliveries[0]!.session).then((admitted) => {
       const starting = stillToStart(message, deliveries);
-      if (starting.length > 0) return call(next, message, starting);
+      // A batch can have members from another session than the one that has ended.
+      if (starting.length > 0)
+        return admitted ? call(next, message, starting) : callWhenAdmitted(next, message, starting);
       if (admitted) leave();
     });
 
@@ -64,19 +66,18 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
 
 /** Takes out of a call those whose consumer has ended, and those whose `expiration` has passed. */
 function stillToStart(message: Message, deliveries: readonly TrackedDelivery[]): readonly TrackedDelivery[] {
-  if (!deliveries[0]!.session.live) {
-    for (const delivery of deliveries) delivery.withdraw();
-    return [];
+  if (deliveries.every(mayStart)) return deliveries;
+  const starting = deliveries.filter(mayStart);
+  for (const delivery of deliveries.filter((one) => !starting.includes(one))) {
+    if (delivery.session.live) delivery.expire();
+    else delivery.withdraw();
   }
-  if (!deliveries.some(isOverdue)) return deliveries;
-  for (const delivery of deliveries.filter(isOverdue)) delivery.expire();
-  const inTime = deliveries.filter(({ facts }) => !facts.expiry);
-  if (inTime.length > 0) narrowTo(message, inTime);
-  return inTime;
+  if (starting.length > 0) narrowTo(message, starting);
+  return starting;
 }
 
-function isOverdue(delivery: TrackedDelivery): boolean {
-  return delivery.isOverdue;
+function mayStart(delivery: TrackedDelivery): boolean {
+  return delivery.session.live && !delivery.isOverdue;
 }
 
 /** Fails a call that takes too long. It cannot stop the handler, only abort its signal. */

@@ -32,7 +32,7 @@ export class Batcher {
     });
   };
 
-  /** Also to be called when a session retires, so that no batch mixes two. */
+  /** Also to be called when a session retires, so that its members go back at once. */
   flush(): void {
     const { members } = this;
     clearTimeout(this.timer);

@@ -5,6 +5,7 @@ import type { IncomingOptions } from '../../config/route-options.js';
 import { keepOrder } from '../../pipeline/keep-order.js';
 import type { Layer, Step } from '../../pipeline/plug.js';
 import type { AsyncContext } from '../../publishing/async-context.js';
+import type { ConsumerSession } from '../consumer/session.js';
 import { deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
 import type { InboxLayers } from '../delivery/incoming-pipeline.js';
 import type { QueuePlan } from '../plan.js';
@@ -27,7 +28,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** Keeps the order of messages while a large one is inflated. */
   readonly decoding = new KeyedMutex();
   private readonly throttle: Throttle;
-  private readonly keys = new KeyOrder(() => this.emit('change'));
+  private readonly keys: KeyOrder;
   private readonly arrival = keepOrder(() => '');
   private readonly batchers: Batcher[] = [];
   /** Those that are in their first plugs, such as an asynchronous schema. */
@@ -41,6 +42,8 @@ export class FlowControl extends Emitter<{ change: [] }> {
     private readonly eventLoop: EventLoopWatch,
   ) {
     super();
+    const untilSettled = Boolean(options.partitions) || handlers.some(({ retry }) => retry.inPlace);
+    this.keys = new KeyOrder(untilSettled, () => this.emit('change'));
     this.throttle = new Throttle(options.rateLimit, eventLoop, () => this.emit('change'));
     this.mostPreparing = Math.max(
       options.concurrency,
@@ -64,6 +67,11 @@ export class FlowControl extends Emitter<{ change: [] }> {
     this.throttle.setLimit(limit);
   }
 
+  /** This instance's part of a shared `rateLimit`, above 0 and up to 1. */
+  setShare(share: number): void {
+    this.throttle.setShare(share);
+  }
+
   /** To be told of each delivery whose pipeline has just turned out to be asynchronous. */
   track(delivery: TrackedDelivery, pipeline: Promise<void>): void {
     if (delivery.prepared) return;
@@ -72,10 +80,10 @@ export class FlowControl extends Emitter<{ change: [] }> {
   }
 
   /** Lets go of all that waits here, when its session has retired. */
-  dismissWaiting(): void {
-    this.preparing.clear();
-    this.keys.dismissWaiting();
-    this.throttle.dismissWaiting();
+  dismissWaiting(session: ConsumerSession): void {
+    for (const delivery of this.preparing) if (delivery.session === session) this.preparing.delete(delivery);
+    this.keys.dismissWaiting(session);
+    this.throttle.dismissWaiting(session);
     this.flushBatches();
   }
 
@@ -85,7 +93,8 @@ export class FlowControl extends Emitter<{ change: [] }> {
 
   /** Go before a route's plugs. */
   arrivalLayers(orderBy: OrderBy): Layer[] {
-    return orderBy ? [this.arrival.entrance] : [];
+    if (!orderBy) return [];
+    return [this.keys.untilSettled ? this.keys.entrance : this.arrival.entrance];
   }
 
   /** Go behind the plugs that decode and check a message. */
@@ -94,7 +103,8 @@ export class FlowControl extends Emitter<{ change: [] }> {
       this.prepared(deliveryOf(message));
       return next(message);
     };
-    return orderBy ? [this.arrival.exit, prepared, this.keys.layer(orderBy)] : [prepared];
+    if (!orderBy) return [prepared];
+    return [...(this.keys.untilSettled ? [] : [this.arrival.exit]), prepared, this.keys.layer(orderBy)];
   }
 
   /** Go around a handler call. The breaker is inside, so that it has opened before a failed call's place is free. */

@@ -1,6 +1,5 @@
 import { PriorityFifo } from '../../common/priority-fifo.js';
 import { originOf } from '../../pipeline/origin.js';
-import { AmqpError } from '../../protocol/errors.js';
 import type { PriorityLevel } from '../../rabbitmq/priorities.js';
 import type { ReturnHistory } from '../consumer/return-history.js';
 import type { Arrival, ReturnPolicy } from '../consumer/return-policy.js';
@@ -9,7 +8,7 @@ import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { Dispatcher } from '../delivery/dispatcher.js';
 import type { Settler } from '../delivery/settler.js';
 import type { FlowControl } from './flow-control.js';
-import type { Isolation } from './isolation.js';
+import { poisoned, type Isolation } from './isolation.js';
 
 // Taken at load, so that a test's fake timers do not hold deliveries up.
 const nextTick = process.nextTick.bind(process);
@@ -32,7 +31,7 @@ export class Intake {
   private isolating: TrackedDelivery | undefined;
   /** It is starting a delivery, or waits for something that calls `resume`. */
   private busy = false;
-  private readonly stopListening: () => void;
+  private stopListening: () => void;
 
   constructor(
     private readonly session: ConsumerSession,
@@ -40,9 +39,7 @@ export class Intake {
     /** Undefined if deliveries are to start in the order they came. */
     private readonly levelOf: PriorityLevel | undefined,
   ) {
-    this.stopListening = parts.flow.on('change', () => {
-      if (!this.busy && this.waiting.length > 0) this.resumeAfterMicrotasks();
-    });
+    this.stopListening = parts.flow.on('change', this.onRoom);
   }
 
   offer(delivery: TrackedDelivery): void {
@@ -56,6 +53,7 @@ export class Intake {
     const admission = policy.onArrival({ returns, ...seen, hasOwnKey, earlierSuspect: this.earlierSuspect });
     if (admission === 'renew') return this.renew(delivery);
     delivery.suspect = admission !== 'run';
+    delivery.onTrial = admission === 'try';
     if (delivery.suspect) this.lastSuspect = delivery;
     if (admission === 'park') delivery.refusal = poisoned(Math.max(returns, seen.blame));
     this.enqueue(delivery);
@@ -66,6 +64,16 @@ export class Intake {
     this.stopListening();
     if (this.isolating) this.giveBack(this.isolating);
     for (const delivery of this.waiting.drain()) this.giveBack(delivery);
+  }
+
+  private readonly onRoom = (): void => {
+    if (!this.busy && this.waiting.length > 0) this.resumeAfterMicrotasks();
+  };
+
+  /** Listeners are called in their order, so the first partition would get every free place. */
+  private goToEndOfLine(): void {
+    this.stopListening();
+    this.stopListening = this.parts.flow.on('change', this.onRoom);
   }
 
   private get earlierSuspect(): Arrival['earlierSuspect'] {
@@ -84,6 +92,8 @@ export class Intake {
     while (this.waiting.length > 0 && flow.hasRoom) {
       if (this.waiting.first!.suspect) return void this.isolateNext().then(this.resume);
       const running = this.start(this.waiting.shift()!);
+      if (this.session.consumed !== this.session.queue && this.session.live && !flow.hasRoom)
+        this.goToEndOfLine();
       // Its handler may be a few promises away. Begun together, such handlers would hold the event loop in one piece.
       if (running) return this.resumeAfterMicrotasks();
     }
@@ -129,11 +139,4 @@ export class Intake {
     delivery.withdraw();
     this.parts.settler.settle(delivery);
   }
-}
-
-function poisoned(count: number): AmqpError {
-  return new AmqpError(
-    'TOO_MANY_DELIVERIES',
-    `It has come back unsettled ${count} times, so it may be what stops its consumer (maxDeliveries).`,
-  );
 }

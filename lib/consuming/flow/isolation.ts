@@ -1,10 +1,12 @@
 import type { KeyedMutex } from '../../common/keyed-mutex.js';
 import { ignore } from '../../common/thrown.js';
 import { deferred, sleep, within } from '../../common/waiting.js';
+import { AmqpError } from '../../protocol/errors.js';
 import type { ReturnPolicy } from '../consumer/return-policy.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { FlowControl } from './flow-control.js';
+import { standTrial } from './trial.js';
 
 /** How long a new suspect has the process to itself. It doubles with each further return, since a crash can be slow. */
 const SHORTEST_SOLO = 500;
@@ -50,6 +52,7 @@ export class Isolation {
       await roundTrip(session);
     }
     await this.turns.run('suspect', async () => {
+      if (suspect.onTrial && session.live) await this.try(suspect);
       if (!session.live) return;
       const ended = deferred();
       const stopWaiting = (): void => ended.resolve();
@@ -61,6 +64,19 @@ export class Isolation {
       await within(SHORTEST_SOLO, roundTrip(session), ignore);
     });
   }
+
+  private async try(suspect: TrackedDelivery): Promise<void> {
+    const { received } = suspect;
+    const guilty = (await standTrial(suspect).catch(() => false)) ?? this.policy.isSpent(received);
+    if (guilty) suspect.refusal = poisoned(this.policy.returnsOf(received));
+  }
+}
+
+export function poisoned(count: number): AmqpError {
+  return new AmqpError(
+    'TOO_MANY_DELIVERIES',
+    `It has come back unsettled ${count} times, so it may be what stops its consumer (maxDeliveries).`,
+  );
 }
 
 async function idle(session: ConsumerSession, timeout: number): Promise<void> {

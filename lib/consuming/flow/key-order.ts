@@ -1,40 +1,78 @@
 import { KeyedMutex, type Turn } from '../../common/keyed-mutex.js';
 import type { IncomingOptions } from '../../config/route-options.js';
+import type { Message } from '../../pipeline/message.js';
+import { runThen, type Layer, type Step } from '../../pipeline/plug.js';
 import { stringifyJson } from '../../serialization/json.js';
-import { runThen, type Layer } from '../../pipeline/plug.js';
+import type { ConsumerSession } from '../consumer/session.js';
 import { deliveryOf } from '../delivery/delivery.js';
+
+/** Keys that are objects are compared as JSON. Undefined stands for no key. */
+export function comparableKey(key: unknown): unknown {
+  if (key === null) return undefined;
+  return typeof key === 'object' ? stringifyJson(key) : key;
+}
 
 /** Runs the messages of one queue that share a key one at a time. */
 export class KeyOrder {
   /** The size of the decoded bodies that wait for their key. */
   waitingBytes = 0;
-  private readonly mutex = new KeyedMutex<unknown>();
-  private readonly waiting = new Set<Turn>();
+  private readonly keys = new KeyedMutex<unknown>();
+  /** Deliveries whose key is not known yet, in a line for each session. */
+  private readonly arrivals = new KeyedMutex<ConsumerSession>();
+  private readonly waiting = new Map<Turn, ConsumerSession>();
 
-  constructor(private readonly onWaitEnded: () => void) {}
+  constructor(
+    /** Whether a delivery keeps its turn until it is settled, and not only until its handler returns. */
+    readonly untilSettled: boolean,
+    private readonly onWaitEnded: () => void,
+  ) {}
+
+  /** With `untilSettled`: a delivery that fails before its key is known may have any key, so all later ones wait for it. */
+  readonly entrance: Layer = (next) => (message) => {
+    const delivery = deliveryOf(message);
+    delivery.turn ??= this.arrivals.take(delivery.session);
+    return next(message);
+  };
 
   layer(orderBy: NonNullable<IncomingOptions['orderBy']>): Layer {
-    return (next) => (message) => {
-      const key = orderBy(message);
-      if (key === undefined || key === null) return next(message);
-      const delivery = deliveryOf(message);
-      if (!delivery.session.live) return delivery.withdraw();
-      const turn = this.mutex.take(typeof key === 'object' ? stringifyJson(key) : key);
-      if (!turn.ready) return runThen(next, message, turn.release);
-      const size = message.decodedSize;
-      this.waiting.add(turn);
-      this.waitingBytes += size;
-      return turn.ready.then(() => {
-        this.waiting.delete(turn);
-        this.waitingBytes -= size;
-        this.onWaitEnded();
-        return delivery.session.live ? runThen(next, message, turn.release) : delivery.withdraw();
-      });
+    return (next) => {
+      const byKey: Step = (message) => this.takeKey(comparableKey(orderBy(message)), message, next);
+      if (!this.untilSettled) return byKey;
+      return (message) => {
+        const { key, turn } = deliveryOf(message);
+        return key === undefined ? this.inTurn(turn!, message, byKey) : next(message);
+      };
     };
   }
 
   /** Those of a retired session must go back at once, or the next session's messages would overtake them. */
-  dismissWaiting(): void {
-    for (const turn of this.waiting) turn.release();
+  dismissWaiting(session: ConsumerSession): void {
+    for (const [turn, owner] of this.waiting) if (owner === session) turn.release();
+  }
+
+  private takeKey(key: unknown, message: Message, next: Step): void | Promise<void> {
+    const delivery = deliveryOf(message);
+    delivery.turn?.release();
+    if (key === undefined) return next(message);
+    if (!delivery.session.live) return delivery.withdraw();
+    const turn = this.keys.take(key);
+    if (!this.untilSettled) return this.inTurn(turn, message, () => runThen(next, message, turn.release));
+    delivery.key = key;
+    delivery.turn = turn;
+    return this.inTurn(turn, message, next);
+  }
+
+  private inTurn(turn: Turn, message: Message, next: Step): void | Promise<void> {
+    if (!turn.ready) return next(message);
+    const delivery = deliveryOf(message);
+    const size = message.decodedSize;
+    this.waiting.set(turn, delivery.session);
+    this.waitingBytes += size;
+    return turn.ready.then(() => {
+      this.waiting.delete(turn);
+      this.waitingBytes -= size;
+      this.onWaitEnded();
+      return delivery.session.live ? next(message) : delivery.withdraw();
+    });
   }
 }

@@ -5,22 +5,27 @@ import type { IncomingOptions } from '../../config/route-options.js';
 
 type Rate = NonNullable<IncomingOptions['rateLimit']>;
 
+const STEPS_PER_INTERVAL = 20;
+
 /** Lets handler calls start in the order they came, within a subscription's concurrency and rate. */
 export class Throttle {
   private running = 0;
   private limit = 0;
-  private readonly waiting = new Fifo<(admitted: boolean) => void>();
+  private readonly waiting = new Fifo<{ owner: object; answer: (admitted: boolean) => void }>();
   /** When the latest calls started, at most as many as the rate allows. */
   private readonly starts = new Fifo<number>();
   private timer: NodeJS.Timeout | undefined;
   private yielding = false;
+  private rate: Rate | undefined;
 
   constructor(
-    private readonly rate: Rate | undefined,
+    private readonly wholeRate: Rate | undefined,
     private readonly eventLoop: EventLoopWatch,
     /** Called when the line may have emptied. */
     private readonly onChange: () => void,
-  ) {}
+  ) {
+    this.rate = wholeRate;
+  }
 
   /** Whether a call that came now would be the next to start. */
   get hasRoom(): boolean {
@@ -37,14 +42,22 @@ export class Throttle {
     this.admit();
   }
 
+  /** Bursts of several instances would add up, so each spreads its part of the rate evenly over the interval. */
+  setShare(share: number): void {
+    const { limit, interval = 1000 } = this.wholeRate!;
+    const burst = Math.max(1, Math.floor((limit * share) / STEPS_PER_INTERVAL));
+    this.rate = { limit: burst, interval: (interval * burst) / (limit * share) };
+    this.reopen();
+  }
+
   /** Takes a place if one is free now. Whoever gets one must `leave`. */
   enter(): boolean {
     return this.waiting.length === 0 && this.take();
   }
 
   /** Resolves with false, and without a place, if it is dismissed first. */
-  wait(): Promise<boolean> {
-    return new Promise((answer) => this.waiting.push(answer));
+  wait(owner: object): Promise<boolean> {
+    return new Promise((answer) => this.waiting.push({ owner, answer }));
   }
 
   leave(): void {
@@ -52,14 +65,22 @@ export class Throttle {
     if (this.waiting.length > 0) this.admit();
   }
 
-  dismissWaiting(): void {
-    for (const answer of this.waiting.drain()) answer(false);
-    clearTimeout(this.timer);
-    this.timer = undefined;
+  dismissWaiting(owner: object): void {
+    for (const waiter of this.waiting.drain()) {
+      if (waiter.owner === owner) waiter.answer(false);
+      else this.waiting.push(waiter);
+    }
+    this.reopen();
   }
 
+  private readonly reopen = (): void => {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+    this.admit();
+  };
+
   private admit(): void {
-    while (this.waiting.length > 0 && this.take()) this.waiting.shift()!(true);
+    while (this.waiting.length > 0 && this.take()) this.waiting.shift()!.answer(true);
     this.onChange();
   }
 
@@ -88,11 +109,7 @@ export class Throttle {
       this.starts.push(now);
       return true;
     }
-    const reopen = (): void => {
-      this.timer = undefined;
-      this.admit();
-    };
-    this.timer ??= setTimeout(reopen, Math.ceil(this.starts.at(0)! + interval - now));
+    this.timer ??= setTimeout(this.reopen, Math.ceil(this.starts.at(0)! + interval - now));
     return false;
   }
 }

@@ -1,5 +1,5 @@
 import { checkOptions } from '../../client/check-options.js';
-import { PermanentError } from '../../protocol/errors.js';
+import { ConfigError, PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../message.js';
 import { catching, incomingPlugFrom, type Plug } from '../plug.js';
 import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js';
@@ -12,6 +12,8 @@ import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js'
  */
 export function retry(options?: RetryOptions): Plug {
   if (options) checkOptions(retrySchema, options, 'Invalid retry()');
+  if (options?.inPlace !== undefined)
+    throw new ConfigError('retry() cannot take inPlace. Set it in the retry of the route.');
   return incomingPlugFrom('retry', (next, context) => {
     const step = catching(next, retryOrThrow);
     if (!options) return step;

@@ -1,0 +1,60 @@
+import type { Log } from '../../common/log.js';
+import { quote } from '../../common/text.js';
+import { sleep } from '../../common/waiting.js';
+import type { ConsumerSession } from '../consumer/session.js';
+import type { TrackedDelivery } from './delivery.js';
+
+const CHECK_INTERVAL = 1000;
+
+/** Has deliveries wait in this process for their next run. They stay unacked, and keep their turn. */
+export class InPlaceWaits {
+  /** Each has the function that ends its wait. */
+  private readonly waiting = new Map<TrackedDelivery, () => void>();
+
+  constructor(private readonly log: Log) {}
+
+  /** Resolves after `ms`, or when the delivery's session retires. */
+  async wait(delivery: TrackedDelivery, ms: number): Promise<void> {
+    const { session } = delivery;
+    const due = performance.now() + ms;
+    const ended = new AbortController();
+    const end = (): void => ended.abort();
+    if (!session.live) return;
+    session.retired.addEventListener('abort', end);
+    this.waiting.set(delivery, end);
+    // Even a wait of 0 lets the event loop go round.
+    do {
+      await sleep(Math.max(0, Math.min(Math.ceil(due - performance.now()), CHECK_INTERVAL)), ended.signal);
+      const blockage = ms >= CHECK_INTERVAL && this.blockageOf(session);
+      if (blockage)
+        this.log.trouble(`blocked ${session.queue}`, `On ${quote(session.queue)}, ${blockage}.`, 'warn');
+    } while (performance.now() < due && !ended.signal.aborted);
+    this.waiting.delete(delivery);
+    session.retired.removeEventListener('abort', end);
+  }
+
+  /** Ends the waits that have begun. */
+  skip(): void {
+    for (const end of this.waiting.values()) end();
+  }
+
+  /** Whether nothing of the session can start before a wait has ended. */
+  holdsUp(session: ConsumerSession): boolean {
+    const own = [...this.waiting.keys()].filter((delivery) => delivery.session === session);
+    if (own.length === 0 || session.running > 0) return false;
+    const keys = new Set(own.map(({ key }) => key));
+    return session.unsettled
+      .toArray()
+      .every((one) => this.waiting.has(one) || (one.key !== undefined && keys.has(one.key)));
+  }
+
+  /** Names the key that fills the session's prefetch while it waits for a retry, if one does. */
+  blockageOf(session: ConsumerSession): string | undefined {
+    if (session.unsettled.size < session.prefetch || !this.holdsUp(session)) return undefined;
+    const counts = new Map<unknown, number>();
+    for (const { key } of session.unsettled.toArray()) counts.set(key, (counts.get(key) ?? 0) + 1);
+    const [key, count] = [...counts].reduce((most, entry) => (entry[1] > most[1] ? entry : most));
+    const whose = key === undefined ? 'that have no key' : `of the key ${quote(String(key as string))}`;
+    return `${count} message(s) ${whose} wait for a retry in place, and the prefetch of ${session.prefetch} is full, so no other key can run. Raise prefetch`;
+  }
+}

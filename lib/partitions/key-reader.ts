@@ -1,0 +1,114 @@
+import type { Delivery as Received } from '../client/delivery.js';
+import { KeyedMutex } from '../common/keyed-mutex.js';
+import { Log } from '../common/log.js';
+import { isPromiseLike } from '../common/thrown.js';
+import { sleep } from '../common/waiting.js';
+import type { PipelineFactory } from '../config/pipeline-factory.js';
+import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
+import { HandlerRouter } from '../consuming/delivery/handler-router.js';
+import type { IncomingPipeline } from '../consuming/delivery/incoming-pipeline.js';
+import { comparableKey } from '../consuming/flow/key-order.js';
+import type { HandlerPlan } from '../consuming/plan.js';
+import { resolveEnvelope } from '../pipeline/envelopes.js';
+import { FailureLog } from '../pipeline/failure-log.js';
+import type { Message } from '../pipeline/message.js';
+import { compose, type Layer } from '../pipeline/plug.js';
+import { decode } from '../pipeline/plugs/decode.js';
+import { parse } from '../pipeline/plugs/parse.js';
+import { validate } from '../pipeline/plugs/validate.js';
+import { receivedMessage } from '../pipeline/received-message.js';
+import { PermanentError } from '../protocol/errors.js';
+
+/** A plug that fails for a moment must not send a message to the wrong partition. All messages wait meanwhile. */
+const WAITS = [100, 500, 2000];
+
+/** What one run of the plugs has found. */
+class Reading {
+  hasReachedKey = false;
+  key: string | undefined;
+}
+
+/**
+ * Finds a message's key as its handler's pipeline will: with the plugs that come before `orderBy`, and no others.
+ * A message that they refuse has no key. It fails again in its partition, and is parked from there.
+ */
+export class KeyReader {
+  private readonly router: HandlerRouter;
+
+  constructor(
+    private readonly source: ConsumedQueue,
+    private readonly pipelines: PipelineFactory,
+  ) {
+    const { plan, bindings } = source;
+    const decoding = new KeyedMutex();
+    const compiled = plan.handlers.map((handler) => this.compile(handler, decoding));
+    this.router = new HandlerRouter(plan, compiled, bindings, new Log(false));
+  }
+
+  /** It returns a promise only if a plug is asynchronous, and never throws or rejects. */
+  keyOf(
+    received: Received,
+    login: string,
+    signal: AbortSignal,
+    tries = 0,
+  ): string | undefined | Promise<string | undefined> {
+    const { name } = this.source;
+    const reading = new Reading();
+    let message: Message | undefined;
+    const run = ({ pipeline, step }: Awaited<ReturnType<HandlerRouter['choose']>>): void | Promise<void> => {
+      message = receivedMessage(received, name, pipeline.route, pipeline.context, login);
+      message.setOwner(reading);
+      return step(message);
+    };
+    const conclude = (
+      error: unknown = message?.status === 'retry' ? message.error : undefined,
+    ): ReturnType<KeyReader['keyOf']> => {
+      const mayPass = error !== undefined && !reading.hasReachedKey && !(error instanceof PermanentError);
+      if (!mayPass || tries >= WAITS.length || signal.aborted) return reading.key;
+      return sleep(WAITS[tries]!, signal).then(() => this.keyOf(received, login, signal, tries + 1));
+    };
+    try {
+      const choice = this.router.choose(received, name);
+      const running = isPromiseLike(choice) ? choice.then(run) : run(choice);
+      return running ? running.then(() => conclude(), conclude) : conclude();
+    } catch (error) {
+      return conclude(error);
+    }
+  }
+
+  private compile({ handler, options, retry }: HandlerPlan, decoding: KeyedMutex): IncomingPipeline {
+    const { plugs } = this.pipelines;
+    const { schema, contentType, orderBy, basePipeline = [decode(), parse(), validate()] } = options;
+    const global = plugs.global('incoming');
+    const silent = new Log(false);
+    const context = this.pipelines.context({
+      retry,
+      schema,
+      contentType,
+      decoding,
+      envelope: resolveEnvelope(this.source.plan.options.envelope),
+      parsesFirst: !options.basePipeline && global.length === 0,
+      // The handler's own run says all that there is to say.
+      logger: silent,
+      failures: new FailureLog(silent),
+    });
+    const readKey: Layer = () => (message) => {
+      const reading = message.ownerOf(Reading)!;
+      reading.hasReachedKey = true;
+      const key = comparableKey(orderBy!(message));
+      reading.key = key === undefined ? undefined : String(key as string);
+    };
+    const layers = orderBy
+      ? [...global, ...plugs.around(basePipeline, [readKey], 'last', handler.label)]
+      : [];
+    const step = compose(layers, () => undefined, context);
+    return {
+      route: handler.route,
+      label: handler.label,
+      context,
+      step,
+      replier: undefined,
+      keepsFailedRequests: false,
+    };
+  }
+}

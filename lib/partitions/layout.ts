@@ -1,0 +1,120 @@
+import type { Connection } from '../client/connection.js';
+import { refusalOf, withChannel } from '../client/with-channel.js';
+import type { Log } from '../common/log.js';
+import { quote } from '../common/text.js';
+import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
+import { isSingleActive, type QueueTraits } from '../consuming/consumer/return-policy.js';
+import { NO_DELIVERY_LIMIT, partitionName } from '../pipeline/stored-format.js';
+import { ConfigError } from '../protocol/errors.js';
+import type { FieldTable } from '../protocol/field.js';
+import { singleActiveArguments } from '../rabbitmq/quorum-queue.js';
+import { conflictIn, isMissingQueue, isUnavailableQueue } from '../rabbitmq/replies.js';
+
+const GUIDE = 'The steps are in the guide "Running several instances".';
+
+/** A partition never drops a message for coming back or for being one too many, so nothing in it needs a renewal. */
+function partitionArguments(type: string): FieldTable {
+  return {
+    'x-queue-type': type,
+    'x-overflow': 'reject-publish',
+    ...singleActiveArguments(type),
+    ...(type === 'quorum' && { 'x-delivery-limit': NO_DELIVERY_LIMIT }),
+  };
+}
+
+/** Partitions have the type of their route's queue, which is known once that has been described. */
+export function partitionTraits(source: ConsumedQueue): QueueTraits {
+  return {
+    plan: source.plan,
+    autoDelete: false,
+    complete: true,
+    get type() {
+      return source.type;
+    },
+    get release() {
+      return source.release;
+    },
+    get arguments() {
+      return partitionArguments(source.type);
+    },
+  };
+}
+
+/** The queues of a route with `partitions`. */
+export class Layout {
+  readonly count: number;
+
+  constructor(
+    private readonly source: ConsumedQueue,
+    private readonly log: Log,
+  ) {
+    this.count = source.plan.options.partitions!;
+  }
+
+  nameOf(partition: number): string {
+    return partitionName(this.source.name, partition);
+  }
+
+  /** Declares the partitions. Throws `ConfigError` if what exists could not keep the order. */
+  async establish(connection: Connection): Promise<void> {
+    this.assertSingleActive();
+    const { count, inUse } = await this.survey(connection);
+    if (count === this.count) return;
+    if (inUse) {
+      throw new ConfigError(
+        `${quote(this.source.name)} has ${count} partitions that hold messages or have consumers, and this app asks for ${this.count}, which would ` +
+          `move keys between them. Go back to ${count}, pause ${quote(routerName(this.source.name))}, let the partitions empty, and stop every ` +
+          `instance before you start one with the new number. ${GUIDE}`,
+      );
+    }
+    // From the top down, so that what is left after a crash still has no gap.
+    for (let extra = count - 1; extra >= this.count; extra--)
+      await withChannel(connection, (channel) => channel.deleteQueue(this.nameOf(extra)));
+    for (let missing = count; missing < this.count; missing++) await this.declare(connection, missing);
+  }
+
+  /** A partition that exists is used as it is. */
+  async declare(connection: Connection, partition: number): Promise<void> {
+    const options = { arguments: partitionArguments(this.source.type) };
+    const refusal = await refusalOf(connection, (channel) =>
+      channel.declareQueue(this.nameOf(partition), options),
+    );
+    if (refusal && !conflictIn(refusal)) throw refusal;
+  }
+
+  private assertSingleActive(): void {
+    const { name, type, complete, arguments: args } = this.source;
+    if (type !== 'stream' && isSingleActive(args) && complete) return;
+    if (type !== 'stream' && !complete) {
+      const doubt = `This app cannot find out whether ${quote(name)} has a single active consumer. Without one, its partitions keep no order.`;
+      return this.log.warnOnce(
+        `single active ${name}`,
+        `${doubt} List the queue in topology with singleActiveConsumer: true.`,
+      );
+    }
+    throw new ConfigError(
+      `${quote(name)} exists without a single active consumer, which partitions needs, and RabbitMQ cannot add that to a queue. ` +
+        `Stop its consumers, move its messages to another queue, delete it, declare it with singleActiveConsumer: true in every app that lists it, and move them back. ${GUIDE}`,
+    );
+  }
+
+  /** How many partitions exist, and whether any has messages or a consumer. */
+  private async survey(connection: Connection): Promise<{ count: number; inUse: boolean }> {
+    let inUse = false;
+    for (let count = 0; ; count++) {
+      const refusal = await refusalOf(connection, async (channel) => {
+        const { messageCount, consumerCount } = await channel.declareQueue(this.nameOf(count), {
+          passive: true,
+        });
+        inUse ||= messageCount + consumerCount > 0;
+      });
+      if (isMissingQueue(refusal)) return { count, inUse };
+      // A login that may not look at them relies on whoever has declared them.
+      if (refusal && !isUnavailableQueue(refusal)) return { count: this.count, inUse };
+      inUse ||= refusal !== undefined;
+    }
+  }
+}
+
+/** Pausing this name for all instances stops the router alone, so that the partitions empty. */
+export const routerName = (queue: string): string => `${queue}.router`;

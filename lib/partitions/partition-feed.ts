@@ -1,0 +1,201 @@
+import { clearInterval, setInterval } from 'node:timers';
+import { sleep } from '../common/waiting.js';
+import type { PipelineFactory } from '../config/pipeline-factory.js';
+import { Consumer } from '../consuming/consumer/consumer.js';
+import {
+  enforceTimeout,
+  timeoutBreaksOrder,
+  withoutBrokerTimeout,
+} from '../consuming/consumer/consumer-timeout.js';
+import type { ConsumerSession } from '../consuming/consumer/session.js';
+import type { Feed, FeedContext, Partitioning } from '../consuming/feed.js';
+import { consumerTimeoutOf } from '../consuming/plan.js';
+import type { Fleet } from '../instances/fleet.js';
+import type { Pool } from '../pool/pool.js';
+import type { CopyPublisher } from '../publishing/copy-publisher.js';
+import { partitionsOf } from './assignment.js';
+import { KeyReader } from './key-reader.js';
+import { Layout, partitionTraits } from './layout.js';
+import { withPriority } from './routed-copy.js';
+import { Router } from './router.js';
+
+const POLL_INTERVAL = 20;
+
+export interface PartitionParts {
+  pool: Pool;
+  fleet: Fleet;
+  pipelines: PipelineFactory;
+  copies: CopyPublisher;
+}
+
+export function partitioning(parts: PartitionParts): Partitioning {
+  return { traitsOf: partitionTraits, createFeed: (context) => new PartitionFeed(context, parts) };
+}
+
+/**
+ * Feeds a subscription from the partitions that fall to this instance. Each partition has a single active consumer, so
+ * a new owner only stands by until the old one has closed its channel, and has so given back all that it had.
+ */
+class PartitionFeed implements Feed {
+  partitions: readonly number[] = [];
+  private readonly layout: Layout;
+  private readonly router: Router;
+  private readonly consumers: readonly Consumer[];
+  private readonly stopListening: () => void;
+  private wanted = false;
+  private sharers = '';
+  /** Runs while a partition that is to be given up is still held. */
+  private leaving: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly context: FeedContext,
+    private readonly parts: PartitionParts,
+  ) {
+    const { source, log, consumerOptions } = context;
+    const { pool, fleet, pipelines, copies } = parts;
+    const layout = new Layout(source, log);
+    const keys = new KeyReader(source, pipelines);
+    const routing = {
+      source,
+      layout,
+      keys,
+      copies,
+      fleet,
+      log,
+      link: pool.router,
+      backoff: consumerOptions.backoff,
+    };
+    this.layout = layout;
+    this.router = new Router(context, routing, () => this.follow());
+    this.consumers = Array.from({ length: layout.count }, (_, partition) => this.createConsumer(partition));
+    this.stopListening = fleet.on('change', () => this.reassign() && this.follow());
+  }
+
+  get sessions(): ConsumerSession[] {
+    return this.consumers.flatMap(({ sessions }) => [...sessions]);
+  }
+
+  /** A partition that is just being taken over does not count against it. */
+  get consuming(): boolean {
+    return this.router.working && this.context.consumerOptions.link.connection !== undefined && !this.error;
+  }
+
+  get error(): Error | undefined {
+    return (
+      this.parts.pool.router.lastError ??
+      this.router.consumer.error ??
+      this.own.find(({ error }) => error)?.error
+    );
+  }
+
+  get stall(): string | undefined {
+    return this.router.obstacle;
+  }
+
+  want(demand: Parameters<Feed['want']>[0]): void {
+    this.wanted = demand !== 'none';
+    this.follow();
+  }
+
+  async reached(giveUp: () => boolean): Promise<void> {
+    await this.router.consumer.reached(giveUp);
+    if (!giveUp()) await Promise.all(this.consumers.map((consumer) => consumer.reached(giveUp)));
+  }
+
+  workOff(timeout: number): Promise<void> | undefined {
+    this.want('none');
+    return this.sessions.some(({ live }) => live) ? this.untilGivenUp(timeout) : undefined;
+  }
+
+  async stop(): Promise<void> {
+    this.stopListening();
+    clearInterval(this.leaving);
+    this.wanted = false;
+    await Promise.all([this.router.stop(), ...this.consumers.map((consumer) => consumer.stop())]);
+  }
+
+  private get own(): Consumer[] {
+    return this.partitions.map((partition) => this.consumers[partition]!);
+  }
+
+  private async untilGivenUp(timeout: number): Promise<void> {
+    const { waits } = this.context.processor;
+    const deadline = performance.now() + timeout;
+    const isMoving = (session: ConsumerSession): boolean => session.live && !waits.holdsUp(session);
+    while (this.sessions.some(isMoving) && performance.now() < deadline) await sleep(POLL_INTERVAL);
+  }
+
+  /** Returns whether the partitions of this instance have changed. */
+  private reassign(): boolean {
+    const { fleet } = this.parts;
+    const { name } = this.context.source;
+    const { count } = this.layout;
+    const others = [...fleet.sharersOf(name)]
+      .filter(([, { partitionCount }]) => partitionCount === count)
+      .map(([id]) => id);
+    const sharers = this.router.established && this.context.takesShare() ? [fleet.id, ...others].sort() : [];
+    if (sharers.join() === this.sharers) return false;
+    this.sharers = sharers.join();
+    const partitions = sharers.length === 0 ? [] : partitionsOf(fleet.id, sharers, name, count);
+    if (partitions.join() === this.partitions.join()) return false;
+    this.partitions = partitions;
+    this.context.onPartitionsChanged();
+    return true;
+  }
+
+  private follow(): void {
+    const { prefetch } = this.context.source.plan.options;
+    this.reassign();
+    this.router.want(this.wanted);
+    for (const [partition, consumer] of this.consumers.entries())
+      consumer.want(this.isWanted(partition) ? prefetch : 0);
+    this.leaving ??= setInterval(() => this.giveUpHeld(), POLL_INTERVAL).unref();
+  }
+
+  private isWanted(partition: number): boolean {
+    return this.wanted && this.partitions.includes(partition);
+  }
+
+  private giveUpHeld(): void {
+    const held = this.consumers.filter(
+      ({ current }, partition) => current?.live && !this.isWanted(partition),
+    );
+    for (const consumer of held) consumer.reconsider();
+    if (held.length > 0) return;
+    clearInterval(this.leaving);
+    this.leaving = undefined;
+  }
+
+  private createConsumer(partition: number): Consumer {
+    const { source, processor, consumerOptions } = this.context;
+    return new Consumer({
+      ...consumerOptions,
+      prepare: async (connection, mustRedeclare) => {
+        if (mustRedeclare) await this.layout.declare(connection, partition);
+        const options = { arguments: source.plan.options.consumerArguments };
+        const name = this.layout.nameOf(partition);
+        return {
+          queue: source.name,
+          partition: name,
+          options: timeoutBreaksOrder(source) ? withoutBrokerTimeout(options) : options,
+        };
+      },
+      hooksFor: (session) => {
+        const hooks = processor.hooksFor(session);
+        return { ...hooks, onDelivery: (received) => hooks.onDelivery(withPriority(received)) };
+      },
+      onLeaving: (session, forGood) =>
+        !forGood && source.type === 'quorum' && mayHaveMoreReturned(session) ? 'hold' : 'close',
+      onSubscribed: (session) => {
+        if (timeoutBreaksOrder(source))
+          enforceTimeout(session, consumerTimeoutOf(source.plan, source.arguments));
+      },
+      onCancelled: (session, error) => error && consumerOptions.onCancelled?.(session, error),
+    });
+  }
+}
+
+/** A quorum queue lines up returned messages by when they came back, so these would go behind any that it still has. */
+function mayHaveMoreReturned({ newestIsRedelivered, unsettled, prefetch }: ConsumerSession): boolean {
+  return newestIsRedelivered && unsettled.size > prefetch / 2;
+}

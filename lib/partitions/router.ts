@@ -1,0 +1,98 @@
+import type { Connection } from '../client/connection.js';
+import { quote } from '../common/text.js';
+import { ignore } from '../common/thrown.js';
+import { Consumer } from '../consuming/consumer/consumer.js';
+import { timeoutBreaksOrder, withoutBrokerTimeout } from '../consuming/consumer/consumer-timeout.js';
+import type { FeedContext } from '../consuming/feed.js';
+import type { Fleet } from '../instances/fleet.js';
+import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
+import { routerName } from './layout.js';
+import { RoutingSession, type RoutingParts } from './routing-session.js';
+
+/** Always the same, since a lower prefetch than the last router's would reorder what that gave back. */
+const PREFETCH = 500;
+
+export interface RouterParts extends RoutingParts {
+  /** An alarm blocks a connection that publishes, and its acks with it, so no partition is consumed on this one. */
+  link: ReconnectingConnection;
+  fleet: Fleet;
+}
+
+/** The consumer of a partitioned route's own queue. Every instance has one, and the broker lets one at a time be active. */
+export class Router {
+  readonly consumer: Consumer;
+  /** The partitions exist, in the number that this app asks for. */
+  established = false;
+  private routing: RoutingSession | undefined;
+  private wanted = false;
+  private paused = false;
+  private readonly endWatch: () => void;
+
+  constructor(
+    private readonly context: FeedContext,
+    private readonly parts: RouterParts,
+    private readonly onEstablished: () => void,
+  ) {
+    const { source, link, fleet } = parts;
+    this.endWatch = fleet.pauses.watch(routerName(source.name), (paused) => {
+      this.paused = paused;
+      parts.log.log(
+        `The router of ${quote(source.name)} is ${paused ? 'paused' : 'resumed'} for all instances.`,
+      );
+      this.want(this.wanted);
+    });
+    this.consumer = new Consumer({
+      ...context.consumerOptions,
+      link,
+      prepare: (connection, mustRedeclare) => this.prepare(connection, mustRedeclare),
+      hooksFor: (session) => {
+        const routing = new RoutingSession(session, parts);
+        this.routing = routing;
+        return {
+          onDelivery: (received) => routing.take(source.bindings.asCopy(received, source.name)),
+          onRetired: () => routing.stop(),
+          onTakenBack: ignore,
+          cancel: (send) => send(),
+          quorum: source.type === 'quorum',
+          ordered: true,
+        };
+      },
+      // Copies that are under way are waited for, so that the next router does not send them again.
+      onLeaving: (session) => {
+        this.routing?.stop();
+        const waits = this.routing!.inFlight > 0 && session.channel.connection.blocked === undefined;
+        if (waits) session.on('idle', () => session.retire('close'));
+        return waits ? 'hold' : 'close';
+      },
+      onSubscribed: () => context.onSubscribed(),
+    });
+  }
+
+  get working(): boolean {
+    return this.consumer.consuming || (this.paused && this.established);
+  }
+
+  get obstacle(): string | undefined {
+    return this.consumer.consuming ? this.routing?.obstacles.values().next().value : undefined;
+  }
+
+  want(wanted: boolean): void {
+    this.wanted = wanted;
+    this.consumer.want(wanted && !(this.paused && this.established) ? PREFETCH : 0);
+  }
+
+  stop(): Promise<void> {
+    this.endWatch();
+    return this.consumer.stop();
+  }
+
+  private async prepare(connection: Connection, mustRedeclare: boolean): ReturnType<FeedContext['prepare']> {
+    const { source, layout, fleet } = this.parts;
+    const { queue, options } = await this.context.prepare(connection, mustRedeclare);
+    if (!this.established) await layout.establish(connection);
+    if (fleet.announcing && !fleet.refused) await fleet.pauses.look(connection, routerName(queue));
+    this.established = true;
+    this.onEstablished();
+    return { queue, options: timeoutBreaksOrder(source) ? withoutBrokerTimeout(options) : options };
+  }
+}

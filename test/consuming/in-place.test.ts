@@ -1,0 +1,131 @@
+import { expect, it } from '@jest/globals';
+import { deduplicate, retry } from 'nestjs-amqp-broker';
+import { describeBrokers } from '../support/app.js';
+import { until } from '../support/index.js';
+import { counted, range } from './setup.js';
+
+describeBrokers('A retry in place', ({ boot, peer, gate }) => {
+  /** A body is a key and a number, such as `a1`. */
+  async function consuming(work, route = {}, options = {}) {
+    const witness = await peer();
+    const queue = witness.queueName();
+    const app = await boot(options);
+    const runs = [];
+    const handler = (body, message) => {
+      runs.push(`${body}#${message.attempt}`);
+      return work(body, message);
+    };
+    const all = {
+      orderBy: ({ body }) => body[0],
+      ...route,
+      retry: { inPlace: true, delay: 5, factor: 1, ...route.retry },
+    };
+    const subscription = await app.broker.subscribe(queue, handler, all);
+    const send = (...bodies) => Promise.all(bodies.map((body) => app.broker.publish(queue, body)));
+    return { ...app, witness, queue, subscription, runs, send };
+  }
+  const failing =
+    (bad, times) =>
+    (body, { attempt }) => {
+      if (body === bad && attempt <= times) throw new Error('Not yet');
+    };
+
+  it('holds up its own key, lets other keys go on, and needs no retry queue', async () => {
+    const otherKeyRan = gate();
+    const work = async (body, message) => {
+      if (body === 'b1') otherKeyRan.resolve();
+      if (body === 'a1' && message.attempt === 2) await otherKeyRan.promise;
+      failing('a1', 2)(body, message);
+    };
+    const { send, runs, subscription, witness, queue, events } = await consuming(work);
+    await send('a1', 'a2');
+    await until(() => runs.includes('a1#2'));
+    await send('b1');
+
+    await counted(subscription, { received: 3, acked: 3, retried: 2 });
+    expect(runs).toEqual(['a1#1', 'a1#2', 'b1#1', 'a1#3', 'a2#1']);
+    expect(events.filter(({ type }) => type === 'retried').map(({ delay }) => delay)).toEqual([5, 5]);
+    await expect(witness.depth(`${queue}.retry.5`)).rejects.toThrow('NOT_FOUND');
+  });
+
+  it('frees the key only when the message is parked, with all its attempts', async () => {
+    const parkedBefore = [];
+    const work = (body, message) => {
+      if (body === 'a2') parkedBefore.push(subscription.counts.parked);
+      failing('a1', 9)(body, message);
+    };
+    const { send, subscription, witness, queue } = await consuming(work, {
+      retry: { attempts: 3 },
+      pipeThrough: [deduplicate()],
+    });
+    await send('a1', 'a2');
+
+    await counted(subscription, { acked: 1, parked: 1, retried: 2 });
+    expect(parkedBefore).toEqual([1]);
+    expect((await witness.take(`${queue}.error`, 1))[0].properties.headers).toMatchObject({
+      'retry-attempt': 3,
+      'error-message': 'Not yet',
+    });
+  });
+
+  it('keeps the turn of a message that fails before its key is known', async () => {
+    const lookUp = async (message, next) => {
+      if (String(message.raw).includes('a1') && message.attempt === 1) throw new Error('No tenant');
+      await next();
+    };
+    const { send, runs, subscription } = await consuming(() => {}, {}, { plugs: { incoming: [lookUp] } });
+    await send('a1', 'a2');
+
+    await counted(subscription, { acked: 2 });
+    expect(runs).toEqual(['a1#2', 'a2#1']);
+  });
+
+  it('keeps the turn through requeue(), which cannot go on for ever', async () => {
+    const { send, runs, subscription } = await consuming(
+      (body, message) => body === 'a1' && message.requeue(),
+      { maxDeliveries: 2 },
+    );
+    await send('a1', 'a2');
+
+    await counted(subscription, { acked: 1, requeued: 1, parked: 1 });
+    expect(runs).toEqual(['a1#1', 'a1#1', 'a2#1']);
+  });
+
+  it('names a key that fills the prefetch in the log and in health, and gives its messages back at a stop', async () => {
+    const route = { prefetch: 4, retry: { delay: 200_000 } };
+    const { send, broker, logs, subscription, witness, queue, runs } = await consuming(
+      failing('a0', 9),
+      route,
+    );
+    await send(...range(5).map((n) => `a${n}`));
+
+    await until(() => logs.some((line) => line.includes('4 message(s) of the key "a" wait for a retry')));
+    expect(broker.health()).toMatchObject({
+      status: 'down',
+      subscriptions: [{ reason: expect.stringContaining('the key "a"') }],
+    });
+    await subscription.stop();
+    expect((await witness.take(queue, 5)).map(({ content }) => JSON.parse(content))).toEqual([
+      'a0',
+      'a1',
+      'a2',
+      'a3',
+      'a4',
+    ]);
+    expect(runs).toEqual(['a0#1']);
+  });
+
+  it('parks a message whose handler asks for a wait near the consumer timeout', async () => {
+    const { send, subscription, logs } = await consuming((_, message) => message.retry(3_600_000));
+    await send('a1');
+    await counted(subscription, { parked: 1, retried: 0 });
+    expect(logs.join()).toContain('over half of the consumer timeout');
+  });
+
+  it('is refused with a schedule near the consumer timeout, and in a plug', async () => {
+    await expect(consuming(() => {}, { retry: { delay: 400_000 } })).rejects.toThrow(
+      'half of the consumer timeout of 1800000 ms',
+    );
+    expect(() => retry({ inPlace: true })).toThrow('Set it in the retry of the route');
+  });
+});
