@@ -1,5 +1,6 @@
 import { describe } from '@jest/globals';
 import { describePrivateRabbit } from '../support/index.js';
+import { permissionTests } from './permissions.js';
 import { pluginTests } from './plugins.js';
 import { quotaTests } from './quotas.js';
 import { useHostedNode } from './setup.js';
@@ -9,6 +10,7 @@ describePrivateRabbit.anyRelease('On a broker that others run', () => {
   const hosted = useHostedNode();
 
   describe('with quotas', () => quotaTests(hosted));
+  describe('the documented permissions', () => permissionTests(hosted));
   describe('with plugins', () => pluginTests(hosted));
   describe('the start', () => startTests(hosted));
 });

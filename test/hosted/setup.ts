@@ -8,6 +8,9 @@ const PLUGINS = [
   'rabbitmq_recent_history_exchange',
 ];
 
+/** Configure, write and read. */
+const ALL = ['.*', '.*', '.*'];
+
 export const range = (length) => Array.from({ length }, (_, index) => index);
 export const lostLinks = ({ events }) => events.filter(({ type }) => type === 'disconnected').length;
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
@@ -30,17 +33,17 @@ export function useHostedNode() {
     evaluate,
     binary,
     /** A user and a virtual host of that name. `witness` is there as another user, whom the user's limits do not count. */
-    async plan({ channels, connections, queues } = {}) {
+    async plan({ channels, connections, queues, permissions = ALL } = {}) {
       const name = uniqueName('plan');
       const [id, actor] = [binary(name), binary('test')];
-      const all = [binary('.*'), binary('.*'), binary('.*')].join(', ');
+      const permit = (user, patterns) =>
+        `rabbit_auth_backend_internal:set_permissions(${user}, ${id}, ${patterns.map(binary).join(', ')}, ${actor})`;
       const limits = JSON.stringify({ 'max-channels': channels ?? -1, 'max-connections': connections ?? -1 });
       await evaluate(
         `rabbit_vhost:add(${id}, ${actor})`,
         `rabbit_auth_backend_internal:add_user(${id}, ${binary('secret')}, ${actor})`,
-        ...[id, binary('guest')].map(
-          (user) => `rabbit_auth_backend_internal:set_permissions(${user}, ${id}, ${all}, ${actor})`,
-        ),
+        permit(id, permissions),
+        permit(binary('guest'), ALL),
         `ok = rabbit_auth_backend_internal:set_user_limits(${id}, ${binary(limits)}, ${actor})`,
         `ok = rabbit_vhost_limit:parse_set(${id}, ${binary(JSON.stringify({ 'max-queues': queues ?? -1 }))}, ${actor})`,
       );
