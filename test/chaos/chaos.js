@@ -10,7 +10,7 @@ import { until } from '../support/wait.js';
 import { check } from './checker.js';
 import { FAULTS, schedule, seeded } from './faults.js';
 import { Journal } from './journal.js';
-import { FIRST_PARKED, QUEUE } from './workload.js';
+import { DEAD_LETTERS, FIRST_DELAYED, FIRST_PARKED, QUEUE } from './workload.js';
 
 /** At the default of three minutes, a retry that has met an election would outlast the run. */
 export const NODE_OPTIONS = { advanced: { dead_letter_worker_publisher_confirm_timeout: 5000 } };
@@ -29,11 +29,20 @@ export async function runChaos(nodes, options) {
   const journal = new Journal(journalPath);
   const proxies = await Promise.all(nodes.map((node) => startProxy(node.url)));
   const prefix = uniqueName('run');
+  // The queue fills up during a fault that stops its consumers.
+  const maxLength = Math.ceil(messages / faults / 3);
   const start = (role, count) =>
     Array.from({ length: count }, (_, index) => {
       // Each begins at another node.
       const urls = proxies.map((_, step) => proxies[(index + step) % proxies.length].url);
-      return new Worker(`${role}-${index}`, { role, urls, journal: journalPath, earlyAck, prefix });
+      return new Worker(`${role}-${index}`, {
+        role,
+        urls,
+        journal: journalPath,
+        earlyAck,
+        prefix,
+        maxLength,
+      });
     });
   const publishers = start('publisher', options.publishers);
   const consumers = start('consumer', options.consumers);
@@ -86,6 +95,7 @@ export async function runChaos(nodes, options) {
     const recoveries = [];
     await waitFor(allUp, 'the workers to start');
     publishUpTo(FIRST_PARKED + 1, 1);
+    await waitFor(({ handled }) => handled.has(FIRST_DELAYED), 'the first delayed message');
     await sideQueuesOnDisk(nodes, `${prefix}.${QUEUE}`);
     for (const [index, kind] of schedule(kinds, faults, random).entries()) {
       publishUpTo(Math.round((messages * (index + 0.8)) / faults), FLOW.before);
@@ -97,8 +107,8 @@ export async function runChaos(nodes, options) {
       recoveries.push({ kind, ms: Math.round(performance.now() - repaired) });
       log(`${index + 1}/${faults} ${kind}: recovered in ${recoveries.at(-1).ms} ms`);
     }
-    const parked = await drain(nodes[0], `${prefix}.${QUEUE}`, journal, messages);
-    return { ...check(journal.read(), parked, messages), recoveries };
+    const { parked, dead } = await drain(nodes[0], prefix, journal, messages);
+    return { ...check(journal.read(), parked, messages, dead), recoveries };
   } finally {
     await Promise.all(workers.map((worker) => worker.kill()));
     await Promise.all(proxies.map((proxy) => proxy.close()));
@@ -116,27 +126,32 @@ async function sideQueuesOnDisk(nodes, queue) {
 }
 
 /**
- * Waits until the broker holds nothing but parked messages, and resolves with the `id` and `cause` of each. If it
- * runs out of time, what is missing shows in the report, as lost messages or hanging calls.
+ * Waits until the broker holds nothing but parked and dead-lettered messages, and resolves with the `id` and `cause`
+ * of each. If it runs out of time, what is missing shows in the report, as lost messages or hanging calls.
  */
-async function drain(node, queue, journal, messages) {
-  const parked = [];
+async function drain(node, prefix, journal, messages) {
+  const [parked, dead] = [[], []];
   const finished = () => {
     const { called, confirmed, rejected } = journal.read();
     return called.size === messages && confirmed.size + rejected.size === messages;
   };
-  const accountedFor = () =>
-    [...journal.confirmed].every((id) => journal.handled.has(id) || parked.some((one) => one.id === id));
+  const accountedFor = () => {
+    const kept = new Set([...parked, ...dead].map(({ id }) => id));
+    return [...journal.confirmed].every((id) => journal.handled.has(id) || kept.has(id));
+  };
   const isEmpty = async () => {
     const rows = JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json'));
-    return rows.every((row) => !row.name.startsWith(queue) || row.messages === 0);
+    return rows.every((row) => !row.name.startsWith(prefix) || row.messages === 0);
   };
 
   const peer = await connectPeer(node.url);
   let emptySince;
   const done = async () => {
-    for (const { content, properties } of await peer.drain(`${queue}.error`)) {
+    for (const { content, properties } of await peer.drain(`${prefix}.${QUEUE}.error`)) {
       parked.push({ id: JSON.parse(content).id, cause: properties.headers['error-message'] });
+    }
+    for (const { content, properties } of await peer.drain(`${prefix}.${DEAD_LETTERS}`)) {
+      dead.push({ id: JSON.parse(content).id, cause: properties.headers['x-death'][0].reason });
     }
     if (!finished()) return false;
     if (accountedFor()) return true;
@@ -145,7 +160,7 @@ async function drain(node, queue, journal, messages) {
   };
   await until(done, 'empty queues', { ...PATIENCE, interval: 500 }).catch(() => {});
   await peer.close();
-  return parked;
+  return { parked, dead };
 }
 
 class Worker {

@@ -2,6 +2,7 @@ import { afterAll, describe, expect, it } from '@jest/globals';
 import { describePrivateRabbit, startRabbit } from '../support/index.js';
 import { NODE_OPTIONS, runChaos } from './chaos.js';
 import { check } from './checker.js';
+import { FAULTS } from './faults.js';
 
 const ONE_OF_EACH = { publishers: 1, consumers: 1, seed: 1 };
 
@@ -11,10 +12,13 @@ afterAll(async () => (await booting)?.close());
 
 describePrivateRabbit('A short chaos run on one node', () => {
   it('loses nothing and leaves no call hanging', async () => {
-    const report = await runChaos([await sharedNode()], { ...ONE_OF_EACH, messages: 4000, faults: 8 });
+    // With one node, that is the same as a restart of the broker.
+    const kinds = Object.keys(FAULTS).filter((kind) => kind !== 'stop a node');
+    const report = await runChaos([await sharedNode()], { ...ONE_OF_EACH, messages: 4000, faults: 8, kinds });
     expect(report.failures).toEqual([]);
     expect(report.recoveries).toHaveLength(8);
-    expect(report.parked).toBeGreaterThan(0);
+    for (const met of ['parked', 'delayed', 'expired', 'nackedAtFirst'])
+      expect([met, report[met] > 0]).toEqual([met, true]);
   }, 400_000);
 });
 
@@ -34,6 +38,14 @@ describePrivateRabbit.anyRelease('A chaos run', () => {
 });
 
 describe('The checker', () => {
+  it('takes a dead letter for an end only if the message could expire', () => {
+    const ids = new Set([8, 9]);
+    const journal = { called: ids, confirmed: ids, rejected: new Map(), handled: new Map(), longestCall: 5 };
+    expect(check(journal, [], 2, [{ id: 8 }, { id: 9 }]).failures).toEqual([
+      '1 dead-lettered without an expiration, such as 8',
+    ]);
+  });
+
   it('finds a call that hangs, and a rejection that was not true', () => {
     const journal = {
       called: new Set([0, 1, 2, 3]),

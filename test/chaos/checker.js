@@ -1,15 +1,17 @@
-import { failsAlways } from './workload.js';
+import { delayOf, expirationOf, failsAlways } from './workload.js';
 
 /** The default publish timeout, and room for a busy machine. */
 const LONGEST_CALL = 30_000 + 10_000;
 
-/** Compares what publishers were told with what was handled, and with `parked`: what is in the error queue. */
-export function check(journal, parked, messages) {
+/** Compares what publishers were told with what was handled, `parked` or, being `dead`, dead-lettered. */
+export function check(journal, parked, messages, dead = []) {
   const { called, confirmed, rejected, handled, longestCall, longestJourney } = journal;
   const inErrorQueue = new Set(parked.map(({ id }) => id));
-  const arrived = (id) => handled.has(id) || inErrorQueue.has(id);
+  const expired = new Set(dead.map(({ id }) => id));
+  const arrived = (id) => handled.has(id) || inErrorQueue.has(id) || expired.has(id);
   const problems = {
     lost: [...confirmed].filter((id) => !arrived(id)),
+    'dead-lettered without an expiration': [...expired].filter((id) => !expirationOf(id)),
     hanging: [...called].filter((id) => !confirmed.has(id) && !rejected.has(id)),
     misreported: [...rejected]
       .filter(([id, { outcome }]) => outcome !== 'unknown' && arrived(id))
@@ -27,7 +29,10 @@ export function check(journal, parked, messages) {
     failures,
     confirmed: confirmed.size,
     rejections: tally(Array.from(rejected.values(), ({ code, outcome }) => `${code} (${outcome})`)),
+    nackedAtFirst: journal.nacked?.size,
     handled: handled.size,
+    delayed: [...handled.keys()].filter(delayOf).length,
+    expired: expired.size,
     parked: inErrorQueue.size,
     parkedThoughSound: tally(
       parked.filter(({ id }) => !failsAlways(id)).map(({ cause }) => cause.replace(/\d+/g, 'N')),

@@ -47,6 +47,10 @@ export const FAULTS = {
     await node.stop();
     await node.start();
   },
+  'restart the broker': async ({ nodes }) => {
+    await Promise.all(nodes.map((node) => node.stop()));
+    await Promise.all(nodes.map((node) => node.start()));
+  },
 };
 
 /** Every kind comes once before any comes again. */

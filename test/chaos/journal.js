@@ -6,6 +6,8 @@ export class Journal {
   confirmed = new Set();
   /** By id: `{ outcome, code }`. */
   rejected = new Map();
+  /** Those that a queue has refused at least once. */
+  nacked = new Set();
   /** By id: how often. */
   handled = new Map();
   /** By worker: `up` or `down`. */
@@ -40,6 +42,7 @@ export class Journal {
     const id = Number(subject);
     if (kind === 'health') this.health.set(subject, detail);
     if (kind === 'called') this.called.add(id);
+    if (kind === 'nacked') this.nacked.add(id);
     if (kind === 'confirmed') this.confirmed.add(id);
     if (kind === 'rejected') this.rejected.set(id, { outcome, code });
     if (kind === 'confirmed' || kind === 'rejected')

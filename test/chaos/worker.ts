@@ -5,9 +5,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
-import { failsAlways, failsOnce, QUEUE } from './workload.js';
+import { DEAD_LETTERS, delayOf, expirationOf, failsAlways, failsOnce, QUEUE } from './workload.js';
 
-const { name, role, urls, journal, earlyAck, prefix } = JSON.parse(process.env.CHAOS!);
+const { name, role, urls, journal, earlyAck, prefix, maxLength } = JSON.parse(process.env.CHAOS!);
 const file = openSync(journal, 'a');
 const note = (...fields) => writeSync(file, `${fields.join(' ')}\n`);
 
@@ -39,7 +39,20 @@ const app = await NestFactory.createApplicationContext(
         naming: (queue) => `${prefix}.${queue}`,
         // At the default of a minute, a run would see few stalls through to their end.
         connection: { heartbeat: 2000 },
-        topology: { queues: [{ name: QUEUE, type: 'quorum' }] },
+        topology: {
+          queues: [
+            { name: DEAD_LETTERS, type: 'quorum' },
+            {
+              name: QUEUE,
+              type: 'quorum',
+              maxLength,
+              overflow: 'reject-publish',
+              deadLetterExchange: '',
+              deadLetterRoutingKey: DEAD_LETTERS,
+              deadLetterStrategy: 'at-least-once',
+            },
+          ],
+        },
       }),
     ],
     providers: [Work],
@@ -63,9 +76,18 @@ async function publish(id) {
   const took = () => Math.round(performance.now() - since);
   note('called', id);
   try {
-    await broker.publish(QUEUE, { id, sentAt: Date.now() });
+    await broker.publish(
+      QUEUE,
+      { id, sentAt: Date.now() },
+      { delay: delayOf(id), expiration: expirationOf(id) },
+    );
     note('confirmed', id, took());
   } catch (error) {
+    if (error.code === 'PUBLISH_NACKED') {
+      // The queue is full, and a publisher tries again.
+      note('nacked', id);
+      return sleep(500).then(() => publish(id));
+    }
     note('rejected', id, took(), error.outcome, error.code);
   }
 }
