@@ -27,7 +27,12 @@ export interface Handler {
    * Set if it passes both events and requests on to handlers of its own, and writes their replies.
    * Such a handler fixes the form of its messages, so `defaults.incoming` does not apply to it.
    */
-  dispatcher?: { replier: Replier; takesRequests(pattern: unknown): boolean };
+  dispatcher?: {
+    replier: Replier;
+    takesRequests(pattern: unknown): boolean;
+    /** Waits at most `timeout` ms for handlers that run on after their messages were settled. */
+    drain?(timeout: number): Promise<void>;
+  };
   /** Takes a body and its message, or with `batch` an array of each. */
   invoke(body: unknown, message: Message | Message[]): unknown;
 }

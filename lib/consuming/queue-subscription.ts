@@ -214,6 +214,7 @@ export class QueueSubscription implements Subscription {
 
   /** Stops consuming, and after `timeout` gives up on the handlers that are still running. */
   async drain(timeout: number): Promise<void> {
+    const deadline = performance.now() + timeout;
     this.stopping ??= this.windDown(timeout);
     await within(timeout, this.stopping, () => {
       const { sessions } = this.feed;
@@ -222,6 +223,8 @@ export class QueueSubscription implements Subscription {
       if (pending > 0) this.parts.log.warn(why);
       for (const session of sessions) session.writeOff(new TimeoutError('HANDLER_TIMEOUT', why));
     });
+    for (const { handler } of this.plan.handlers)
+      await handler.dispatcher?.drain?.(Math.max(0, deadline - performance.now()));
   }
 
   /** Ends the waits that only time would end: those of batches that are not full, of retries in place and of results. */
