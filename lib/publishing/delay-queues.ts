@@ -15,7 +15,7 @@ import {
 } from '../pipeline/stored-format.js';
 import type { FieldTable } from '../protocol/field.js';
 import { releaseOf } from '../rabbitmq/release.js';
-import { conflictIn, isUnavailableQueue } from '../rabbitmq/replies.js';
+import { conflictIn, isMissingQueue, isUnavailableQueue } from '../rabbitmq/replies.js';
 import type { Naming } from '../topology/topology.js';
 
 /** The shortest wait that has a queue. Delays are rounded up to a multiple of it. */
@@ -112,10 +112,7 @@ export class DelayQueues {
         arguments: { 'alternate-exchange': leave },
       });
     });
-    const refusal = await refusalOf(connection, async (channel) => {
-      await channel.declareQueue(this.queue('error'), { arguments: { 'x-queue-type': 'classic' } });
-      await channel.bindQueue(this.queue('error'), errors);
-    });
+    const refusal = await this.bindErrorQueue(connection, errors);
     // While the node of that queue is away, a message for it waits in its lane.
     if (refusal && !isUnavailableQueue(refusal) && !conflictIn(refusal)) throw refusal;
     if (releaseOf(connection).hasAtLeastOnceDeadLettering) return;
@@ -123,6 +120,17 @@ export class DelayQueues {
       'classic delays',
       'This broker has no quorum queues, so a delayed message can be lost as it falls due.',
     );
+  }
+
+  /** The binding comes first, since declaring a classic queue whose node has crashed gets no answer for a minute. */
+  private async bindErrorQueue(connection: Connection, exchange: string): Promise<Error | undefined> {
+    const queue = this.queue('error');
+    const refusal = await refusalOf(connection, (channel) => channel.bindQueue(queue, exchange));
+    if (!isMissingQueue(refusal)) return refusal;
+    return refusalOf(connection, async (channel) => {
+      await channel.declareQueue(queue, { arguments: { 'x-queue-type': 'classic' } });
+      await channel.bindQueue(queue, exchange);
+    });
   }
 
   private async declareLevel(channel: Channel, wait: number): Promise<void> {
