@@ -14,7 +14,7 @@ function outlive() {
   return until(() => performance.now() > end);
 }
 
-describeBrokers('A message whose expiration has passed', (apps) => {
+describeBrokers.anyRelease('A message whose expiration has passed', (apps) => {
   const { stage } = useStage(apps);
 
   it.each([

@@ -8,7 +8,7 @@ import { bodiesOf, counted, describeReleases, NEVER, range, sorted, stepwise, us
 const QUORUM = { 'x-queue-type': 'quorum' };
 const failOnce = (_, { attempt }) => attempt === 1 && fail();
 
-describeBrokers('A retry', (apps) => {
+describeBrokers.anyRelease('A retry', (apps) => {
   const { stage } = useStage(apps);
 
   it('uses a classic retry queue of format 1 as it is, and says once what that can lose', async () => {
@@ -294,7 +294,7 @@ describe.each(['classic', 'quorum'])('A %s queue with expires, in memory', (type
   });
 });
 
-describeBrokers('The sender', (apps) => {
+describeBrokers.anyRelease('The sender', (apps) => {
   const { stage } = useStage(apps);
 
   it.each([
@@ -376,7 +376,7 @@ describe('The sender, among several logins', () => {
   });
 });
 
-describeBrokers('A new message with the headers of a received one', (apps) => {
+describeBrokers.anyRelease('A new message with the headers of a received one', (apps) => {
   const { stage } = useStage(apps);
 
   it.each([

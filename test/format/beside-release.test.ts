@@ -5,7 +5,7 @@ import { uniqueName, until } from '../support/index.js';
 import { loadReleased } from '../support/released.js';
 import { counted, NEVER } from '../support/stage.js';
 
-describeBrokers('Beside an instance of the last release', ({ boot, peer, url }) => {
+describeBrokers.anyRelease('Beside an instance of the last release', ({ boot, peer, url }) => {
   /** Two instances that take turns on one queue, under names of their own. */
   async function pair(listed = {}) {
     const witness = await peer();

@@ -6,7 +6,7 @@ import { contentsOf, fill, parkedHeaders, range } from './setup.js';
 
 const PARKED = 60;
 
-describeBrokers('A replay into a queue with a length limit', ({ boot, peer }) => {
+describeBrokers.anyRelease('A replay into a queue with a length limit', ({ boot, peer }) => {
   /** The queue is not listed, and would drop its oldest message for a new one. */
   async function parkedFor(args) {
     const witness = await peer();

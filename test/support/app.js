@@ -50,8 +50,8 @@ export function useApps(urlOf = rabbitUrl) {
 }
 
 /** Runs `suite({ boot, peer, url })` on RabbitMQ, and on the in-memory broker acting as RabbitMQ 4.3. */
-export function describeBrokers(name, suite) {
-  describeRabbit(`${name}, on RabbitMQ`, () => suite(useApps()));
+export function describeBrokers(name, suite, describeOnRabbit = describeRabbit) {
+  describeOnRabbit(`${name}, on RabbitMQ`, () => suite(useApps()));
   describe(`${name}, in memory as 4.3`, () => {
     let memory, url;
     const apps = useApps(() => (url ??= (memory = new MemoryBroker({ version: '4.3' })).listen()));
@@ -62,3 +62,6 @@ export function describeBrokers(name, suite) {
     suite(apps);
   });
 }
+
+/** For a suite that does not depend on RabbitMQ's release, and so runs on one. */
+describeBrokers.anyRelease = (name, suite) => describeBrokers(name, suite, describeRabbit.anyRelease);
