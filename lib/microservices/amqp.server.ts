@@ -2,8 +2,6 @@ import { Logger } from '@nestjs/common';
 import { Server, Transport, type RmqContext } from '@nestjs/microservices';
 import { ClosedError } from '../client/errors.js';
 import { Log } from '../common/log.js';
-import { quote } from '../common/text.js';
-import { within } from '../common/waiting.js';
 import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import { BrokerLink, cannotUnwrap } from './broker-link.js';
 import { ConnectionEvents } from './connection-events.js';
@@ -16,7 +14,6 @@ import { ServerRoute } from './server-route.js';
 /** What the server has between `listen` and `close`. */
 interface Listening {
   link: BrokerLink;
-  route?: ServerRoute;
   subscription?: QueueSubscription;
 }
 
@@ -88,25 +85,16 @@ export class AmqpServer extends Server {
     if (this.#listening === listening) {
       const { deserializer } = this;
       const hooked = this.#hooked.bind(this);
-      listening.route = new ServerRoute({ runtime, options, declarations, table, deserializer, hooked });
-      listening.subscription = await runtime.subscribe(listening.route.handler, 'now');
+      const route = new ServerRoute({ runtime, options, declarations, table, deserializer, hooked });
+      listening.subscription = await runtime.subscribe(route.handler, 'now');
     }
     if (this.#listening === listening) return this.#events.up();
     await listening.subscription?.stop();
     throw new ClosedError('The server was closed before it had started.');
   }
 
-  async #stop({ link, route, subscription }: Listening): Promise<void> {
-    const { log, settings } = link.runtime;
-    const deadline = performance.now() + settings.shutdownTimeout;
+  async #stop({ link, subscription }: Listening): Promise<void> {
     await subscription?.stop();
-    if (route && subscription) {
-      await within(deadline - performance.now(), route.idle(), () =>
-        log.warn(
-          `Handlers of ${quote(subscription.queue)} that had settled their messages were still running at the shutdown.`,
-        ),
-      );
-    }
     await link.close();
   }
 

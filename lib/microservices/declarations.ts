@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Runtime } from '../broker/runtime.js';
+import type { Channel } from '../client/channel.js';
 import { checkOptions, optionsObject } from '../client/check-options.js';
 import { refusalOf } from '../client/with-channel.js';
 import { quote } from '../common/text.js';
@@ -50,7 +51,8 @@ export class Declarations {
     if (options.routingKey && !this.exchange) warn('The option routingKey has no effect without exchange.');
 
     this.queueConfig = this.readQueueOptions();
-    if (!isBuiltIn(this.exchange) && (end === 'AmqpServer' || this.routesByPattern)) {
+    const knowsType = end === 'AmqpServer' || this.routesByPattern || exchangeType !== undefined;
+    if (!isBuiltIn(this.exchange) && knowsType) {
       const type = exchangeType as ExchangeConfig['type'];
       this.exchangeConfig = { name: this.exchange, type, arguments: exchangeArguments };
     }
@@ -78,9 +80,24 @@ export class Declarations {
       const why = `The queue ${quote(queue)} cannot be used, and noAssert forbids declaring it`;
       if (cause) throw new TopologyError('TOPOLOGY_MISSING', `${why}: ${reasonOf(cause)}`, { cause });
     }
-    this.list(runtime, patterns);
+    const keys = this.usesQueue ? this.bindingKeys(patterns) : [];
+    this.list(runtime, keys.length > 0 && (await this.mayBind(runtime)) ? keys : []);
     const ownQueue = isServer || !this.usesQueue ? undefined : queue;
     if (connection) await keeper.applyFor(connection, ownQueue, exchanges);
+  }
+
+  /** A binding would create a missing exchange as a topic, and a server that wants another type could then never start. */
+  private async mayBind({ keeper, pool, settings }: Runtime): Promise<boolean> {
+    const name = settings.naming(this.exchange, 'exchange');
+    if (this.exchangeConfig || isBuiltIn(this.exchange) || keeper.topology.exchange(name)) return true;
+    const { connection } = pool.publishers[0]!;
+    const check = (channel: Channel): Promise<unknown> =>
+      channel.declareExchange(name, 'topic', { passive: true });
+    if (connection && !(await refusalOf(connection, check))) return true;
+    this.warn(
+      `The option routingKey has no effect: the client has not found the exchange ${quote(name)}, and needs exchangeType to create it.`,
+    );
+    return false;
   }
 
   private get usesQueue(): boolean {
@@ -103,11 +120,10 @@ export class Declarations {
     return { ...Object.fromEntries(known), name: this.queue };
   }
 
-  private list({ keeper: { topology }, settings: { naming } }: Runtime, patterns: readonly string[]): void {
+  private list({ keeper: { topology }, settings: { naming } }: Runtime, keys: string[]): void {
     const { queueConfig, exchangeConfig } = this;
     const queue = queueConfig && queueDeclaration(queueConfig, naming);
     const exchange = exchangeConfig && exchangeDeclaration(exchangeConfig, naming);
-    const keys = this.usesQueue ? this.bindingKeys(patterns) : [];
     const binding: BindingConfig = { source: this.exchange, destination: this.queue, routingKey: keys };
     const part = {
       queues: queue && this.isNew('queue', queue, topology.queue(queue.name)) ? [queueConfig] : [],

@@ -3,6 +3,7 @@ import { EventLoopWatch } from '../common/event-loop-watch.js';
 import { quote } from '../common/text.js';
 import { ignore } from '../common/thrown.js';
 import { deferred, sleep, within } from '../common/waiting.js';
+import type { ConsumerSession } from '../consuming/consumer/session.js';
 import { deliveryOf } from '../consuming/delivery/delivery.js';
 import { Throttle } from '../consuming/flow/throttle.js';
 import type { Message } from '../pipeline/message.js';
@@ -47,6 +48,7 @@ class Answer {
 /** With `noAck: false`: lets a handler's own call settle its message, before or after the handler returns. */
 export class ManualAcks {
   private readonly answers = new WeakMap<Message, Answer>();
+  private readonly watched = new WeakSet<ConsumerSession>();
   private readonly runningOn = new Set<Promise<void>>();
   /** A handler and its delivery can each outlast the other, so the subscription's own count of calls does not fit. */
   private readonly throttle = new Throttle(undefined, new EventLoopWatch(), ignore);
@@ -61,7 +63,9 @@ export class ManualAcks {
 
   /** Goes around the rest of the pipeline, so that the wait for a late call takes no handler's place. */
   readonly plug: Plug = plugFrom((next) => async (message) => {
-    if (!this.throttle.enter()) await this.throttle.wait(this);
+    const delivery = deliveryOf(message);
+    const admitted = this.throttle.enter() || (await this.waitForPlace(delivery.session));
+    if (!admitted) return delivery.withdraw();
     try {
       await this.holdingPlace(message, next);
       const answer = this.answers.get(message);
@@ -71,9 +75,12 @@ export class ManualAcks {
     }
   });
 
-  /** Resolves when the handlers that ran on after their call have ended. */
-  async idle(): Promise<void> {
-    await Promise.all(this.runningOn);
+  /** Waits for the handlers that run on after their call. After `timeout` it gives up on them, and resolves with their number. */
+  async drain(timeout: number): Promise<number> {
+    if (this.runningOn.size > 0) await within<unknown>(timeout, Promise.all(this.runningOn), ignore);
+    const abandoned = this.runningOn.size;
+    this.runningOn.clear();
+    return abandoned;
   }
 
   /** Runs a handler until it ends or makes its call. Resolves with its failure if it made no call. */
@@ -98,6 +105,16 @@ export class ManualAcks {
     else if (failure && !failure.isAnswer) message.error = failure.error;
     carryOut(message, answer);
     return undefined;
+  }
+
+  /** Resolves with false when the consumer ends, so that its messages go back without waiting for running handlers. */
+  private async waitForPlace(session: ConsumerSession): Promise<boolean> {
+    if (!session.live) return false;
+    if (!this.watched.has(session)) {
+      this.watched.add(session);
+      session.retired.addEventListener('abort', () => this.throttle.dismissWaiting(session));
+    }
+    return this.throttle.wait(session);
   }
 
   private async holdingPlace(message: Message, next: (message: Message) => unknown): Promise<void> {

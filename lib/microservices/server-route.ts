@@ -79,13 +79,18 @@ export class ServerRoute {
       dispatcher: {
         replier: this.replier,
         takesRequests: (pattern) => table.find(patternKey(pattern))?.isEventHandler === false,
+        drain: (timeout) => this.drain(timeout),
       },
     };
   }
 
-  /** Resolves when no handler runs on after its message was settled. */
-  async idle(): Promise<void> {
-    await this.manual?.idle();
+  private async drain(timeout: number): Promise<void> {
+    const abandoned = await this.manual?.drain(timeout);
+    if (!abandoned) return;
+    this.parts.runtime.log.warn(
+      `${abandoned} handler(s) of ${quote(this.name)} were still running at the end of the shutdown. ` +
+        'They had settled their messages, which will not come again.',
+    );
   }
 
   private routeOptions(): IncomingOptions {

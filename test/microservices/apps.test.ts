@@ -83,6 +83,46 @@ describeTransport(
       expect(packetsOf(await (await peer()).drain(other))).toEqual([{ pattern: 'done', data: 1 }]);
     });
 
+    it('lets a handler that has acked first finish before the modules of a hybrid app are destroyed', async () => {
+      const [queue, work] = [await newQueue(), gate()];
+      const story: string[] = [];
+      const job = async (_, context) => {
+        context.getChannelRef().ack(context.getMessage());
+        await work.promise;
+        story.push('finished');
+      };
+      const app = await hybrid({
+        imports: [AmqpModule.forRoot({ url: await url() })],
+        controllers: [controller({ job: [EventPattern('job'), job] })],
+        providers: [{ provide: 'POOL', useValue: { onModuleDestroy: () => story.push('destroyed') } }],
+      });
+      const broker = app.get(Broker);
+      app.connectMicroservice({ strategy: new AmqpServer({ broker, queue, noAck: false }) });
+      await app.startAllMicroservices();
+      await app.init();
+      await (await client('ours', { queue })).emit('job', 1);
+      await until(() => broker.subscription(queue).counts.acked === 1);
+      const closing = app.close();
+      await until(async () => (await (await peer()).consumerCount(queue)) === 0);
+      // These round trips give a shutdown that does not wait the time to go on.
+      for (let trips = 0; trips < 5; trips++) await (await peer()).depth(queue);
+      work.resolve();
+      await closing;
+      expect(story.slice(0, 2)).toEqual(['finished', 'destroyed']);
+    });
+
+    it.each([[{ exchangeType: 'direct' }], [{}]])(
+      'leaves the type of the exchange to the server when a client with %j starts first',
+      async (own) => {
+        const both = { queue: await newQueue(), exchange: (await peer()).exchangeName(), routingKey: 'key' };
+        const caller = await client('ours', { ...both, ...own });
+        await caller.proxy.connect();
+        await server('ours', { ...both, exchangeType: 'direct' }, double());
+        expect(await caller.send('double', 1)).toEqual({ values: [2] });
+        expect(logged(/routingKey has no effect/)).toHaveLength('exchangeType' in own ? 0 : 1);
+      },
+    );
+
     it('comes back after a lost connection, reports it, and fails the request that it interrupts', async () => {
       const proxy = keep(await startProxy(await url()));
       const options = { urls: [proxy.url], queue: await newQueue() };

@@ -174,6 +174,37 @@ describeTransport('when a message fails', ({ server, client, peer, url, gate, lo
     expect(most).toBeLessThanOrEqual(2);
   });
 
+  it('gives the prefetched messages back at a shutdown, and names a handler that outlasts it after its ack', async () => {
+    const work = gate();
+    const handle = (channel, message) => {
+      channel.ack(message);
+      return work.promise;
+    };
+    const { emit, runs, app, queue } = await serve(handle, {
+      noAck: false,
+      concurrency: 1,
+      gracePeriod: 1500,
+    });
+    for (const n of [1, 2, 3]) await emit('job', n);
+    await until(async () => runs.length > 0 && (await (await peer()).depth(queue)) === 0);
+    await app.close();
+    expect(packetsOf(await (await peer()).take(queue, 2)).map(({ data }) => data)).toEqual([2, 3]);
+    expect(runs).toEqual([1]);
+    expect(logged(/^warn/)).toEqual([expect.stringMatching(/1 handler\(s\) .* still running/)]);
+  });
+
+  it('retries in place after a nack and after a throw', async () => {
+    const handle = (channel, message) => {
+      if (runs.length === 2) outOfInk();
+      return runs.length === 1 ? channel.nack(message) : channel.ack(message);
+    };
+    const retry = { ...QUICK_RETRY, inPlace: true };
+    const { emit, runs, left } = await serve(handle, { noAck: false, retry });
+    await emit('job', 1);
+    await until(() => runs.length === 3);
+    expect(await left()).toEqual([0, 0]);
+  });
+
   it('names a handler that never answers, and parks its message without running it again', async () => {
     const { emit, parked, runs } = await serve(() => {}, { noAck: false, timeout: 300, prefetchCount: 1 });
     await Promise.all([emit('job', 1), emit('job', 2)]);

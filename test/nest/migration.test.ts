@@ -108,6 +108,13 @@ describeBrokers('After a migration', ({ boot, peer, url }) => {
     ]);
   });
 
+  it('the watch for such calls costs a synchronous handler no promise', async () => {
+    const module = provider([Subscribe(await newQueue())], (n, _message) => 2 * n);
+    const { broker } = await boot({}, module);
+    const [{ handler }] = broker.runtime.subscriptions.all[0].plan.handlers;
+    expect(handler.invoke(2, {})).toBe(4);
+  });
+
   it('a request that reaches @Subscribe is warned of once, and an event with a reply address is not', async () => {
     const queue = await newQueue();
     const { logs, events } = await boot(
