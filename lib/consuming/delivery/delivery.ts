@@ -182,6 +182,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     this.facts = noFacts();
     this.scope = emptyScope();
     this.handlerThrew = false;
+    this.replied = false;
     this.ownMessage = undefined;
   }
 
