@@ -117,8 +117,14 @@ export class DatabaseRuntime {
   }
 
   start(): void {
+    const { signal } = this.stopping;
     const all = (): Promise<unknown> =>
-      Promise.all([this.watch.run(this.stopping.signal), this.relay?.run(), this.prune()]);
+      Promise.all([
+        this.watch.run(signal),
+        this.relay?.run(),
+        this.writer.doubtful.run(signal),
+        this.prune(),
+      ]);
     this.running ??= emptyScope().runInAsyncScope(all);
   }
 
@@ -133,9 +139,11 @@ export class DatabaseRuntime {
       highestId = await table.highestId();
       await relay!.flushUpTo(highestId);
     };
+    await within(reserve, this.writer.doubtful.look(), ignore);
     if (running && relay && watch.problem === undefined)
-      await within(timeout - reserve, flush(), ignore).catch(ignore);
+      await within(left() - reserve, flush(), ignore).catch(ignore);
     this.stopping.abort();
+    this.writer.doubtful.reportUnsettled();
     if (!running) return;
     await within(left() - reserve / 3, running, ignore);
     if (!relay || highestId === 0) return;

@@ -11,6 +11,8 @@ export type Row = Record<string, unknown>;
 export interface Statement {
   text: string;
   values?: Buffer[];
+  /** A statement that the client gets right after this one, so that no other comes between. It may fail. */
+  sequel?: string | undefined;
 }
 
 type Begin = DatabaseAdapter['transaction'];
@@ -53,7 +55,11 @@ export class SqlClient {
    * gets all of them before this returns, so that no later statement of the transaction comes before or between them.
    */
   async executeAll(tx: object, statements: readonly Statement[]): Promise<unknown> {
-    const run = ({ text, values }: Statement): Promise<unknown> => this.execute(tx, text, values);
+    const run = async ({ text, values, sequel }: Statement): Promise<unknown> => {
+      const running = this.execute(tx, text, values);
+      if (sequel !== undefined) await Promise.allSettled([running, this.execute(tx, sequel)]);
+      return running;
+    };
     let result: unknown;
     if (!this.traits.keepsOrder) {
       for (const statement of statements) result = await run(statement);

@@ -1,10 +1,10 @@
 import { randomInt } from 'node:crypto';
-import { ignore } from '../../common/thrown.js';
+import { ignore, reasonOf } from '../../common/thrown.js';
 import { isInMysqlTransaction, pastSnapshot, type Server } from '../server.js';
 import { newToken, type SqlClient, type Statement } from '../sql-client.js';
 import type { Layout } from '../tables/schema.js';
 import type { NewRow } from './new-row.js';
-import type { Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
+import type { Fate, Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
 
 /** Version 0.2.0 has this many locks, which all keys share. */
 const SHARED_SLOTS = 2 ** 20;
@@ -16,6 +16,11 @@ const ROW_LIFETIME = 24 * 60 * 60 * 1000;
 
 /** What ends a transaction without undoing its mark, and what ends one that has no mark. */
 const ENDINGS = ['Com_begin', 'Com_commit', 'Com_rollback'];
+
+const COUNTED = [...ENDINGS, 'Com_savepoint', 'Com_release_savepoint', 'Com_rollback_to_savepoint'];
+
+/** How many statements of each kind a session has run. */
+type Counts = Readonly<Record<string, number>>;
 
 /** A row that a publish has written at its call. */
 interface Mark {
@@ -41,20 +46,35 @@ export class MysqlInserter implements RowInserter {
     // Before the tables are known no row can be written, and then any rollback to a savepoint counts as an end.
     const endings = layout ? ENDINGS : [...ENDINGS, 'Com_rollback_to_savepoint'];
     const [countsAtCall, wasOpen, mark] = await Promise.all([
-      this.statementCounts(tx, endings),
+      this.statementCounts(tx),
       (layout && insertSeesTransaction(layout.server)) || isInMysqlTransaction(sql, tx),
       layout && this.writeMark(tx, layout),
     ]);
     return async (known, row) => {
-      try {
-        const unchanged = wasOpen && (await this.statementCounts(tx, endings)) === countsAtCall;
-        return unchanged ? await this.insert(tx, known, row, mark) : 'ended';
-      } finally {
+      const counts = wasOpen && (await this.statementCounts(tx));
+      if (!counts || endings.some((name) => counts[name] !== countsAtCall[name])) {
         // A mark that stays does no harm.
-        if (mark)
-          await sql.execute(tx, `DELETE FROM ${lockTable(known)} WHERE slot = ${mark.slot}`).catch(ignore);
+        if (mark) await sql.execute(tx, removalOf(known, mark)).catch(ignore);
+        return 'ended';
       }
+      const insertion = await this.insert(tx, known, row, mark);
+      if (insertion !== 'stored') return insertion;
+      const countsAfter = await this.statementCounts(tx).catch(ignore);
+      if (countsAfter && !mayBeNested(countsAtCall, counts, countsAfter)) return insertion;
+      return { fate: mark && ((other) => this.fateOf(other, known, mark)) };
     };
+  }
+
+  /** The mark is deleted together with the insert. So it is committed only if a rollback has undone both. */
+  private async fateOf(other: object, layout: Layout, { slot, token }: Mark): Promise<Fate> {
+    const query = `SELECT stamp FROM ${lockTable(layout)} WHERE slot = ${slot} FOR UPDATE NOWAIT`;
+    try {
+      const [row] = await this.sql.select(other, pastSnapshot(layout.server, query));
+      return Number(row?.stamp) === token ? 'lost' : 'settled';
+    } catch (error) {
+      if (/lock wait timeout|NOWAIT is set/i.test(reasonOf(error))) return 'open';
+      throw error;
+    }
   }
 
   /** The first statement locks the key, and stamps the connection's row to tell the insert that it has succeeded. */
@@ -75,7 +95,7 @@ export class MysqlInserter implements RowInserter {
       await this.sql.executeAll(tx, [
         { text: stamp },
         ...probe.statements,
-        this.insertion(layout, row, factors),
+        { ...this.insertion(layout, row, factors), sequel: mark && removalOf(layout, mark) },
       ]);
       return 'stored';
     } catch (error) {
@@ -128,12 +148,25 @@ export class MysqlInserter implements RowInserter {
     return owner ? `(${slot}, ${stamp}, ${this.sql.dialect.now} + ${ROW_LIFETIME})` : `(${slot}, ${stamp})`;
   }
 
-  /** How many such statements the session has run, as text. */
-  private async statementCounts(tx: object, names: readonly string[]): Promise<string> {
-    const list = names.map((name) => `'${name}'`).join();
+  private async statementCounts(tx: object): Promise<Counts> {
+    const list = COUNTED.map((name) => `'${name}'`).join();
     const rows = await this.sql.select(tx, `SHOW SESSION STATUS WHERE Variable_name IN (${list})`);
-    return rows.flatMap((row) => Object.values(row)).join();
+    const pairs = rows.map((row) => Object.values(row));
+    return Object.fromEntries(pairs.map(([name, count]) => [String(name), Number(count)]));
   }
+}
+
+/** Whether a row that was inserted between the last two counts may be in a savepoint that has begun since the first. */
+function mayBeNested(atCall: Counts, before: Counts, after: Counts): boolean {
+  const unreleased = (counts: Counts): number => counts.Com_savepoint! - counts.Com_release_savepoint!;
+  return (
+    unreleased(after) !== unreleased(atCall) ||
+    after.Com_rollback_to_savepoint !== before.Com_rollback_to_savepoint
+  );
+}
+
+function removalOf(layout: Layout, { slot }: Mark): string {
+  return `DELETE FROM ${lockTable(layout)} WHERE slot = ${slot}`;
 }
 
 /** Whether the insert can find out by itself that no transaction is open. Otherwise the server is asked at the call. */

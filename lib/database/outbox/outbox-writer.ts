@@ -13,10 +13,11 @@ import type { Carrier, OutboxEntrance } from '../../publishing/publish-context.j
 import type { LongWaits } from '../long-waits.js';
 import type { SqlClient } from '../sql-client.js';
 import type { Layout, Schema } from '../tables/schema.js';
+import { DoubtfulRows } from './doubtful-rows.js';
 import { MysqlInserter } from './mysql-inserter.js';
 import { newRow, type NewRow } from './new-row.js';
 import { PostgresInserter } from './postgres-inserter.js';
-import type { Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
+import type { Doubt, Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
 
 /** How long a row waits for the end of a nested transaction that has begun since its call. */
 const NESTED_PATIENCE = 10_000;
@@ -38,6 +39,7 @@ export interface WriterParts {
 
 /** Puts finished messages into the outbox, in the transaction that was open when each was published. */
 export class OutboxWriter implements OutboxEntrance {
+  readonly doubtful: DoubtfulRows;
   private readonly inserter: RowInserter;
   /** The marked rows of one transaction go one at a time, which keeps them in order. */
   private readonly order = new KeyedMutex<object>();
@@ -46,6 +48,7 @@ export class OutboxWriter implements OutboxEntrance {
   constructor(private readonly parts: WriterParts) {
     const { sql } = parts;
     this.inserter = sql.dialect.name === 'postgres' ? new PostgresInserter(sql) : new MysqlInserter(sql);
+    this.doubtful = new DoubtfulRows(this.inserter, parts);
   }
 
   store(
@@ -69,10 +72,10 @@ export class OutboxWriter implements OutboxEntrance {
       const { layout } = this.parts.schema;
       if (!marking && isTransaction === true && layout && this.mayInsertAtOnce(tx, layout)) {
         check(layout);
-        return this.conclude(route, this.inserter.insert(tx, layout, row));
+        return this.conclude(route, row, this.inserter.insert(tx, layout, row));
       }
       marking ??= this.mark(tx, isTransaction);
-      return this.conclude(route, this.insertMarked(tx, marking, row, check));
+      return this.conclude(route, row, this.insertMarked(tx, marking, row, check));
     });
     if (!handedOver) marking = this.mark(tx, isTransaction);
     return this.follow(tx, published);
@@ -147,7 +150,7 @@ export class OutboxWriter implements OutboxEntrance {
     marking: Promise<MarkedInsert>,
     row: NewRow,
     check: (layout: Layout) => void,
-  ): Promise<Insertion> {
+  ): Promise<Insertion | Doubt> {
     return this.order.run(tx, async () => {
       const layout = await this.parts.schema.ready();
       const insert = await marking;
@@ -173,11 +176,12 @@ export class OutboxWriter implements OutboxEntrance {
     throw publishFailure(encoded, 'PUBLISH_INVALID', why);
   }
 
-  private async conclude(route: string, inserting: Promise<Insertion>): Promise<void> {
+  private async conclude(route: string, row: NewRow, inserting: Promise<Insertion | Doubt>): Promise<void> {
     const { waits, schema, onWritten } = this.parts;
     const what = `A publish on route ${quote(route)} has been waiting for the database, or for the lock of its key,`;
     const insertion = await waits.during(what, inserting);
-    if (insertion === 'stored') return onWritten();
+    if (typeof insertion === 'object') this.doubtful.add(route, row, insertion);
+    if (typeof insertion === 'object' || insertion === 'stored') return onWritten();
     if (insertion === 'ended') throw notOpen(route);
     // The tables may also have been made anew, and then the next publish succeeds.
     schema.refresh().catch(ignore);

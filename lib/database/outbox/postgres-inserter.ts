@@ -3,7 +3,7 @@ import { postgresSettings } from '../session-settings.js';
 import { newToken, rowsOf, type SqlClient } from '../sql-client.js';
 import type { Layout } from '../tables/schema.js';
 import type { NewRow } from './new-row.js';
-import type { Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
+import type { Fate, Insertion, MarkedInsert, RowInserter } from './row-inserter.js';
 
 /** Each name of a setting stays in the session, so numbers are kept in a few lists. */
 const LISTS = 64;
@@ -21,6 +21,9 @@ const KEEPALIVE = postgresSettings({
   tcp_keepalives_count: 3,
 });
 
+/** The lower 32 bits of the id of the transaction or savepoint that has written a row. */
+const WRITER = 'RETURNING xmin::text AS writer';
+
 /** Marks a transaction with local settings, which end with it, and with a savepoint that is rolled back. */
 export class PostgresInserter implements RowInserter {
   constructor(private readonly sql: SqlClient) {}
@@ -29,22 +32,55 @@ export class PostgresInserter implements RowInserter {
     return this.sql.traits.keepsOrder === true;
   }
 
-  async mark(tx: object): Promise<MarkedInsert> {
-    const mark = new Membership('marks', newToken());
-    await this.sql.execute(tx, `SELECT ${mark.add} AS marked`);
-    return (layout, row) => this.insert(tx, layout, row, mark);
+  /** Only a written row shows the id of the open savepoint. One that begins later gets a higher id. */
+  async mark(tx: object, layoutAtCall: Layout | undefined): Promise<MarkedInsert> {
+    const token = newToken();
+    const mark = new Membership('marks', token);
+    const locks = layoutAtCall?.owner && layoutAtCall.tables.locks;
+    const columns = `${mark.add} AS marked, txid_current()::text AS top`;
+    const [marked] = await this.sql.select(
+      tx,
+      locks
+        ? `WITH witness AS (INSERT INTO ${locks} (slot, expires_at) VALUES (${unusedSlot(token)}, 0) ${WRITER}) ` +
+            `SELECT ${columns}, writer FROM witness`
+        : `SELECT ${columns}`,
+    );
+    const top = Number(marked!.top);
+    const atCall = locks ? fullId(top, Number(marked!.writer)) : top;
+    return async (layout, row) => {
+      const { insertion, writer } = await this.write(tx, layout, row, mark);
+      const atInsert = fullId(top, writer);
+      if (insertion !== 'stored' || atInsert <= atCall) return insertion;
+      return { fate: locks ? (other) => this.fateOf(other, atCall, atInsert) : undefined };
+    };
+  }
+
+  async insert(tx: object, layout: Layout, row: NewRow): Promise<Insertion> {
+    return (await this.write(tx, layout, row)).insertion;
+  }
+
+  private async fateOf(other: object, atCall: number, atInsert: number): Promise<Fate> {
+    const query = `SELECT txid_status(${atCall}) AS called, txid_status(${atInsert}) AS inserted`;
+    const { called, inserted } = (await this.sql.select(other, query))[0]!;
+    if (called === 'in progress') return 'open';
+    return called === 'committed' && inserted === 'aborted' ? 'lost' : 'settled';
   }
 
   /** The first statement leaves a token for the second. Outside a transaction, the token ends with the first. */
-  async insert(tx: object, layout: Layout, row: NewRow, mark?: Membership): Promise<Insertion> {
+  private async write(
+    tx: object,
+    layout: Layout,
+    row: NewRow,
+    mark?: Membership,
+  ): Promise<{ insertion: Insertion; writer: number }> {
     const token = newToken();
     const result = await this.sql.executeAll(tx, [
       { text: opening(layout, row.keyHash, token, mark) },
       { text: this.insertion(layout, row, token), values: [row.head, row.body] },
     ]);
-    const { open, own } = rowsOf(result)[0]!;
-    if (Number(open) !== 1) return 'ended';
-    return Number(own) === 1 ? 'stored' : 'elsewhere';
+    const { open, own, writer } = rowsOf(result)[0]!;
+    const ifOpen = Number(own) === 1 ? 'stored' : 'elsewhere';
+    return { insertion: Number(open) === 1 ? ifOpen : 'ended', writer: Number(writer) };
   }
 
   private insertion(
@@ -63,11 +99,12 @@ export class PostgresInserter implements RowInserter {
       `state AS (SELECT ${setting('opened')} = '${token}' AS open, ${checks.join(' AND ')} AS own)`,
       `stored AS (INSERT INTO ${tables.outbox} (created_at, key_hash, size, head, body) ` +
         `SELECT ${dialect.now}, ${keyHash ?? 'NULL'}, ${head.length + body.length}, $1::bytea, $2::bytea ` +
-        'FROM state WHERE open AND own)',
+        `FROM state WHERE open AND own ${WRITER})`,
     ];
     if (owner && keyHash !== undefined)
       steps.push(`retired AS (${retireLockRow(tables.locks, keyHash, token)})`);
-    return `WITH ${steps.join(', ')} SELECT open::int AS open, own::int AS own FROM state`;
+    const columns = 'open::int AS open, own::int AS own, (SELECT writer FROM stored) AS writer';
+    return `WITH ${steps.join(', ')} SELECT ${columns} FROM state`;
   }
 }
 
@@ -103,11 +140,19 @@ function opening(
  * every other key at SERIALIZABLE.
  */
 function retireLockRow(locks: string, keyHash: number, token: number): string {
-  const unusedSlot = `-${token}${randomInt(1000, 10_000)}`;
   return (
     `INSERT INTO ${locks} (slot, expires_at) SELECT ${keyHash}, 0 WHERE ${setting('locking')} = '${token}' ` +
-    `ON CONFLICT (slot) DO UPDATE SET slot = ${unusedSlot}`
+    `ON CONFLICT (slot) DO UPDATE SET slot = ${unusedSlot(token)}`
   );
+}
+
+function unusedSlot(token: number): string {
+  return `-${token}${randomInt(1000, 10_000)}`;
+}
+
+/** The id of a savepoint from its lower 32 bits, and the id of its transaction, which is never higher. */
+function fullId(top: number, lowerBits: number): number {
+  return top + ((lowerBits - top) >>> 0);
 }
 
 function setting(name: string): string {

@@ -7,8 +7,17 @@ import type { NewRow } from './new-row.js';
  */
 export type Insertion = 'stored' | 'ended' | 'elsewhere';
 
+/** `lost`: the row has rolled back, though the transaction or savepoint of its call has committed. */
+export type Fate = 'open' | 'lost' | 'settled';
+
+/** The row is stored, but perhaps inside a savepoint that has begun since its call. */
+export interface Doubt {
+  /** To be asked in another transaction. Undefined if the tables cannot tell. */
+  fate: ((other: object) => Promise<Fate>) | undefined;
+}
+
 /** Inserts a row, if the transaction that was marked is still open. */
-export type MarkedInsert = (layout: Layout, row: NewRow) => Promise<Insertion>;
+export type MarkedInsert = (layout: Layout, row: NewRow) => Promise<Insertion | Doubt>;
 
 /**
  * Writes a row into the transaction that was open when its publish was called. A pooled connection may be in another
