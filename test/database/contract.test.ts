@@ -15,7 +15,7 @@ import {
 
 describeDatabases('every adapter', contract, ALL_SERVERS);
 
-function contract(dialect, serverUrl) {
+function contract(dialect, serverUrl, kind) {
   const clients = { ...CLIENTS, ...(dialect === 'postgres' && POSTGRES_CLIENTS) };
   describe.each(Object.entries(clients))('%s', (name, open) => {
     const db = useDatabase(serverUrl, open, { reuse: true });
@@ -68,7 +68,7 @@ function contract(dialect, serverUrl) {
     });
 
     it('refuses what is not an open transaction', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       let ended;
       await db.client.transaction(async (tx) => (ended = tx) && undefined);
 
@@ -81,7 +81,7 @@ function contract(dialect, serverUrl) {
     });
 
     it('stores nothing of a publish that the rollback overtakes', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       for (const outboxKey of [undefined, 'key']) {
         for (const statements of range(5)) {
           let publishing;
@@ -125,7 +125,7 @@ function contract(dialect, serverUrl) {
     });
 
     it('keeps the rows of a savepoint apart from those of its transaction', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       const rolledBack = deferred();
       const held = heldUntil(rolledBack.promise);
       await db.client.transaction(async (tx) => {
@@ -150,7 +150,7 @@ function contract(dialect, serverUrl) {
     // Of an app's own adapter it is known neither that it keeps the order of statements, nor where its savepoints are.
     if (name !== 'an adapter of its own')
       it('loses no row in silence to a savepoint that begins after its call', async () => {
-        const { broker } = await db.boot({}, { relay: false });
+        const { broker } = await db.writer();
         let outcome;
         await db.client.transaction(async (outbox) => {
           const publishing = outcomeOf(broker.publish('q', 'outer', { outbox, outboxKey: 'k' }));
@@ -164,8 +164,45 @@ function contract(dialect, serverUrl) {
         expect(await stored(broker)).toEqual(outcome === 'refused' && name === 'Prisma' ? [] : ['outer']);
       });
 
+    // Prisma cannot send SAVEPOINT to MySQL.
+    if (name !== 'Prisma' || kind !== 'mysql-8.4')
+      it('stores a late row again if a savepoint that began after its call has taken it, and only then', async () => {
+        const { broker, app, logs } = await db.boot({}, { relay: false });
+        const publishAround = async (outbox, body, end) => {
+          const begun = deferred();
+          const publishing = broker.publish('q', body, {
+            ...heldUntil(begun.promise),
+            outbox,
+            outboxKey: 'k',
+          });
+          // Prisma sends a savepoint sooner than a statement.
+          for (const _ of range(3)) await db.write(outbox, 'outer');
+          // No client counts a savepoint that is made with plain SQL.
+          await db.client.run(outbox, 'SAVEPOINT later');
+          begun.resolve();
+          await publishing;
+          await db.client.run(outbox, `${end} SAVEPOINT later`);
+        };
+
+        const undone = db.client.transaction((tx) => publishAround(tx, 'undone', 'ROLLBACK TO').then(fail));
+        await expect(undone).rejects.toThrow('undone');
+        await db.client.transaction(async (tx) => {
+          await db.client.run(tx, 'SAVEPOINT own');
+          await publishAround(tx, 'undone with its own savepoint', 'ROLLBACK TO');
+          await db.client.run(tx, 'ROLLBACK TO SAVEPOINT own');
+          await publishAround(tx, 'released', 'RELEASE');
+          await publishAround(tx, 'taken', 'ROLLBACK TO');
+          await broker.runtime.database.writer.doubtful.look();
+        });
+        await until(async () => (await stored(broker)).includes('taken'));
+        await app.close();
+        expect(await stored(broker)).toEqual(['released', 'taken']);
+        expect(logs.join('\n')).toContain('It has been stored again');
+        expect(logs.join('\n')).not.toMatch(/without knowing|cannot be checked/);
+      });
+
     it('stores publishes that run together in the order of their calls', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       const options = (n) => (n === 3 ? heldUntil(Promise.resolve()) : {});
       await db.client.transaction((outbox) =>
         Promise.all(range(8).map((n) => broker.publish('q', n, { ...options(n), outbox, outboxKey: n % 2 }))),
@@ -174,7 +211,7 @@ function contract(dialect, serverUrl) {
     });
 
     it('shows no body in the error of an insert', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       await db.witness.query('ALTER TABLE amqp_outbox RENAME TO hidden');
       const storing = db.client.transaction((outbox) => broker.publish('q', 'secret', { outbox }));
       const error: any = await storing.catch((thrown) => thrown);
@@ -184,7 +221,7 @@ function contract(dialect, serverUrl) {
     });
 
     it('stores nothing after a rollback that the client knows nothing of', async () => {
-      const { broker } = await db.boot({}, { relay: false });
+      const { broker } = await db.writer();
       await db.client.transaction(async (tx) => {
         await db.client.run(tx, 'ROLLBACK');
         for (const options of [{}, { outboxKey: 'k' }, heldUntil(Promise.resolve())]) {

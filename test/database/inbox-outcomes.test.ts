@@ -121,6 +121,27 @@ describe('The inbox', () => {
     await settled(subscription, { retried: 1, acked: 1, parked: 0 });
   });
 
+  it('counts no wait for a twin towards a circuit breaker', async () => {
+    let claims = 0;
+    const hooks = { claim: () => ++claims <= 3 && Promise.reject(new Error('lock timeout')) };
+    const options = { retry: { attempts: 1, delay: 10 }, circuitBreaker: { failures: 1, cooldown: 600_000 } };
+    const { subscription, send } = await subscribe(() => {}, hooks, options);
+    await send('a');
+    await settled(subscription, { retried: 3, acked: 1 });
+  });
+
+  it('takes a duplicate for no success of a handler that has a circuit breaker', async () => {
+    const handler = (_, { messageId }) => messageId !== 'good' && fail();
+    const options = {
+      retry: { attempts: 1, delay: 600_000 },
+      circuitBreaker: { failures: 2, cooldown: 600_000 },
+    };
+    const { subscription, send } = await subscribe(handler, {}, { ...options, concurrency: 1 });
+    await send('good', 'bad', 'good', 'worse');
+    await until(() => subscription.counts.parked + subscription.counts.retried === 2);
+    expect(subscription.state).toBe('tripped');
+  });
+
   it('claims the ids of a batch in a fixed order, so that two batches cannot deadlock', async () => {
     let claimed;
     const hooks = { claim: (ids) => (claimed = ids) };

@@ -357,6 +357,29 @@ describeDatabases('the outbox', (_dialect, serverUrl) => {
     await proxy.close();
   });
 
+  it('sends other keys while the first message to an exchange has no confirm', async () => {
+    const peer = await db.peer();
+    const queue = await peer.declareQueue();
+    await peer.channel.bindQueue(queue, 'amq.direct', queue);
+    const proxy = await startProxy(rabbitUrl());
+    const { app, broker } = await db.boot({ url: proxy.url });
+    await store(broker, queue, 'opens the channel');
+    await db.drained();
+    await peer.drain(queue);
+
+    proxy.stall('toClient');
+    await store(broker, queue, 'first', { exchange: 'amq.direct', outboxKey: 'a' });
+    await peer.take(queue);
+    await store(broker, queue, 'second', { outboxKey: 'b' });
+    expect(bodies(await peer.take(queue))).toEqual(['second']);
+    expect((await broker.outbox.count()).refused).toBe(0);
+    proxy.resume();
+    await db.drained();
+    expect(await peer.depth(queue)).toBe(0);
+    await app.close();
+    await proxy.close();
+  });
+
   it('sends more than one round at a shutdown, and says what is left', async () => {
     const peer = await db.peer();
     const queue = await peer.declareQueue();

@@ -1,5 +1,5 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe } from '@jest/globals';
-import { useApps } from '../support/app.js';
+import { bootApp, useApps } from '../support/app.js';
 import {
   connectTo,
   createDatabase,
@@ -7,7 +7,7 @@ import {
   givenDatabaseUrl,
   startDatabase,
 } from '../support/database-server.js';
-import { describeRabbit, until } from '../support/index.js';
+import { describeRabbit, rabbitUrl, until } from '../support/index.js';
 import { driver, type Client, type Open } from './clients.js';
 
 export type Dialect = 'postgres' | 'mysql';
@@ -40,12 +40,12 @@ export function describeDatabases(
 
 /**
  * Gives each test an empty database with a table `work`, a client on it, and apps that close before the client does.
- * With `reuse`, which is quicker, the tests share one client, and one database whose tables are emptied.
+ * With `reuse`, which is quicker, the tests share one client and witness, and one database whose tables are emptied.
  */
 export function useDatabase(serverUrl: () => string, open: Open = driver, { reuse = false } = {}) {
   const apps = useApps();
   const clients: Client[] = [];
-  let created;
+  let created, writer;
   const db = {
     url: '',
     client: undefined as unknown as Client,
@@ -62,6 +62,8 @@ export function useDatabase(serverUrl: () => string, open: Open = driver, { reus
     },
     boot: (options = {}, settings = {}, module = {}, client = db.client) =>
       apps.boot({ database: client.database({ pollInterval: 50, ...settings }), ...options }, module),
+    /** An app without a relay, which lasts as long as the database. */
+    writer: () => (writer ??= bootApp({ url: rabbitUrl(), database: db.client.database({ relay: false }) })),
     write: (tx, name) => db.client.run(tx, `INSERT INTO work (name) VALUES ('${name}')`),
     /** What has been committed to `work`, sorted. */
     work: async () => (await db.witness.query('SELECT name FROM work')).map(({ name }) => name).sort(),
@@ -84,24 +86,24 @@ export function useDatabase(serverUrl: () => string, open: Open = driver, { reus
     },
   };
   async function drop() {
+    await (await writer)?.app.close();
     await db.client?.close();
+    await db.witness?.end();
     await created?.drop();
-    created = db.client = undefined as any;
+    created = writer = db.witness = db.client = undefined as any;
   }
   beforeEach(async () => {
-    created ??= await createDatabase(serverUrl());
+    if (db.client) return;
+    created = await createDatabase(serverUrl());
     db.url = created.url;
     db.witness = await connectTo(db.url);
-    await db.witness.query('CREATE TABLE IF NOT EXISTS work (name varchar(50) NOT NULL)');
-    db.client ??= await open(db.url);
+    await db.witness.query('CREATE TABLE work (name varchar(50) NOT NULL)');
+    db.client = await open(db.url);
   });
   afterEach(async () => {
     await Promise.all(clients.splice(0).map((client) => client.close()));
-    if (reuse)
-      for (const table of ['work', 'amqp_inbox', 'amqp_outbox'])
-        await db.witness.query(`DELETE FROM ${table}`);
-    await db.witness.end();
-    if (!reuse) await drop();
+    if (!reuse) return drop();
+    for (const table of ['work', 'amqp_inbox', 'amqp_outbox']) await db.witness.query(`DELETE FROM ${table}`);
   });
   afterAll(drop);
   return db;

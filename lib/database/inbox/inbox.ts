@@ -85,8 +85,9 @@ export class Inbox {
       const failure = await this.runInPlace(queue, call);
       if (!failure) return;
       const error = this.explain(queue, failure.cause);
-      if (error === failure.cause) await sleep(PAUSE_AFTER_FAILURE, retired);
-      if (!isFromStream) return retryFreely(call.pending, error);
+      const metTwin = error !== failure.cause;
+      if (!metTwin) await sleep(PAUSE_AFTER_FAILURE, retired);
+      if (!isFromStream) return retryFreely(call.pending, error, metTwin);
       // A message from a stream cannot be retried, so it waits here.
       this.parts.log.trouble(
         `inbox ${queue}`,
@@ -133,8 +134,10 @@ export class Inbox {
   }
 }
 
-function retryFreely(deliveries: Iterable<TrackedDelivery>, error: unknown): void {
-  for (const { facts, message } of deliveries) {
+function retryFreely(deliveries: Iterable<TrackedDelivery>, error: unknown, metTwin: boolean): void {
+  for (const delivery of deliveries) {
+    const { facts, message } = delivery;
+    delivery.metTwin = metTwin;
     facts.freeRetry = true;
     message.error = error;
     message.retry();
