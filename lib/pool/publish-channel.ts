@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers';
 import type { Channel } from '../client/channel.js';
 import { describeTarget, NO_EXCHANGE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
@@ -21,6 +22,8 @@ import { UnansweredPublishWatch } from './unanswered-publish-watch.js';
 
 export interface PublishChannelOptions {
   confirm: boolean;
+  /** How long probation may hold a publish up, in milliseconds. By default, until the others are answered. */
+  patience?: number;
   /** Runs on each new channel before anything is published on it. */
   setUp?: (channel: Channel, owner: PublishChannel) => unknown;
 }
@@ -51,6 +54,8 @@ export class PublishChannel implements PublishOwner {
   /** The one publish in flight, when it had to go alone. */
   private alone: PendingPublish | undefined;
   private probation = new Probation();
+  /** The publish that probation holds up, on a channel whose `patience` is limited. */
+  private heldUp: { publish: PendingPublish; excused: boolean } | undefined;
   /** Has the publishes that no deadline of their own will end: those without one, and those whose caller has given up. */
   private readonly unanswered: UnansweredPublishWatch;
   private readonly budget: PublishBudget;
@@ -188,7 +193,31 @@ export class PublishChannel implements PublishOwner {
     const { channel } = this;
     if (!channel?.isOpen || channel.connection.blocked !== undefined || channel.connection.congested)
       return false;
-    return this.inFlight === 0 || (!this.alone && !this.probation.mustGoAlone(publish));
+    return !this.isOnProbation(publish) || this.isExcused(publish);
+  }
+
+  private isOnProbation(publish: PendingPublish): boolean {
+    return this.inFlight > 0 && (this.alone !== undefined || this.probation.mustGoAlone(publish));
+  }
+
+  private isExcused(publish: PendingPublish): boolean {
+    return this.heldUp?.publish === publish && this.heldUp.excused;
+  }
+
+  /** The broker refuses a publish at once. So one that stays unanswered has passed, and only its queue is slow. */
+  private limitWaitOf(publish: PendingPublish): void {
+    const { patience } = this.options;
+    if (patience === undefined || this.heldUp?.publish === publish || !this.isOnProbation(publish)) return;
+    const heldUp = { publish, excused: false };
+    this.heldUp = heldUp;
+    setTimeout(() => {
+      // After a refusal, only a publish that is really alone can be found guilty.
+      if (this.heldUp !== heldUp || publish.resendAlone || this.alone?.resendAlone) return;
+      if (this.alone) this.probation.accepted(this.alone);
+      this.alone = undefined;
+      heldUp.excused = true;
+      this.pump();
+    }, patience).unref();
   }
 
   private send(publish: PendingPublish): void {
@@ -201,12 +230,13 @@ export class PublishChannel implements PublishOwner {
     if (!this.options.confirm) return;
     publish.inFlight = true;
     this.inFlight++;
-    if (this.inFlight === 1 && this.probation.mustGoAlone(publish)) this.alone = publish;
+    if (this.probation.mustGoAlone(publish)) this.alone = publish;
+    this.heldUp = undefined;
   }
 
   private pump(): void {
     for (let next = this.waiting.at(0); next; next = this.waiting.at(0)) {
-      if (!next.done && !this.canSend(next)) return this.channel ? undefined : void this.open();
+      if (!next.done && !this.canSend(next)) return this.channel ? this.limitWaitOf(next) : void this.open();
       this.waiting.shift();
       if (next.done) continue;
       try {

@@ -1,6 +1,7 @@
 import { PublishError } from '../client/errors.js';
 import type { Deadline, EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
+import type { PublishChannel } from '../pool/publish-channel.js';
 import { asksPluginToDelay, DELAYED_EXCHANGE } from '../rabbitmq/plugins.js';
 import type { AppTopology } from '../topology/app-topology.js';
 import { probeExchangeType } from '../topology/probe.js';
@@ -16,15 +17,19 @@ export class ConfirmedPublish {
   ) {}
 
   /** The route chooses the channel, so its publishes keep their order. */
-  send(route: string, encoded: EncodedMessage, deadline: Deadline): void | Promise<void> {
+  send(
+    route: string,
+    encoded: EncodedMessage,
+    deadline: Deadline,
+    channel = this.pool.confirmChannel(route),
+  ): void | Promise<void> {
     const { exchange, properties } = encoded;
-    if (exchange === '' || !asksPluginToDelay(properties.headers))
-      return this.pool.confirmChannel(route).publish(encoded, deadline);
-    return this.sendWithPluginDelay(route, encoded, deadline);
+    if (exchange === '' || !asksPluginToDelay(properties.headers)) return channel.publish(encoded, deadline);
+    return this.sendWithPluginDelay(channel, encoded, deadline);
   }
 
   private async sendWithPluginDelay(
-    route: string,
+    channel: PublishChannel,
     encoded: EncodedMessage,
     deadline: Deadline,
   ): Promise<void> {
@@ -32,7 +37,7 @@ export class ConfirmedPublish {
     const listedType = listed?.implied === false ? listed.type : undefined;
     const mandatory = encoded.mandatory && listedType !== DELAYED_EXCHANGE;
     try {
-      await this.pool.confirmChannel(route).publish({ ...encoded, mandatory }, deadline);
+      await channel.publish({ ...encoded, mandatory }, deadline);
     } catch (error) {
       if (!(error instanceof PublishError) || error.code !== 'UNROUTABLE') throw error;
       const type = listedType ?? (await this.typeOf(encoded.exchange));

@@ -22,6 +22,7 @@ import { validate } from '../pipeline/plugs/validate.js';
 import type { RouteContext } from '../pipeline/route-context.js';
 import type { Deadline, EncodedMessage } from '../pool/pending-publish.js';
 import type { Pool } from '../pool/pool.js';
+import type { PublishChannelOptions } from '../pool/publish-channel.js';
 import { ConfigError } from '../protocol/errors.js';
 import { toExpiration, type Properties } from '../protocol/properties.js';
 import type { AppTopology } from '../topology/app-topology.js';
@@ -36,6 +37,9 @@ import {
   type Carrier,
   type OutboxEntrance,
 } from './publish-context.js';
+
+/** The outbox has a channel of its own, on which a queue that gives no confirms holds up no other. */
+const FORWARDING: PublishChannelOptions = { confirm: true, patience: 500 };
 
 /** An outgoing route, ready for use. */
 export interface OutgoingPipeline {
@@ -95,9 +99,9 @@ export class Publisher {
 
   /** Sends a message that has passed its pipeline at an earlier time, and resolves when it is confirmed. */
   forward(route: string, encoded: EncodedMessage, delay: number, deadline: Deadline): void | Promise<void> {
-    const { events } = this.parts;
+    const { events, pool } = this.parts;
     const send = (next: EncodedMessage, rest: Deadline): void | Promise<void> =>
-      this.confirmed.send(route, next, rest);
+      this.confirmed.send(route, next, rest, pool.channel(route, '', FORWARDING));
     const { context } = this.pipeline(route);
     const sent = delay ? this.delays.carry(encoded, delay, deadline, send) : send(encoded, deadline);
     if (!events.observed) return sent;

@@ -30,23 +30,29 @@ export function useApps(urlOf = rabbitUrl) {
     },
     /** amqplib on the same broker. */
     peer: () => (witness ??= Promise.resolve(urlOf()).then(connectPeer)),
-    /** Starts a real Nest app. `module` has its `providers`, `controllers` and further `imports`. The last argument is the copy of the library to use. */
-    async boot(options = {}, module = {}, { AmqpModule, Broker } = current) {
-      const logs = [];
-      const record = (level) => (line) => logs.push(`${level}: ${line}`);
-      const logger = { log: record('log'), warn: record('warn'), error: record('error') };
-      const root = AmqpModule.forRoot({ logger, ...options, url: options.url ?? (await urlOf()) });
-      const app = await NestFactory.createApplicationContext(
-        { module: class AppModule {}, ...module, imports: [root, ...(module.imports ?? [])] },
-        { logger: false, abortOnError: false },
-      );
-      apps.push(app);
-      const broker = app.get(Broker);
-      const events = [];
-      broker.events$.subscribe((event) => events.push(event));
-      return { app, broker, logs, events };
+    /** Like `bootApp`, on this suite's broker. */
+    async boot(options = {}, module = {}, library = current) {
+      const booted = await bootApp({ ...options, url: options.url ?? (await urlOf()) }, module, library);
+      apps.push(booted.app);
+      return booted;
     },
   };
+}
+
+/** Starts a real Nest app, which the caller closes. `module` has its `providers`, `controllers` and further `imports`. The last argument is the copy of the library to use. */
+export async function bootApp(options, module = {}, { AmqpModule, Broker } = current) {
+  const logs = [];
+  const record = (level) => (line) => logs.push(`${level}: ${line}`);
+  const logger = { log: record('log'), warn: record('warn'), error: record('error') };
+  const root = AmqpModule.forRoot({ logger, ...options });
+  const app = await NestFactory.createApplicationContext(
+    { module: class AppModule {}, ...module, imports: [root, ...(module.imports ?? [])] },
+    { logger: false, abortOnError: false },
+  );
+  const broker = app.get(Broker);
+  const events = [];
+  broker.events$.subscribe((event) => events.push(event));
+  return { app, broker, logs, events };
 }
 
 /** Runs `suite({ boot, peer, url })` on RabbitMQ, and on the in-memory broker acting as RabbitMQ 4.3. */

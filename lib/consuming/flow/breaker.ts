@@ -27,6 +27,8 @@ export class Breaker {
       if (!deliveriesOf(message).every((one) => one.message.status === 'park')) this.failed(message, error);
       throw error;
     }
+    // A handler that has not run says nothing about the dependency.
+    if (deliveriesOf(message).every((one) => one.duplicate || one.metTwin)) return;
     if (message.status === 'retry') this.failed(message, message.error ?? 'The handler asked for a retry.');
     else if (message.status === 'ack') this.succeeded();
   };
