@@ -180,7 +180,7 @@ function sessions(dialect, serverUrl, kind) {
         await broker.publish(queue, 'blocked');
         await settled(subscription, { parked: 1 });
         await client.root.query('SELECT 1').catch(() => {});
-        await until(async () => !(await db.waitsForLock()), 'the end of the wait', { interval: 150 });
+        await until(async () => !(await db.waitsForLock()), 'the end of the wait');
       });
       expect(await db.work()).toEqual(['locked']);
     },

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, beforeEach, describe } from '@jest/globals';
 import { bootApp, useApps } from '../support/app.js';
 import {
@@ -5,9 +6,9 @@ import {
   createDatabase,
   databaseInstalled,
   givenDatabaseUrl,
-  startDatabase,
 } from '../support/database-server.js';
 import { describeRabbit, rabbitUrl, until } from '../support/index.js';
+import { sharedDatabaseUrl } from '../support/shared-databases.js';
 import { driver, type Client, type Open } from './clients.js';
 
 export type Dialect = 'postgres' | 'mysql';
@@ -17,23 +18,21 @@ type ServerKind = keyof typeof TITLES;
 
 export const ALL_SERVERS: ServerKind[] = ['postgres', 'mysql', 'mysql-8.4'];
 
-/** Runs `suite` for each kind of server, which lasts as long as the suite. It runs on one release of RabbitMQ. */
+/** Runs `suite` for each kind of server, which it shares with other suites. It runs on one release of RabbitMQ. */
 export function describeDatabases(
   title: string,
   suite: (dialect: Dialect, serverUrl: () => string, kind: ServerKind) => void,
   kinds: ServerKind[] = ['postgres', 'mysql'],
 ) {
   for (const kind of kinds) {
-    const given = givenDatabaseUrl(kind);
-    const define = given || databaseInstalled(kind) ? describeRabbit.anyRelease : describe.skip;
+    const define =
+      givenDatabaseUrl(kind) || databaseInstalled(kind) ? describeRabbit.anyRelease : describe.skip;
     define(`${title}, on ${TITLES[kind]}`, () => {
-      let server;
+      let url;
       beforeAll(async () => {
-        if (!given) server = await startDatabase(kind);
+        url = await sharedDatabaseUrl(kind);
       });
-      suite(kind === 'postgres' ? 'postgres' : 'mysql', () => given ?? server.url, kind);
-      // After the suite's own hooks, which still need the server.
-      afterAll(() => server?.close());
+      suite(kind === 'postgres' ? 'postgres' : 'mysql', () => url, kind);
     });
   }
 }
@@ -69,10 +68,13 @@ export function useDatabase(serverUrl: () => string, open: Open = driver, { reus
     work: async () => (await db.witness.query('SELECT name FROM work')).map(({ name }) => name).sort(),
     count: async (table) => Number((await db.witness.query(`SELECT COUNT(*) AS n FROM ${table}`))[0].n),
     drained: () => until(async () => (await db.count('amqp_outbox')) === 0, 'an empty outbox'),
-    waitsForLock: async () =>
-      (await db.witness.query(LOCK_WAITS[db.url.startsWith('postgres') ? 'postgres' : 'mysql'])).length > 0,
-    // MariaDB refreshes its table of transactions only when that has not been read for 100 ms.
-    blocked: () => until(db.waitsForLock, 'a session that waits for a lock', { interval: 150 }),
+    async waitsForLock() {
+      if (db.url.startsWith('postgres')) return (await db.witness.query(LOCK_WAITS.postgres)).length > 0;
+      // InnoDB refreshes its table of transactions only when no suite has read it for 100 ms.
+      await sleep(110 + 200 * Math.random());
+      return (await db.witness.query(LOCK_WAITS.mysql)).length > 0;
+    },
+    blocked: () => until(db.waitsForLock, 'a session that waits for a lock'),
     /** Ends every connection to this database but the witness. */
     async killSessions() {
       if (db.url.startsWith('postgres')) {
