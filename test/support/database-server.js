@@ -63,7 +63,7 @@ const SERVERS = {
     ],
     serve: [
       ...[join(postgresBin(), 'postgres'), '-D', 'data', '-h', LOOPBACK, '-p', port, '-k', ''],
-      ...(durable ? [] : ['-F']),
+      ...['-N', '300', ...(durable ? [] : ['-F'])],
     ],
     // SIGQUIT is its own way to crash. Its sessions would outlive a SIGKILL, and keep the next start out.
     crash: 'SIGQUIT',
@@ -89,6 +89,7 @@ const SERVERS = {
         ],
         ...[
           '--skip-name-resolve',
+          '--max-connections=300',
           `--tmpdir=${folder}`,
           `--innodb-flush-log-at-trx-commit=${durable ? 1 : 2}`,
         ],

@@ -1,3 +1,3 @@
 export default async function globalTeardown() {
-  await globalThis.withdrawSharedRabbit?.();
+  await Promise.all([globalThis.withdrawSharedRabbit?.(), globalThis.withdrawSharedDatabases?.()]);
 }
