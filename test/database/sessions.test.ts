@@ -251,6 +251,19 @@ function sessions(dialect, serverUrl, kind) {
     },
   );
 
+  it('without autocommit lose no row to a savepoint that begins after its call', async () => {
+    const client = await clientWith(SETTINGS.mysql['no autocommit']);
+    const { broker, app } = await db.boot({}, { relay: false }, {}, client);
+    await client.transaction(async (outbox) => {
+      const publishing = broker.publish('q', 1, { outbox });
+      await outbox.query('SAVEPOINT later');
+      await publishing;
+      await outbox.query('ROLLBACK TO SAVEPOINT later');
+    });
+    await app.close();
+    expect(await db.count('amqp_outbox')).toBe(1);
+  });
+
   it('lose the rows of old locks, but for those that a transaction holds', async () => {
     await (await db.boot()).app.close();
     await db.witness.query('INSERT INTO amqp_outbox_locks VALUES (1, 0, 1), (2, 0, 1)');
