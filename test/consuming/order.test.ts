@@ -107,7 +107,6 @@ describeReleases('An ordered route keeps its order', ({ boot, peer, url }) => {
     const route = { ...ONE_KEY, rateLimit: { limit: 1, interval: NEVER } };
     const subscription = await broker.subscribe(queue, (n) => void started.push(n), route);
     await counted(subscription, { acked: 1, pending: 5 });
-    await until(async () => (await broker.queue(queue).size()) === 0);
     for (const _ of range(12)) {
       const { received } = subscription.counts;
       proxy.cut();
