@@ -14,7 +14,7 @@ class Billing {
   }
 
   @EventPattern('paid')
-  paid() {
+  paid(_order: number) {
     throw new PermanentError('No such order');
   }
 }
