@@ -102,7 +102,7 @@ describeReleases('An ordered route keeps its order', ({ boot, peer, url }) => {
     const unlimited = version.startsWith('3.') ? SINGLE : { ...SINGLE, 'x-delivery-limit': -1 };
     const queue = await filled(peer, unlimited, 6);
     const proxy = await proxyTo(url());
-    const { broker } = await boot({ ...QUICK, url: proxy.url });
+    const { broker } = await boot({ ...QUICK, url: proxy.url, shutdownTimeout: 100 });
     const started = [];
     const route = { ...ONE_KEY, rateLimit: { limit: 1, interval: NEVER } };
     const subscription = await broker.subscribe(queue, (n) => void started.push(n), route);
