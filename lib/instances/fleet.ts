@@ -100,6 +100,14 @@ export class Fleet extends Emitter<{ change: [] }> {
     return new Map([...this.roster.consumersOf(queue)].filter(([, { takesShare }]) => takesShare));
   }
 
+  /** The numbers of partitions with which other instances run `queue`, also while they are paused. */
+  partitionCountsOf(queue: string): number[] {
+    const running = [...this.roster.consumersOf(queue).values()].filter(
+      ({ state }) => state !== 'starting' && state !== 'stopped',
+    );
+    return running.flatMap(({ partitionCount }) => partitionCount ?? []);
+  }
+
   /** Pauses or resumes `queue` for every instance that announces. */
   async setPaused(queue: string, paused: boolean): Promise<void> {
     if (!this.announcing || this.refused)

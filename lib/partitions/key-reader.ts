@@ -1,7 +1,8 @@
 import type { Delivery as Received } from '../client/delivery.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { Log } from '../common/log.js';
-import { isPromiseLike } from '../common/thrown.js';
+import { quote } from '../common/text.js';
+import { isPromiseLike, sentence } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
@@ -38,6 +39,7 @@ export class KeyReader {
   constructor(
     private readonly source: ConsumedQueue,
     private readonly pipelines: PipelineFactory,
+    private readonly log: Log,
   ) {
     const { plan, bindings } = source;
     const decoding = new KeyedMutex();
@@ -64,6 +66,7 @@ export class KeyReader {
       error: unknown = message?.status === 'retry' ? message.error : undefined,
     ): ReturnType<KeyReader['keyOf']> => {
       const mayPass = error !== undefined && !reading.hasReachedKey && !(error instanceof PermanentError);
+      if (mayPass && tries >= WAITS.length) this.reportKeyless(error);
       if (!mayPass || tries >= WAITS.length || signal.aborted) return reading.key;
       return sleep(WAITS[tries]!, signal).then(() => this.keyOf(received, login, signal, tries + 1));
     };
@@ -74,6 +77,14 @@ export class KeyReader {
     } catch (error) {
       return conclude(error);
     }
+  }
+
+  private reportKeyless(error: unknown): void {
+    const queue = quote(this.source.name);
+    this.log.trouble(
+      `key ${queue}`,
+      `A plug before orderBy keeps failing on a message from ${queue}. The message goes to a partition without its key, and may run out of order. ${sentence(error)}`,
+    );
   }
 
   private compile({ handler, options, retry }: HandlerPlan, decoding: KeyedMutex): IncomingPipeline {

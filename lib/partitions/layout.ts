@@ -10,7 +10,10 @@ import type { FieldTable } from '../protocol/field.js';
 import { singleActiveArguments } from '../rabbitmq/quorum-queue.js';
 import { conflictIn, isMissingQueue, isUnavailableQueue } from '../rabbitmq/replies.js';
 
-const GUIDE = 'The steps are in the guide "Running several instances".';
+const GUIDE = 'The steps are in the recipe "Add partitions, or change their number".';
+
+/** These act on messages that wait in the route's queue, and the router leaves none there. */
+const UNUSED_LIMITS = ['x-message-ttl', 'x-max-length', 'x-max-length-bytes'];
 
 /** A partition never drops a message for coming back or for being one too many, so nothing in it needs a renewal. */
 function partitionArguments(type: string): FieldTable {
@@ -55,14 +58,18 @@ export class Layout {
     return partitionName(this.source.name, partition);
   }
 
-  /** Declares the partitions. Throws `ConfigError` if what exists could not keep the order. */
-  async establish(connection: Connection): Promise<void> {
+  /**
+   * Declares the partitions. Throws `ConfigError` if what exists could not keep the order. `countsOfOthers` are the
+   * numbers of partitions that other instances run with: a paused instance has no consumer, but will go on with its number.
+   */
+  async establish(connection: Connection, countsOfOthers: readonly number[]): Promise<void> {
     this.assertSingleActive();
-    const { count, inUse } = await this.survey(connection);
-    if (count === this.count) return;
-    if (inUse) {
+    this.warnOfUnusedLimits();
+    const { existing, inUse } = await this.survey(connection);
+    const count = (existing.at(-1) ?? -1) + 1;
+    if (count !== this.count && (inUse || countsOfOthers.includes(count))) {
       throw new ConfigError(
-        `${quote(this.source.name)} has ${count} partitions that hold messages or have consumers, and this app asks for ${this.count}, which would ` +
+        `${quote(this.source.name)} has ${count} partitions that hold messages or are in use, and this app asks for ${this.count}, which would ` +
           `move keys between them. Go back to ${count}, pause ${quote(routerName(this.source.name))}, let the partitions empty, and stop every ` +
           `instance before you start one with the new number. ${GUIDE}`,
       );
@@ -70,7 +77,8 @@ export class Layout {
     // From the top down, so that what is left after a crash still has no gap.
     for (let extra = count - 1; extra >= this.count; extra--)
       await withChannel(connection, (channel) => channel.deleteQueue(this.nameOf(extra)));
-    for (let missing = count; missing < this.count; missing++) await this.declare(connection, missing);
+    for (let partition = 0; partition < this.count; partition++)
+      if (!existing.includes(partition)) await this.declare(connection, partition);
   }
 
   /** A partition that exists is used as it is. */
@@ -94,23 +102,39 @@ export class Layout {
     }
     throw new ConfigError(
       `${quote(name)} exists without a single active consumer, which partitions needs, and RabbitMQ cannot add that to a queue. ` +
-        `Stop its consumers, move its messages to another queue, delete it, declare it with singleActiveConsumer: true in every app that lists it, and move them back. ${GUIDE}`,
+        `Stop its publishers, let it empty or move its messages to another queue, delete it, and declare it with singleActiveConsumer: true in every app that lists it. ${GUIDE}`,
     );
   }
 
-  /** How many partitions exist, and whether any has messages or a consumer. */
-  private async survey(connection: Connection): Promise<{ count: number; inUse: boolean }> {
+  private warnOfUnusedLimits(): void {
+    const { name, arguments: args } = this.source;
+    const limits = UNUSED_LIMITS.filter((limit) => limit in args);
+    if (limits.length === 0) return;
+    this.log.warnOnce(
+      `limits ${name}`,
+      `${quote(name)} has ${limits.join(' and ')}, but its messages wait in its partitions, which have no such limit.`,
+    );
+  }
+
+  /** Which partitions exist, and whether any has messages or a consumer. Someone may have deleted one in the middle. */
+  private async survey(connection: Connection): Promise<{ existing: number[]; inUse: boolean }> {
+    const existing: number[] = [];
     let inUse = false;
-    for (let count = 0; ; count++) {
+    for (let partition = 0; ; partition++) {
       const refusal = await refusalOf(connection, async (channel) => {
-        const { messageCount, consumerCount } = await channel.declareQueue(this.nameOf(count), {
+        const { messageCount, consumerCount } = await channel.declareQueue(this.nameOf(partition), {
           passive: true,
         });
         inUse ||= messageCount + consumerCount > 0;
       });
-      if (isMissingQueue(refusal)) return { count, inUse };
+      if (isMissingQueue(refusal)) {
+        if (partition >= this.count) return { existing, inUse };
+        continue;
+      }
       // A login that may not look at them relies on whoever has declared them.
-      if (refusal && !isUnavailableQueue(refusal)) return { count: this.count, inUse };
+      if (refusal && !isUnavailableQueue(refusal))
+        return { existing: Array.from({ length: this.count }, (_, number) => number), inUse };
+      existing.push(partition);
       inUse ||= refusal !== undefined;
     }
   }

@@ -1,4 +1,5 @@
 import { clearInterval, setInterval } from 'node:timers';
+import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
 import { Consumer } from '../consuming/consumer/consumer.js';
@@ -42,6 +43,8 @@ class PartitionFeed implements Feed {
   private readonly router: Router;
   private readonly consumers: readonly Consumer[];
   private readonly stopListening: () => void;
+  /** The sessions whose partition is being asked how many messages it has. */
+  private readonly asking = new Set<ConsumerSession>();
   private wanted = false;
   private sharers = '';
   /** Runs while a partition that is to be given up is still held. */
@@ -54,7 +57,7 @@ class PartitionFeed implements Feed {
     const { source, log, consumerOptions } = context;
     const { pool, fleet, pipelines, copies } = parts;
     const layout = new Layout(source, log);
-    const keys = new KeyReader(source, pipelines);
+    const keys = new KeyReader(source, pipelines, log);
     const routing = {
       source,
       layout,
@@ -146,7 +149,7 @@ class PartitionFeed implements Feed {
   private follow(): void {
     const { prefetch } = this.context.source.plan.options;
     this.reassign();
-    this.router.want(this.wanted);
+    if (this.wanted) this.router.start();
     for (const [partition, consumer] of this.consumers.entries())
       consumer.want(this.isWanted(partition) ? prefetch : 0);
     this.leaving ??= setInterval(() => this.giveUpHeld(), POLL_INTERVAL).unref();
@@ -164,6 +167,21 @@ class PartitionFeed implements Feed {
     if (held.length > 0) return;
     clearInterval(this.leaving);
     this.leaving = undefined;
+  }
+
+  /**
+   * A quorum queue lines up returned messages by when they came back. So a session must not give its messages back while
+   * the partition has more that an earlier session, with a higher prefetch, has returned.
+   */
+  private async closeIfInOrder(session: ConsumerSession, partition: number): Promise<void> {
+    const isFullOfReturned = session.newestIsRedelivered && session.unsettled.size >= session.prefetch;
+    if (isFullOfReturned || this.asking.has(session)) return;
+    this.asking.add(session);
+    // Deliveries that are under way arrive before the answer. A refusal ends the session by itself.
+    const counts = await session.channel.declareQueue(session.consumed, { passive: true }).catch(ignore);
+    this.asking.delete(session);
+    const mayHaveMoreReturned = session.newestIsRedelivered && counts?.messageCount !== 0;
+    if (!mayHaveMoreReturned && !this.isWanted(partition)) session.retire('close');
   }
 
   private createConsumer(partition: number): Consumer {
@@ -184,8 +202,11 @@ class PartitionFeed implements Feed {
         const hooks = processor.hooksFor(session);
         return { ...hooks, onDelivery: (received) => hooks.onDelivery(withPriority(received)) };
       },
-      onLeaving: (session, forGood) =>
-        !forGood && source.type === 'quorum' && mayHaveMoreReturned(session) ? 'hold' : 'close',
+      onLeaving: (session, forGood) => {
+        if (forGood || source.type !== 'quorum') return 'close';
+        void this.closeIfInOrder(session, partition);
+        return 'hold';
+      },
       onSubscribed: (session) => {
         if (timeoutBreaksOrder(source))
           enforceTimeout(session, consumerTimeoutOf(source.plan, source.arguments));
@@ -193,9 +214,4 @@ class PartitionFeed implements Feed {
       onCancelled: (session, error) => error && consumerOptions.onCancelled?.(session, error),
     });
   }
-}
-
-/** A quorum queue lines up returned messages by when they came back, so these would go behind any that it still has. */
-function mayHaveMoreReturned({ newestIsRedelivered, unsettled, prefetch }: ConsumerSession): boolean {
-  return newestIsRedelivered && unsettled.size > prefetch / 2;
 }

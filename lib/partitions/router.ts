@@ -24,7 +24,7 @@ export class Router {
   /** The partitions exist, in the number that this app asks for. */
   established = false;
   private routing: RoutingSession | undefined;
-  private wanted = false;
+  private started = false;
   private paused = false;
   private readonly endWatch: () => void;
 
@@ -39,7 +39,7 @@ export class Router {
       parts.log.log(
         `The router of ${quote(source.name)} is ${paused ? 'paused' : 'resumed'} for all instances.`,
       );
-      this.want(this.wanted);
+      this.follow();
     });
     this.consumer = new Consumer({
       ...context.consumerOptions,
@@ -76,9 +76,13 @@ export class Router {
     return this.consumer.consuming ? this.routing?.obstacles.values().next().value : undefined;
   }
 
-  want(wanted: boolean): void {
-    this.wanted = wanted;
-    this.consumer.want(wanted && !(this.paused && this.established) ? PREFETCH : 0);
+  /**
+   * The router goes on while the route is paused or its breaker is open. Each stop would give messages back, and at its
+   * delivery limit the route's queue drops them.
+   */
+  start(): void {
+    this.started = true;
+    this.follow();
   }
 
   stop(): Promise<void> {
@@ -86,12 +90,17 @@ export class Router {
     return this.consumer.stop();
   }
 
+  private follow(): void {
+    this.consumer.want(this.started && !(this.paused && this.established) ? PREFETCH : 0);
+  }
+
   private async prepare(connection: Connection, mustRedeclare: boolean): ReturnType<FeedContext['prepare']> {
     const { source, layout, fleet } = this.parts;
     const { queue, options } = await this.context.prepare(connection, mustRedeclare);
-    if (!this.established) await layout.establish(connection);
+    if (!this.established) await layout.establish(connection, fleet.partitionCountsOf(queue));
     if (fleet.announcing && !fleet.refused) await fleet.pauses.look(connection, routerName(queue));
     this.established = true;
+    this.follow();
     this.onEstablished();
     return { queue, options: timeoutBreaksOrder(source) ? withoutBrokerTimeout(options) : options };
   }

@@ -1,3 +1,4 @@
+import { expect } from '@jest/globals';
 import { QUICK } from '../support/faults.js';
 import { until } from '../support/index.js';
 
@@ -78,6 +79,14 @@ export async function useFleet({ boot, peer }, { type = 'quorum', partitions = 4
         }
       }
       return witness.channel.waitForConfirms();
+    },
+    /** Waits until `count` messages are done, and fails unless all ran in order. */
+    async finished(count) {
+      await until(
+        () => ledger.count === count,
+        () => `${count} messages, of which ${ledger.count} are done`,
+      );
+      expect(ledger.violations).toEqual([]);
     },
     shared: (...apps) =>
       until(() => {
