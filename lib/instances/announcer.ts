@@ -11,6 +11,11 @@ const SEND_TIMEOUT = 5000;
 /** A process that is frozen must not fill the broker. */
 const MOST_UNREAD = 2000;
 
+/** Whether an instance listens for announcements on this queue, whatever `naming` has put around its name. */
+export function isAnnouncementQueue(name: string): boolean {
+  return name.includes(`${INSTANCES_EXCHANGE}.`);
+}
+
 /** Carries announcements over one direct exchange. Each instance has an exclusive queue, bound for all and by its own id. */
 export class Announcer {
   private readonly exchange: string;

@@ -133,9 +133,14 @@ describeBrokers('Partitions keep their order', (apps) => {
     await until(() => broker.subscription('entries').partitions.length === 2);
     for (const n of range(10))
       for (const key of range(6))
-        witness.channel.publish(exchange, n % 2 ? 'debit' : 'credit', Buffer.from(JSON.stringify({ key, n })), {
-          contentType: 'application/json',
-        });
+        witness.channel.publish(
+          exchange,
+          n % 2 ? 'debit' : 'credit',
+          Buffer.from(JSON.stringify({ key, n })),
+          {
+            contentType: 'application/json',
+          },
+        );
 
     await finished(60);
     expect([...seen].sort()).toEqual(['credit 0', 'debit 1']);

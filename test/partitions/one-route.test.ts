@@ -58,7 +58,9 @@ describe('The page', () => {
 
   it('counts what waits in the partitions as ready in their route', async () => {
     const gate = deferred();
-    const { broker, api } = await serve({ module: { providers: [booksThat(() => gate.promise, { prefetch: 1 })] } });
+    const { broker, api } = await serve({
+      module: { providers: [booksThat(() => gate.promise, { prefetch: 1 })] },
+    });
     try {
       for (const key of range(40)) await broker.publish('entries', { key });
       const rows = async () => (await api.get('overview')).last.queues;

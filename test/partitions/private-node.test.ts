@@ -8,7 +8,10 @@ import { useFleet } from './setup.js';
 describePrivateRabbit.anyRelease('Partitions on a node that an operator runs', () => {
   let node, vhost;
   beforeAll(async () => {
-    node = await startRabbit({ plugins: ['rabbitmq_management'], config: { collect_statistics_interval: 500 } });
+    node = await startRabbit({
+      plugins: ['rabbitmq_management'],
+      config: { collect_statistics_interval: 500 },
+    });
     vhost = await managedVhost(node);
   });
   afterAll(() => node?.close());
@@ -25,23 +28,31 @@ describePrivateRabbit.anyRelease('Partitions on a node that an operator runs', (
     expect(await rows()).toEqual([{ queue, type: 'classic', ready: 6, unacked: 2, waiting: 0, parked: 0 }]);
   });
 
-  it.each(['configure', 'write', 'read'])('keep their order for logins that may not %s announcements', async (right) => {
-    const { instance, send, finished } = await useFleet(apps);
-    const url = await vhost.user('', { configure: '.*', write: '.*', read: '.*', [right]: '^(?!nest-instances$)' });
-    const both = [await instance({ options: { url } }), await instance({ options: { url } })];
-    await send(8, 5);
+  it.each(['configure', 'write', 'read'])(
+    'keep their order for logins that may not %s announcements',
+    async (right) => {
+      const { instance, send, finished } = await useFleet(apps);
+      const url = await vhost.user('', {
+        configure: '.*',
+        write: '.*',
+        read: '.*',
+        [right]: '^(?!nest-instances$)',
+      });
+      const both = [await instance({ options: { url } }), await instance({ options: { url } })];
+      await send(8, 5);
 
-    await finished(40);
-    for (const { logs, broker } of both) {
-      expect(logs.filter((line) => line.includes('may not announce itself'))).toHaveLength(1);
-      expect(broker.health().status).toBe('up');
-    }
-    await expect(both[0].subscription.pause({ everywhere: true })).rejects.toThrow('needs announcements');
-    expect(await inProcess(url, ['instances'])).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('needs all permissions'),
-    });
-  });
+      await finished(40);
+      for (const { logs, broker } of both) {
+        expect(logs.filter((line) => line.includes('may not announce itself'))).toHaveLength(1);
+        expect(broker.health().status).toBe('up');
+      }
+      await expect(both[0].subscription.pause({ everywhere: true })).rejects.toThrow('needs announcements');
+      expect(await inProcess(url, ['instances'])).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining('needs all permissions'),
+      });
+    },
+  );
 
   it('lose nothing when a policy limits their length, and name the full one in health', async () => {
     const { instance, send, ledger, queue } = await useFleet(apps, { type: 'classic', partitions: 1 });

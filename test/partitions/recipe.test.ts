@@ -30,7 +30,7 @@ describeRabbit.anyRelease('The recipe for partitions', () => {
     await sendAll([3, 4]);
     await old.kill('SIGTERM');
     const next = start(PAGE, { PARTITIONS: '4' });
-    await until(async () => (await peer().consumerCount(PARTITIONS[3])) === 1);
+    await next.waitForLine('the partitions [0, 1, 2, 3]');
     expect(await peer().depth('entries')).toBe(2);
     await typeCommand('resume');
 

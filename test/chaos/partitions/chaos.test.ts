@@ -38,7 +38,11 @@ describe('The checker of the order', () => {
       entry('ended', 1, 0, 900),
     ];
     expect(checkOrder(entries, [{ key: 2, n: 0 }])).toMatchObject({
-      failures: ['2 lost, such as 0/0, 1/1', '1 started early, such as 1/1', '1 parked though sound, such as 2/0'],
+      failures: [
+        '2 lost, such as 0/0, 1/1',
+        '1 started early, such as 1/1',
+        '1 parked though sound, such as 2/0',
+      ],
       repeats: 1,
       longestStalls: { 'cut links': 500 },
     });
