@@ -12,8 +12,8 @@ function playSeeds(apps, first) {
   const seeds = Array.from({ length: Number(MODEL_SEEDS) }, (_, index) => first + index);
   it.each(seeds)('keeps the promise with seed %i', async (seed) => {
     const scenario = scenarioOf(seed);
-    const { queue, route, keys, deduplicates } = scenario;
-    const options = { queue, route, keys, deduplicates };
+    const { queue, route, keys, deduplicates, inPlace } = scenario;
+    const options = { queue, route, keys, deduplicates, inPlace };
     expect({ options, violations: await play(scenario, apps) }).toEqual({ options, violations: [] });
   });
 }

@@ -29,7 +29,7 @@ export function scenarioOf(seed) {
   const cuts = steps.flatMap((step, index) => (step === 'cut' ? [index] : []));
   for (const index of cuts.slice(MOST_CUTS)) steps[index] = 'pause';
   if (cuts.length > 1) steps[cuts[1]] = 'restart';
-  return {
+  const scenario = {
     queue: {
       type: pick(['classic', 'quorum', 'quorum']),
       singleActiveConsumer: maybe(true),
@@ -42,6 +42,14 @@ export function scenarioOf(seed) {
     deduplicates: maybe(true),
     messages: Array.from({ length: MESSAGES }, () => pick(behaviours)),
     steps: steps.map((step) => ({ step, after: Math.floor(random() * 8) })),
+    inPlace: maybe(true),
+  };
+  if (!maybe(true)) return scenario;
+  return {
+    ...scenario,
+    queue: { ...scenario.queue, singleActiveConsumer: true },
+    route: { ...route, partitions: pick([1, 2]) },
+    keys: 3,
   };
 }
 
@@ -51,7 +59,7 @@ export async function play(scenario, { boot, peer, url, restart }) {
   const queue = witness.queueName('model');
   const dead = await witness.declareQueue('dead');
   const naming = (name) => (name.startsWith('nest-delay') ? `${queue}.${name}` : name);
-  witness.trackQueues(`${queue}.retry.5`);
+  witness.trackQueues(`${queue}.retry.5`, `${queue}.partition.0`, `${queue}.partition.1`);
   witness.trackDelays(naming, DELAY, `queue.${queue}`);
   const proxy = await startProxy(await url());
   const world = new World(scenario);
@@ -147,7 +155,7 @@ class World {
   }
 
   options() {
-    const { route, keys, deduplicates } = this.scenario;
+    const { route, keys, deduplicates, inPlace } = this.scenario;
     const store = {
       has: (key) => this.#recorded.has(key),
       add: (key) => {
@@ -161,7 +169,7 @@ class World {
       ...route,
       orderBy: keys && (({ body }) => body % keys),
       pipeThrough: deduplicates && [deduplicate({ store })],
-      retry: { attempts: ATTEMPTS, delay: 5, factor: 1 },
+      retry: { attempts: ATTEMPTS, delay: 5, factor: 1, inPlace },
     };
   }
 
