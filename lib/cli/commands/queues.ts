@@ -1,4 +1,5 @@
 import { quote } from '../../common/text.js';
+import { isAnnouncementQueue } from '../../instances/announcer.js';
 import { toJson } from '../../queues/message-text.js';
 import type { Command } from '../command.js';
 import {
@@ -62,6 +63,7 @@ function rowsOf(listed: readonly ListedQueue[]): Row[] {
   for (const queue of listed) {
     const { role, owner: named } = roleOf(queue.name);
     if (role === 'link' || role === 'sink') continue;
+    if (queue.exclusive && isAnnouncementQueue(queue.name)) continue;
     const owner = role === 'lane' ? ladderOf(queue.name, named, ladders) : (partitionOwnerOf(named) ?? named);
     const row = rows.get(owner) ?? { queue: owner, type: null, ready: 0, unacked: 0, waiting: 0, parked: 0 };
     rows.set(owner, row);
