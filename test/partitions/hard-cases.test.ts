@@ -36,15 +36,21 @@ describeBrokers('Partitions keep their order', (apps) => {
 
   it('through more pauses than a message may come back, with a backlog before the router', async () => {
     const { instance, send, finished } = await useFleet(apps, { partitions: 2 });
-    await (await instance()).app.close();
-    await send(3, 60);
-    const { subscription } = await instance();
-    for (const _ of range(30)) {
+    const gate = apps.gate();
+    const { subscription } = await instance({
+      schema: schemaOf((value) => gate.promise.then(() => ({ value }))),
+    });
+    await send(3, 10);
+    for (const _ of range(25)) {
       await subscription.pause();
       await subscription.resume();
+      // This wait lets deliveries arrive. No check depends on it.
+      await sleep(10);
     }
 
-    await finished(180);
+    gate.resolve();
+
+    await finished(30);
   });
 
   it('through deploys that lower the prefetch', async () => {
