@@ -46,17 +46,7 @@ export function healthOf(
   return { status: up ? 'up' : 'down', connections, subscriptions, ...(outbox && { outbox }) };
 }
 
-export function subscriptionHealth({
-  queue,
-  routes,
-  state,
-  problem,
-  stall,
-  pausedEverywhere,
-}: QueueSubscription): SubscriptionHealth {
-  const troubled = problem && (state === 'starting' || state === 'reconnecting');
-  const paused = pausedEverywhere ? 'it is paused for all instances' : undefined;
-  const reason = troubled ? reasonOf(problem) : (paused ?? stall);
+function subscriptionHealth({ queue, routes, state, reason }: QueueSubscription): SubscriptionHealth {
   return { queue, routes, state, ...(reason !== undefined && { reason }) };
 }
 

@@ -23,6 +23,7 @@ import type { DatabaseRuntime } from '../database/database-runtime.js';
 import type { SqlDatabase } from '../database/sql-database.js';
 import { CopyPublisher } from '../publishing/copy-publisher.js';
 import { Rehearsal } from '../publishing/rehearsal.js';
+import { HeldBack } from '../queues/held-back.js';
 import { JsonReader } from '../serialization/json-reader.js';
 import { Serializers } from '../serialization/serializers.js';
 import { isRefusal } from '../pool/dialer.js';
@@ -42,6 +43,7 @@ import { createDialer, createPool, keepAlive } from './connections.js';
 import { logEvent } from './event-log.js';
 import { Events } from './events.js';
 import type { SharedParts } from './shared-parts.js';
+import { sketchOf } from './sketch.js';
 
 /** What a broker gets from the app around it. */
 export interface Host {
@@ -150,7 +152,7 @@ export class Runtime {
       log,
     });
     const copies = new CopyPublisher(pool.copies, log);
-    const fleet = new Fleet(pool, settings, log);
+    const fleet = new Fleet(pool, settings, log, () => sketchOf(this));
     const subscriptions = new Subscriptions(table, {
       fleet,
       partitioning: partitioning({ pool, fleet, pipelines, copies }),
@@ -190,6 +192,7 @@ export class Runtime {
       publisher,
       transactions,
       lookLocks: new LookLocks(log),
+      heldBack: new HeldBack(copies, log),
       zeroCheck: new ZeroCheck(pool.dial),
     };
     this.eventLoop = eventLoop;

@@ -43,6 +43,7 @@ export const OPTIONS = {
     value: 'NAME',
     help: 'Hide the fields and headers of this name; can be repeated',
   },
+  edit: { type: 'boolean', help: 'Allow changing a body before its replay' },
   limit: { type: 'string', short: 'n', value: 'N', help: 'Stop after this many messages' },
   full: { type: 'boolean', help: 'Show every property and header, and the whole body' },
   yes: { type: 'boolean', short: 'y', help: 'Do not ask before deleting' },
@@ -75,7 +76,12 @@ export const OPTIONS = {
     value: 'NAME',
     help: 'Publish to this exchange, with the first argument as the routing key',
   },
-  file: { type: 'string', short: 'f', value: 'PATH', help: 'Read the body from a file' },
+  file: {
+    type: 'string',
+    short: 'f',
+    value: 'PATH',
+    help: 'Read from this file, and not from standard input',
+  },
   header: {
     type: 'string',
     short: 'H',

@@ -11,6 +11,7 @@ import { INSTANCES_EXCHANGE } from '../instances/announcer.js';
 import type { Fleet } from '../instances/fleet.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
 import { ConfigError } from '../protocol/errors.js';
+import { HeldBack } from '../queues/held-back.js';
 import { toJson } from '../queues/message-text.js';
 import { QueueHandle } from '../queues/queue-handle.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
@@ -69,7 +70,12 @@ export class CommandContext {
     }
     const note = (line: string): void => terminal.note(line);
     this.log = new Log({ log: note, warn: note, error: note });
-    this.queueAccess = { ...this.runtime.queueAccess, lookLocks: new LookLocks(this.log) };
+    const access = this.runtime.queueAccess;
+    this.queueAccess = {
+      ...access,
+      lookLocks: new LookLocks(this.log),
+      heldBack: new HeldBack(access.copies, this.log),
+    };
   }
 
   /** Returns the connection on which the command reads messages. */
@@ -111,9 +117,8 @@ export class CommandContext {
     return this.terminal.print(this.values.json ? [toJson(value)] : lines);
   }
 
-  /** Throws unless the user agrees to the deed now, or has agreed with `--yes`. */
+  /** Throws unless the user agrees to the deed. */
   async confirm(deed: string): Promise<void> {
-    if (this.values.yes) return;
     if (!this.terminal.interactive)
       throw new UsageError(`This would ${deed}, and there is no terminal to ask on. Add --yes to go ahead.`);
     if (!(await this.terminal.confirm(`This will ${deed}. Go ahead?`)))

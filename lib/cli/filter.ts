@@ -2,6 +2,7 @@ import type { Message } from '../pipeline/message.js';
 import { topicMatches, topicWords } from '../protocol/topic.js';
 import { failureOf } from '../queues/causes.js';
 import { bodyText } from '../queues/message-text.js';
+import { finderOf } from '../queues/text-search.js';
 import { UsageError, type OptionName, type Values } from './arguments.js';
 
 export const FILTER_OPTIONS: readonly OptionName[] = [
@@ -18,7 +19,8 @@ const UNITS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_
 
 /** Whether a parked message fits every filter that was given. */
 export function filterFrom(values: Values): (message: Message) => boolean {
-  const { id, type, body, 'routing-key': key } = values;
+  const { id, type, 'routing-key': key } = values;
+  const body = values.body === undefined ? undefined : finderOf(values.body, false);
   const error = values.error?.toLowerCase();
   const pattern = key === undefined ? undefined : topicWords(key);
   const [since, until] = [timeOption(values, 'since'), timeOption(values, 'until')];
@@ -31,7 +33,7 @@ export function filterFrom(values: Values): (message: Message) => boolean {
       (pattern === undefined || topicMatches(pattern, topicWords(message.routingKey))) &&
       (since === undefined || failure.time >= since) &&
       (until === undefined || failure.time < until) &&
-      (body === undefined || bodyText(message).includes(body))
+      (body === undefined || body(bodyText(message)))
     );
   };
 }

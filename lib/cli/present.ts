@@ -2,7 +2,8 @@ import { cut, printable } from '../common/text.js';
 import { describeThrown } from '../common/thrown.js';
 import type { Message } from '../pipeline/message.js';
 import type { Causes } from '../queues/causes.js';
-import { bodyText, PROPERTIES, toJson } from '../queues/message-text.js';
+import { PROPERTIES, toJson } from '../queues/message-text.js';
+import { readableBody } from '../queues/text-search.js';
 
 /** A message for `--json`. An integer past 2^53 is a number in the body, as it was sent, and text in a header. */
 export function messageJson(message: Message): string {
@@ -24,11 +25,18 @@ function timeOf({ timestamp }: Message): string {
   return Number.isNaN(date.getTime()) ? String(timestamp ?? '-') : date.toISOString().replace('.000', '');
 }
 
+export const MORE_HINT = 'Raise --limit for more, or save them all with export.';
+
 export const MESSAGE_COLUMNS = ['TIME', 'ID', 'ROUTING KEY', 'BODY'];
 
 export function messageRow(message: Message): string[] {
   const mark = message.error === undefined ? '' : '(undecodable) ';
-  return [timeOf(message), message.messageId ?? '-', message.routingKey, mark + cut(bodyText(message), 500)];
+  return [
+    timeOf(message),
+    message.messageId ?? '-',
+    message.routingKey,
+    mark + cut(readableBody(message), 500),
+  ];
 }
 
 /**
@@ -42,7 +50,7 @@ export function messageDetails(message: Message, position: number): string[] {
     ]),
     ...Object.entries(message.headers).map(([name, value]): [string, unknown] => [`header ${name}`, value]),
     ['undecodable', message.error === undefined ? undefined : describeThrown(message.error).message],
-    ['body', bodyText(message)],
+    ['body', readableBody(message)],
   ];
   const rows = fields.flatMap(([name, value]) => {
     if (value === undefined) return [];

@@ -7,6 +7,8 @@ import type { Command } from './command.js';
 import { dashboard } from './commands/dashboard.js';
 import { doctor } from './commands/doctor.js';
 import { errorsDelete, errorsReplay, errorsShow, errorsSummary } from './commands/errors.js';
+import { exportQueue } from './commands/export.js';
+import { importQueue } from './commands/import.js';
 import { instances, pause, resume } from './commands/instances.js';
 import { peek } from './commands/peek.js';
 import { publish } from './commands/publish.js';
@@ -24,6 +26,8 @@ const COMMANDS = [
   publish,
   tail,
   purge,
+  exportQueue,
+  importQueue,
   errorsSummary,
   errorsShow,
   errorsReplay,

@@ -11,8 +11,11 @@ import type { QueuePlan } from './plan.js';
 export interface Member {
   readonly source: ConsumedQueue;
   readonly flow: FlowControl;
-  describe(): Pick<AnnouncedQueue, 'state' | 'takesShare'> & { partitions: readonly number[] };
+  partitions(): readonly number[];
+  describe(): Pick<AnnouncedQueue, 'state' | 'reason' | 'takesShare' | 'retryWaits' | 'figures'>;
   onPause(): void;
+  /** An operator has resumed the queue, whoever had paused it. */
+  onResume(): void;
 }
 
 export function needsFleet({ options }: QueuePlan): boolean {
@@ -42,16 +45,18 @@ export class Membership {
       member.onPause();
     };
     const describe = (): AnnouncedQueue => {
-      const { state, takesShare, partitions } = member.describe();
       const partitionCount = plan.options.partitions;
       return {
         queue,
-        state,
-        takesShare,
-        ...(partitionCount && { partitionCount, partitions: [...partitions] }),
+        ...member.describe(),
+        ...(plan.temporary && { temporary: true }),
+        ...(partitionCount && { partitionCount, partitions: [...member.partitions()] }),
       };
     };
-    this.endings = [fleet.add(describe), fleet.pauses.watch(queue, onPause)];
+    const onResume = (resumed: string): void => {
+      if (resumed === queue) member.onResume();
+    };
+    this.endings = [fleet.add(describe), fleet.pauses.watch(queue, onPause), fleet.on('resume', onResume)];
     if (plan.options.rateLimit?.shared) this.endings.push(fleet.on('change', () => this.shareLimit()));
   }
 
@@ -64,14 +69,14 @@ export class Membership {
     const { fleet, queue } = this;
     const { plan } = this.member.source;
     if (needsFleet(plan)) await fleet.joined;
-    if (plan.options.rateLimit?.shared && (!fleet.announcing || fleet.refused)) {
+    if (plan.options.rateLimit?.shared && !fleet.isMember) {
       throw new ConfigError(
         `The rateLimit of ${quote(plan.name)} is shared, but this instance does not announce itself, so it cannot know its part. ` +
           'Let it announce, or remove shared.',
       );
     }
     this.shareLimit();
-    if (!fleet.announcing || fleet.refused || this.lookedOn === connection) return;
+    if (!fleet.isMember || this.lookedOn === connection) return;
     await fleet.pauses.look(connection, queue);
     this.lookedOn = connection;
   }
@@ -90,7 +95,7 @@ export class Membership {
     const { source, flow } = this.member;
     const { rateLimit, partitions, exclusive } = source.plan.options;
     if (!rateLimit?.shared) return;
-    if (partitions) return flow.setShare(Math.max(1, this.member.describe().partitions.length) / partitions);
+    if (partitions) return flow.setShare(Math.max(1, this.member.partitions().length) / partitions);
     // Only one instance at a time gets the messages of such a queue.
     const alone = isSingleActive(source.arguments) || (exclusive && source.type === 'classic');
     flow.setShare(alone ? 1 : 1 / (this.fleet.sharersOf(this.queue).size + 1));

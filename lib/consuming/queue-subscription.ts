@@ -3,10 +3,11 @@ import { checkOptions, optionsObject } from '../client/check-options.js';
 import type { Connection } from '../client/connection.js';
 import { ChannelError, TimeoutError } from '../client/errors.js';
 import type { EventSink } from '../common/emitter.js';
-import { quote } from '../common/text.js';
+import { cut, quote } from '../common/text.js';
 import { ignore, reasonOf } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import type { Settings } from '../config/broker-options.js';
+import { MOST_RETRY_WAITS } from '../instances/announcement.js';
 import type { Fleet } from '../instances/fleet.js';
 import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
 import { isRefusal } from '../pool/dialer.js';
@@ -23,8 +24,9 @@ import type { ConsumerSession } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
 import type { SideQueues } from './delivery/side-queues.js';
 import type { Feed, FeedContext, Partitioning } from './feed.js';
+import { figuresOf } from './figures.js';
 import { Breaker } from './flow/breaker.js';
-import { Membership } from './membership.js';
+import { Membership, type Member } from './membership.js';
 import { quitQueueName, type QueuePlan } from './plan.js';
 import { QueueFeed } from './queue-feed.js';
 import { QueueProcessor, type ProcessorParts } from './queue-processor.js';
@@ -89,8 +91,13 @@ export class QueueSubscription implements Subscription {
     this.membership = new Membership(fleet, {
       source,
       flow: this.processor.flow,
-      describe: () => ({ state: this.state, takesShare: this.takesShare, partitions: this.partitions }),
+      partitions: () => this.partitions,
+      describe: () => this.describe(),
       onPause: () => this.pauseChanged(),
+      onResume: () => {
+        this.pausedHere = false;
+        this.follow();
+      },
     });
     this.feed = partitions
       ? partitioning.createFeed(this.feedContext())
@@ -149,6 +156,13 @@ export class QueueSubscription implements Subscription {
   /** Why it makes no progress although it consumes. */
   get stall(): string | undefined {
     return this.feed.stall ?? stallOf(this.feed.sessions, this.processor);
+  }
+
+  /** Why it is in its state, or why it makes no progress. */
+  get reason(): string | undefined {
+    const { problem, state } = this;
+    if (problem && (state === 'starting' || state === 'reconnecting')) return reasonOf(problem);
+    return this.pausedEverywhere ? 'it is paused for all instances' : this.stall;
   }
 
   start(): void {
@@ -241,6 +255,17 @@ export class QueueSubscription implements Subscription {
   /** An instance that is paused or stopping by itself leaves its part to the others. */
   private get takesShare(): boolean {
     return this.started && !this.pausedHere && !this.stopped;
+  }
+
+  private describe(): ReturnType<Member['describe']> {
+    const { state, reason, takesShare, processor } = this;
+    return {
+      state,
+      reason: reason && cut(reason, 255),
+      takesShare,
+      retryWaits: processor.sideQueues.retryWaits.slice(0, MOST_RETRY_WAITS),
+      figures: figuresOf(this.feed.sessions, processor, state === 'tripped' || state === 'probing'),
+    };
   }
 
   private async windDown(timeout: number): Promise<void> {

@@ -7,6 +7,8 @@ export const CHANGE_TYPE = 'application/x-amqp-dashboard';
 export const FIRST_LOOK = 10_000;
 /** A snapshot counts at most this many messages, so a change never names more. */
 export const MOST_COUNTED = 250_000;
+/** A read names at most this many fingerprints, so that its address stays short. */
+export const MOST_NAMED = 200;
 
 /** Messages a second, oldest first. */
 export interface Rates {
@@ -14,6 +16,8 @@ export interface Rates {
   step: number;
   handled: number[];
   failed: number[];
+  /** Handled, parked or rejected: those that have left the queue and do not come back. */
+  finished: number[];
 }
 
 /** What the broker holds, for all instances. `null` is a count that it has not given. */
@@ -25,16 +29,38 @@ export interface Depths {
   problem?: string;
 }
 
-/** The consumer in this instance. */
-export interface Local {
+/** What one instance does with one queue. */
+export interface InstanceRow {
+  id: string;
+  name: string;
+  app: string;
+  /** Whether it is the instance that has answered. */
+  self: boolean;
   state: string;
   reason?: string;
+  /** Absent for a route without `partitions`. */
+  partitions?: number[];
+  /** Messages a second. */
+  handled: number;
+  failed: number;
   running: number;
+  prefetched: number;
+  /** Waiting for a retry in place. */
+  inPlace: number;
   /** Skipped by the inbox or `deduplicate()`, since the instance started. */
   duplicates: number;
   /** Not run because their `expiration` had passed, since the instance started. */
   expired: number;
+  /** What keeps more messages from starting now. */
+  limit?: 'concurrency' | 'rate' | 'key' | 'breaker';
+}
+
+/** What the instances that the page knows of do with one queue. */
+export interface Flow {
   rates: Rates;
+  /** The mean milliseconds of a recent handler call. */
+  callTime: number | null;
+  instances: InstanceRow[];
 }
 
 export interface QueueRow extends Depths {
@@ -42,7 +68,9 @@ export interface QueueRow extends Depths {
   id: string;
   name: string;
   handlers: string[];
-  local?: Local;
+  flow?: Flow;
+  /** The row of the instance that has answered. */
+  local?: InstanceRow;
 }
 
 export interface ConnectionRow {
@@ -52,11 +80,9 @@ export interface ConnectionRow {
 }
 
 export interface GraphNode {
-  kind: 'exchange' | 'queue' | 'handler';
+  kind: 'publisher' | 'exchange' | 'queue' | 'handler';
   name: string;
   note?: string;
-  /** The id of the queue's row, if the node is a queue that has a row. */
-  queueId?: string;
 }
 
 /** `from` and `to` are indexes of nodes. */
@@ -91,6 +117,11 @@ export interface Overview {
   instance?: string;
   healthy: boolean;
   mayChange: boolean;
+  mayEdit: boolean;
+  /** Whether flows and pauses are those of all instances that announce, and not of this instance alone. */
+  announced: boolean;
+  /** The messages in the delay queues of the virtual host. */
+  delayed: number | null;
   connections: ConnectionRow[];
   queues: QueueRow[];
   graph?: Graph;
@@ -103,6 +134,7 @@ export interface ParkedMessage {
   /** Two messages have the same fingerprint only if nothing tells them apart. */
   fingerprint: string;
   cause: number;
+  isRedacted: boolean;
   id?: string;
   routingKey: string;
   parkedAt?: string;
@@ -116,7 +148,8 @@ export interface ParkedMessage {
 }
 
 export interface CauseRow {
-  id: number;
+  /** A cause can take in others while a snapshot is read, and then has their ids too. */
+  ids: [number, ...number[]];
   count: number;
   name: string;
   message: string;
@@ -131,6 +164,8 @@ export type Search = Partial<Record<'id' | 'key' | 'text' | 'since' | 'until', s
 export interface SnapshotPart {
   takenAt: string;
   total: number;
+  /** How many more the queue has, which the broker holds back after an earlier look. */
+  heldBack: number;
   read: number;
   done: boolean;
   /** All causes that have been found so far. */
@@ -148,6 +183,8 @@ export interface RemovalRequest {
   /** An id that the page chooses, and with which the page can cancel the change. */
   job: string;
   fingerprints: string[];
+  /** For the replay of one message: its new body. */
+  body?: string;
 }
 
 export interface RemovalProgress {
@@ -160,6 +197,11 @@ export interface RemovalProgress {
     /** The first few messages that were not found. */
     examples: string[];
   };
+}
+
+/** A download is lines of `export`, and then this line. */
+export interface DownloadEnd {
+  downloaded: number;
 }
 
 /** The answer to a request that is refused, or the last line of an answer that fails on the way. */

@@ -1,25 +1,24 @@
-import { hostname } from 'node:os';
 import type { Broker } from '../broker/broker.js';
-import { subscriptionHealth } from '../broker/health.js';
 import type { AmqpLogger } from '../common/log.js';
-import type { QueueSubscription } from '../consuming/queue-subscription.js';
 import type { Outbox } from '../database/outbox/outbox.js';
+import type { Fleet } from '../instances/fleet.js';
 import { partitionName } from '../pipeline/stored-format.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
-import type { Local } from './api.js';
+import { nameOf } from './flows.js';
 import { graphOf } from './graph.js';
-import { RateHistory } from './rate-history.js';
 import { shown } from './shown.js';
-import type { Source, WatchedQueue } from './source.js';
+import { announcedQueues, type Source, type WatchedQueue } from './source.js';
 
 /** The subscriptions of one broker of a running app. */
 export class AppSource implements Source {
-  readonly rates = new RateHistory(() => this.broker.runtime.subscriptions.all);
-
   constructor(private readonly broker: Broker) {}
 
   get access(): QueueAccess {
     return this.broker.runtime.queueAccess;
+  }
+
+  get fleet(): Fleet {
+    return this.broker.runtime.fleet;
   }
 
   get log(): AmqpLogger {
@@ -31,41 +30,34 @@ export class AppSource implements Source {
   }
 
   summary(): ReturnType<Source['summary']> {
-    const { broker } = this;
+    const { broker, fleet } = this;
+    const { appName } = broker.runtime.settings;
     const { status, connections, outbox } = broker.health();
     return {
-      title: shown(broker.runtime.settings.appName),
-      instance: `${hostname()}, process ${process.pid}`,
+      title: shown(appName),
+      instance: nameOf(fleet.presences[0]),
       healthy: status === 'up',
       connections,
       outbox,
-      graph: graphOf(broker.topology, broker.routes.incoming),
+      graph: graphOf([{ name: appName, sketch: fleet.sketch() }]),
     };
   }
 
   queues(): WatchedQueue[] {
     const { subscriptions, settings } = this.broker.runtime;
-    return subscriptions.all.map((subscription) => ({
-      id: subscription.routes[0]!,
-      handlers: subscription.plan.handlers.map(({ handler }) => handler.label),
-      retryQueues: subscription.retryQueues,
-      partitions: Array.from({ length: subscription.plan.options.partitions ?? 0 }, (_, n) =>
-        partitionName(subscription.queue, n),
-      ),
-      exists: settings.consume || !subscription.plan.temporary,
-      consumer: settings.consume ? { subscription, describe: () => this.describe(subscription) } : undefined,
-    }));
-  }
-
-  private describe(subscription: QueueSubscription): Local {
-    const { state, reason } = subscriptionHealth(subscription);
-    return {
-      state,
-      reason,
-      running: subscription.counts.pending,
-      duplicates: subscription.counts.duplicates,
-      expired: subscription.counts.expired,
-      rates: this.rates.of(subscription),
-    };
+    const announced = announcedQueues(this.fleet.others);
+    return subscriptions.all.map((subscription) => {
+      const { queue: name, handlers, options, temporary } = subscription.plan;
+      const others = temporary ? [] : (announced.get(name)?.retryQueues ?? []);
+      return {
+        id: subscription.routes[0]!,
+        name,
+        handlers: handlers.map(({ handler }) => handler.label),
+        retryQueues: [...new Set([...subscription.retryQueues, ...others])],
+        partitions: Array.from({ length: options.partitions ?? 0 }, (_, n) => partitionName(name, n)),
+        exists: settings.consume || !temporary,
+        subscription: settings.consume ? subscription : undefined,
+      };
+    });
   }
 }

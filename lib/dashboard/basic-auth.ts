@@ -3,6 +3,8 @@ import { UnauthorizedException } from '@nestjs/common';
 import { ConfigError } from '../protocol/errors.js';
 import type { DashboardRequest } from './dashboard.options.js';
 
+const CHECKED_USER = Symbol('checked user');
+
 /** Has the browser ask its user for a login. */
 export class LoginRequired extends UnauthorizedException {}
 
@@ -19,13 +21,19 @@ export function basicAuth(
     throw new ConfigError('basicAuth needs a user name without a colon, and a password that is not empty.');
   const expected = digestOf(`${user}:${password}`);
   return (request) => {
-    if (timingSafeEqual(digestOf(basicLoginOf(request) ?? ''), expected)) return true;
-    throw new LoginRequired();
+    if (!timingSafeEqual(digestOf(basicLoginOf(request) ?? ''), expected)) throw new LoginRequired();
+    Object.defineProperty(request, CHECKED_USER, { value: user, configurable: true });
+    return true;
   };
 }
 
+/** The name with which `basicAuth` has let the request in. */
+export function checkedUserOf(request: DashboardRequest): string | undefined {
+  return (request as { [CHECKED_USER]?: string })[CHECKED_USER];
+}
+
 /** Returns the request's Basic login as `user:password`. */
-export function basicLoginOf({ headers }: DashboardRequest): string | undefined {
+function basicLoginOf({ headers }: DashboardRequest): string | undefined {
   const [, encoded] = /^Basic +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
   return encoded && Buffer.from(encoded, 'base64').toString();
 }

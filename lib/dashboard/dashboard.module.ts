@@ -32,14 +32,23 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<AmqpDashboardO
 @Module({ imports: [AmqpConnectionsModule] })
 export class AmqpDashboardModule {
   /** Adds the page to the app. Without `authorize` or `guards`, the start fails. */
-  static register({ guards, ...options }: AmqpDashboardOptions & AmqpDashboardGuards = {}): DynamicModule {
-    return AmqpDashboardModule.registerAsync({ guards, useFactory: () => options });
+  static register({
+    guards,
+    decorators,
+    ...options
+  }: AmqpDashboardOptions & AmqpDashboardGuards = {}): DynamicModule {
+    return AmqpDashboardModule.registerAsync({ guards, decorators, useFactory: () => options });
   }
 
   /** Like `register`, with options that come from other providers. `imports` also serves the guards. */
-  static registerAsync({ guards = [], path = 'amqp', ...source }: AmqpDashboardAsyncOptions): DynamicModule {
+  static registerAsync({
+    guards = [],
+    decorators,
+    path = 'amqp',
+    ...source
+  }: AmqpDashboardAsyncOptions): DynamicModule {
     const definition = ConfigurableModuleClass.registerAsync(source);
-    const controller = createController({ guards });
+    const controller = createController({ guards, decorators });
     const createService = (
       options: AmqpDashboardOptions,
       brokers: BrokerRegistry,
@@ -47,9 +56,10 @@ export class AmqpDashboardModule {
     ): DashboardService => {
       checkOptions(dashboardSchema, options, 'Invalid AmqpDashboardModule options');
       if (!options.authorize && guards.length === 0) throw unguarded();
+      const settings = { ...options, path: options.path ?? path };
       // Nest reads the path only after it has created the providers, so a factory can still set the path.
-      Controller({ path: options.path ?? path, version: VERSION_NEUTRAL })(controller);
-      return new DashboardService(options, brokers, host);
+      Controller({ path: settings.path, version: VERSION_NEUTRAL })(controller);
+      return new DashboardService(settings, brokers, host);
     };
     const service = {
       provide: DashboardService,

@@ -25,12 +25,16 @@ export interface AmqpDashboardOptions {
   broker?: string;
   /** Look at a quorum error queue that this library has not declared, which spends its delivery limit. @default false */
   spendDeliveries?: boolean;
+  /** Whoever may change may also edit a message's body before its replay. @default false */
+  edit?: boolean;
 }
 
 /** What Nest has to know before it creates any provider. */
 export interface AmqpDashboardGuards {
   /** These guards run after the global guards, as with `@UseGuards`. A change is always a POST. @default none */
   guards?: readonly (Type<CanActivate> | CanActivate)[];
+  /** Put on the page's controller, such as `Public()` and `SkipThrottle()`. @default none */
+  decorators?: readonly ClassDecorator[];
 }
 
 /** What `registerAsync` takes. A `useClass` or `useExisting` provider has a method `createAmqpDashboardOptions`. */
@@ -47,5 +51,7 @@ export const dashboardSchema = optionsObject({
   redact: v.array(v.pipe(v.string(), v.minLength(1, 'a name'))),
   broker: v.string(),
   spendDeliveries: v.boolean(),
+  edit: v.boolean(),
+  decorators: v.never('!belongs next to useFactory, not in what it returns.'),
   guards: v.never('!belongs next to useFactory, not in what it returns.'),
 });

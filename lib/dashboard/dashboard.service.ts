@@ -4,11 +4,11 @@ import { ForbiddenException, type OnModuleDestroy, type OnModuleInit } from '@ne
 import type { HttpAdapterHost } from '@nestjs/core';
 import { quote } from '../common/text.js';
 import type { BrokerRegistry } from '../nest/broker.registry.js';
-import { CHANGE_TYPE } from './api.js';
 import { AppSource } from './app-source.js';
-import { basicLoginOf, LoginRequired } from './basic-auth.js';
+import { checkedUserOf, LoginRequired } from './basic-auth.js';
 import { Dashboard } from './dashboard.js';
 import type { AmqpDashboardOptions, DashboardAction, DashboardRequest } from './dashboard.options.js';
+import { prepareFastify, type Fastify } from './fastify.js';
 
 /** Express extends Node's objects. Fastify wraps them, and has them as `raw`. */
 export interface PlatformRequest extends DashboardRequest {
@@ -17,6 +17,7 @@ export interface PlatformRequest extends DashboardRequest {
   params: { call?: string };
   body?: unknown;
   ip?: string;
+  hostname?: string;
   user?: Record<string, unknown>;
 }
 
@@ -27,18 +28,12 @@ export interface PlatformResponse {
   hijack?(): unknown;
 }
 
-interface Fastify {
-  hasContentTypeParser(type: string): boolean;
-  addContentTypeParser(type: string, parser: () => Promise<undefined>): unknown;
-}
-
 /** Joins a dashboard to a Nest app: its life, its `authorize`, and its platform's requests. */
 export class DashboardService implements OnModuleInit, OnModuleDestroy {
-  private source: AppSource | undefined;
   private dashboard: Dashboard | undefined;
 
   constructor(
-    private readonly options: AmqpDashboardOptions,
+    private readonly options: AmqpDashboardOptions & { path: string },
     private readonly brokers: BrokerRegistry,
     private readonly host: HttpAdapterHost,
   ) {}
@@ -46,18 +41,13 @@ export class DashboardService implements OnModuleInit, OnModuleDestroy {
   onModuleInit(): void {
     const broker = this.brokers.get(this.options.broker, 'AmqpDashboardModule');
     broker.runtime.fleet.start();
-    this.source = new AppSource(broker);
-    this.dashboard = new Dashboard(this.source, this.options);
-    this.source.rates.start();
-    if (this.host.httpAdapter?.getType() !== 'fastify') return;
-    // Fastify refuses a content type that has no parser. This parser leaves the body to the dashboard.
-    const fastify = this.host.httpAdapter.getInstance<Fastify>();
-    if (!fastify.hasContentTypeParser(CHANGE_TYPE))
-      fastify.addContentTypeParser(CHANGE_TYPE, () => Promise.resolve(undefined));
+    this.dashboard = new Dashboard(new AppSource(broker), this.options);
+    const { httpAdapter } = this.host;
+    if (httpAdapter?.getType() === 'fastify')
+      prepareFastify(httpAdapter.getInstance<Fastify>(), this.options.path);
   }
 
   async onModuleDestroy(): Promise<void> {
-    this.source?.rates.stop();
     await this.dashboard?.close();
   }
 
@@ -79,6 +69,7 @@ export class DashboardService implements OnModuleInit, OnModuleDestroy {
         response: rawResponseOf(reply),
         call: request.params.call,
         body: request.body,
+        hostname: request.hostname,
         visitor: visitorOf(request),
         mayChange: () => this.allows(request, 'change').catch(() => false),
       });
@@ -99,16 +90,10 @@ function rawResponseOf(reply: PlatformResponse): ServerResponse {
   return raw;
 }
 
-/** By the `user` that a guard has set, or else by the name in a Basic login. */
+/** By the `user` that a guard has set, or else by the name that `basicAuth` has checked. */
 function visitorOf(request: PlatformRequest): string {
   const { user, ip = 'an unknown address' } = request;
-  const names = [
-    user?.username,
-    user?.email,
-    user?.sub,
-    user?.id,
-    /^(.*?):/s.exec(basicLoginOf(request) ?? '')?.[1],
-  ];
+  const names = [user?.username, user?.email, user?.sub, user?.id, checkedUserOf(request)];
   const name = names.find((one) => typeof one === 'string' || typeof one === 'number');
   return `${name === undefined ? 'someone' : quote(String(name))} at ${quote(ip)}`;
 }

@@ -7,39 +7,57 @@ import { within } from '../common/waiting.js';
 import type { Outbox } from '../database/outbox/outbox.js';
 import { ErrorQueueHandle } from '../queues/queue-handle.js';
 import { ResolvedQueue } from '../queues/resolved-queue.js';
-import { MOST_COUNTED, type Overview, type RemovalKind } from './api.js';
+import { MOST_COUNTED, MOST_NAMED, type Overview, type QueueRow, type RemovalKind } from './api.js';
+import { DelayedCount } from './delayed-count.js';
 import { DepthCache } from './depths.js';
 import { pageDocument, type PageDocument } from './document.js';
-import { checked, readChange, Refusal, sendFailure, sendHtml, sendLine } from './http.js';
+import { sendDownload } from './download.js';
+import { Flows } from './flows.js';
+import { checked, readChange, Refusal, sendFailure, sendHtml, sendLine, whenDrained } from './http.js';
 import { Redaction } from './redaction.js';
-import { removeShown } from './remove-shown.js';
+import { ShownRemoval } from './removals.js';
 import { refuseOtherOrigins } from './same-origin.js';
 import { searchEntries } from './search.js';
 import { shown } from './shown.js';
 import { sendSnapshot } from './snapshot.js';
 import type { Source, WatchedQueue } from './source.js';
+import { steer } from './steering.js';
 import { MOST_STUCK_ROWS, stuckRows } from './stuck-rows.js';
 
 /** What has not gone back by then goes back with the connection. */
 const CLOSING_TIME = 5000;
 
+const fingerprintsSchema = v.pipe(v.array(v.string()), v.minLength(1), v.maxLength(MOST_COUNTED));
+/** Fingerprints in an address, with commas between them. */
+const onlySchema = v.pipe(
+  v.string(),
+  v.transform((only) => only.split(',')),
+  v.maxLength(MOST_NAMED),
+);
 const queueSchema = v.object({ queue: v.string() });
 const snapshotSchema = v.object({
   queue: v.string(),
   whole: v.optional(v.literal('true')),
+  only: v.optional(onlySchema),
   ...searchEntries,
 });
 const rowsSchema = v.object({ ids: v.pipe(v.array(wholeNumber(0)), v.maxLength(MOST_STUCK_ROWS)) });
-const jobSchema = v.object({ job: v.string() });
+const jobSchema = v.object({ job: v.pipe(v.string(), v.maxLength(255)) });
 const removalSchema = v.object({
   queue: v.string(),
   job: v.string(),
-  fingerprints: v.pipe(v.array(v.string()), v.minLength(1), v.maxLength(MOST_COUNTED)),
+  fingerprints: fingerprintsSchema,
+  body: v.optional(v.string()),
+});
+const downloadSchema = v.object({
+  queue: v.string(),
+  fingerprints: v.union([fingerprintsSchema, onlySchema]),
 });
 
 export interface DashboardSettings {
   redact?: readonly string[] | undefined;
   spendDeliveries?: boolean | undefined;
+  edit?: boolean | undefined;
 }
 
 /** A request that has been authorized. */
@@ -51,6 +69,8 @@ export interface Visit {
   /** Names the visitor in the log. */
   visitor: string;
   mayChange(): Promise<boolean>;
+  /** The host that the client has asked for, by the platform's own rules for proxies. */
+  hostname?: string | undefined;
   /** The body, if the server has read it already. */
   body?: unknown;
 }
@@ -64,6 +84,10 @@ interface Call extends Visit {
 /** Serves the page and its API over plain Node.js HTTP. The caller must have authorized each visit. */
 export class Dashboard {
   private readonly depths: DepthCache;
+  private readonly delayed: DelayedCount;
+  private readonly flows: Flows;
+  private readonly stopListening: () => void;
+  private readonly mayEdit: boolean;
   private readonly redaction: Redaction;
   private readonly spendDeliveries: boolean;
   /** Every call under way, so that a shutdown can end it. */
@@ -78,6 +102,8 @@ export class Dashboard {
   >([
     ['GET overview', (call) => this.overview(call)],
     ['GET snapshot', (call) => this.snapshot(call)],
+    ['GET download', (call) => this.download(call)],
+    ['POST download', (call) => this.download(call)],
     ['POST pause', (call) => this.steer(call, 'pause')],
     ['POST resume', (call) => this.steer(call, 'resume')],
     ['POST replay', (call, cancel) => this.remove(call, 'replay', cancel)],
@@ -90,9 +116,14 @@ export class Dashboard {
 
   constructor(
     private readonly source: Source,
-    { redact = [], spendDeliveries = false }: DashboardSettings,
+    { redact = [], spendDeliveries = false, edit = false }: DashboardSettings,
   ) {
     this.depths = new DepthCache(source.access);
+    this.delayed = new DelayedCount(source.access);
+    this.flows = new Flows(source.fleet, () => source.queues().map(({ name }) => name));
+    this.flows.start();
+    this.stopListening = source.fleet.on('cancel', (job) => this.jobs.get(job)?.());
+    this.mayEdit = edit;
     this.redaction = new Redaction(redact);
     this.spendDeliveries = spendDeliveries;
   }
@@ -112,6 +143,8 @@ export class Dashboard {
 
   /** Stops the looks and changes that are under way, and waits until they have given their messages back. */
   async close(): Promise<void> {
+    this.flows.stop();
+    this.stopListening();
     for (const ending of this.running.keys()) ending.abort(new Error('The app is shutting down'));
     await within<unknown>(CLOSING_TIME, Promise.all(this.running.values()), ignore);
   }
@@ -122,7 +155,7 @@ export class Dashboard {
       const { html, policy } = await (this.document ??= pageDocument());
       return sendHtml(response, html, policy);
     }
-    refuseOtherOrigins(request);
+    refuseOtherOrigins(visit);
     const run = this.calls.get(`${request.method} ${call}`);
     if (!run) throw new Refusal(404, `There is no ${request.method} ${quote(call)}.`);
     const query = Object.fromEntries(new URLSearchParams(/\?(.*)/s.exec(request.url!)?.[1]));
@@ -137,49 +170,81 @@ export class Dashboard {
   private async overview(call: Call): Promise<Overview> {
     const { source } = this;
     const watched = source.queues();
-    const [depths, mayChange] = await Promise.all([this.depths.read(watched), call.mayChange()]);
-    const queues = watched.map(({ id, handlers, consumer }, index) => ({
-      id,
-      name: shown(this.errorsOf(id).named),
-      handlers: handlers.map((label) => shown(label)),
-      local: consumer?.describe(),
-      ...depths[index]!,
-    }));
-    return { ...source.summary(), mayChange, queues };
+    const [depths, delayed, mayChange] = await Promise.all([
+      this.depths.read(watched),
+      this.delayed.read(),
+      call.mayChange(),
+    ]);
+    const flows = this.flows.read();
+    const queues = watched.map(({ id, name, handlers }, index): QueueRow => {
+      const flow = flows.get(name);
+      const local = flow?.instances.find(({ self }) => self);
+      return {
+        id,
+        name: shown(name),
+        handlers: handlers.map((label) => shown(label)),
+        flow,
+        local,
+        ...depths[index]!,
+      };
+    });
+    const announced = source.fleet.isMember;
+    return { ...source.summary(), mayChange, mayEdit: mayChange && this.mayEdit, announced, delayed, queues };
   }
 
   private async snapshot({ input, response, signal }: Call): Promise<void> {
-    const { queue, whole, ...search } = checked(snapshotSchema, input);
+    const { queue, whole, only, ...search } = checked(snapshotSchema, input);
     const { redaction, spendDeliveries } = this;
-    const options = { search, whole: whole !== undefined, redaction, spendDeliveries, signal };
-    await sendSnapshot(this.errorsOf(this.find(queue).id), options, (part) => sendLine(response, part));
+    const options = { search, whole: whole !== undefined, only, redaction, spendDeliveries, signal };
+    await sendSnapshot(this.errorsOf(queue), options, (part) => sendLine(response, part));
+  }
+
+  private download({ input, response, signal }: Call): Promise<object> {
+    const { queue, fingerprints } = checked(downloadSchema, input);
+    const { redaction, spendDeliveries } = this;
+    return sendDownload(
+      this.errorsOf(queue),
+      fingerprints,
+      { redaction, spendDeliveries, signal },
+      (record) => {
+        sendLine(response, record);
+        return whenDrained(response, signal);
+      },
+    );
   }
 
   private async steer(call: Call, verb: 'pause' | 'resume'): Promise<object> {
-    const { id, consumer } = this.find(checked(queueSchema, call.input).queue);
-    if (!consumer) throw new Refusal(409, `${quote(id)} is not consumed in this process.`);
-    this.record(call, `${verb}s ${quote(consumer.subscription.queue)}`);
-    await consumer.subscription[verb]({
-      everywhere: verb === 'resume' && consumer.subscription.pausedEverywhere,
-    });
-    this.depths.expire(id);
+    const { fleet } = this.source;
+    const queue = this.find(checked(queueSchema, call.input).queue);
+    await steer(fleet, queue, verb);
+    this.record(
+      call,
+      `${verb}s ${quote(queue.name)} ${fleet.isMember ? 'for all instances' : 'in this instance'}`,
+    );
+    this.depths.expire(queue.id);
     return {};
   }
 
   private async remove(call: Call, kind: RemovalKind, cancel: () => void): Promise<object> {
-    const { queue, job, fingerprints } = checked(removalSchema, call.input);
-    const { spendDeliveries } = this;
+    const { queue, job, fingerprints, body } = checked(removalSchema, call.input);
+    const { spendDeliveries, redaction } = this;
     const errors = new ErrorQueueHandle(this.source.access, this.find(queue).id, { spendDeliveries });
-    const what = `${fingerprints.length} message(s) of ${quote(errors.name)}`;
+    if (body !== undefined && !this.mayEdit)
+      throw new Refusal(403, 'Editing is off. The option edit turns it on.');
+    if (body !== undefined && (kind !== 'replay' || fingerprints.length > 1))
+      throw new Refusal(400, 'A new body is for the replay of one message.');
+    const edit = body === undefined ? undefined : { body: Buffer.from(body), by: call.visitor };
+    const what = `${fingerprints.length} message(s) of ${quote(errors.name)}${edit ? ' with an edited body' : ''}`;
     this.record(call, `asks to ${kind} ${what}`);
-    const removal = { kind, fingerprints, redaction: this.redaction, signal: call.signal };
+    const removal = new ShownRemoval(errors, { kind, fingerprints, edit, redaction, signal: call.signal });
     this.jobs.set(job, cancel);
-    const result = await removeShown(errors, removal, (progress) => sendLine(call.response, progress));
+    const result = await removal.run((progress) => sendLine(call.response, progress));
     this.jobs.delete(job);
     this.depths.expire(queue);
     const { cancelled, notFound, problem } = result.end;
     const rest = problem ?? (cancelled ? 'Cancelled.' : `${notFound} not found.`);
-    this.record(call, `has ${kind === 'replay' ? 'replayed' : 'deleted'} ${result.removed} of ${what}`, rest);
+    const deed = `has ${kind === 'replay' ? 'replayed' : 'deleted'} ${result.removed} of ${what}`;
+    this.record(call, deed, `${rest} ${removal.account}`);
     return result;
   }
 
@@ -195,10 +260,13 @@ export class Dashboard {
     return this.source.outbox;
   }
 
-  private cancel({ input }: Call): object {
-    const cancel = this.jobs.get(checked(jobSchema, input).job);
-    if (!cancel) throw new Refusal(404, 'That job does not run in this instance.');
-    cancel();
+  private async cancel({ input }: Call): Promise<object> {
+    const { job } = checked(jobSchema, input);
+    const { fleet } = this.source;
+    const cancel = this.jobs.get(job);
+    if (cancel) cancel();
+    else if (fleet.isMember) await fleet.tellAll({ kind: 'cancel', job });
+    else throw new Refusal(404, 'That job does not run in this instance.');
     return {};
   }
 
@@ -210,7 +278,7 @@ export class Dashboard {
   }
 
   private errorsOf(id: string): ResolvedQueue {
-    return new ResolvedQueue(this.source.access, id, true);
+    return new ResolvedQueue(this.source.access, this.find(id).id, true);
   }
 
   private record({ visitor }: Visit, deed: string, more = ''): void {

@@ -13,6 +13,8 @@ const FRESH_FOR = 1500;
 const NOTHING_HOLDS_FOR = 15_000;
 /** The longest that a page waits for a slow broker. The page then gets the new counts with its next request. */
 const LONGEST_WAIT = 1000;
+/** RabbitMQ logs each question about a look, so a count that has not fallen within this time is believed. */
+const PARKED_HOLDS_FOR = 5000;
 const AT_ONCE = 8;
 
 const UNKNOWN: Depths = { ready: null, waiting: null, parked: null, consumers: null };
@@ -20,6 +22,7 @@ const UNKNOWN: Depths = { ready: null, waiting: null, parked: null, consumers: n
 interface Entry {
   depths: Depths;
   askedAt: number;
+  parkedAt: number;
   asking?: Promise<void> | undefined;
   /** How many messages this instance had retried and parked by then. */
   failures: number;
@@ -37,7 +40,13 @@ export class DepthCache {
   async read(queues: readonly WatchedQueue[]): Promise<Depths[]> {
     const entries = queues.map(
       ({ id }): Entry =>
-        this.entries.get(id) ?? { depths: UNKNOWN, askedAt: -Infinity, failures: 0, answers: new Map() },
+        this.entries.get(id) ?? {
+          depths: UNKNOWN,
+          askedAt: -Infinity,
+          parkedAt: -Infinity,
+          failures: 0,
+          answers: new Map(),
+        },
     );
     this.entries = new Map(queues.map(({ id }, index) => [id, entries[index]!]));
     for (const [index, entry] of entries.entries()) {
@@ -56,11 +65,11 @@ export class DepthCache {
   }
 
   private async refresh(
-    { id, retryQueues, partitions, exists, consumer }: WatchedQueue,
+    { id, retryQueues, partitions, exists, subscription }: WatchedQueue,
     entry: Entry,
   ): Promise<void> {
     const errors = new ResolvedQueue(this.access, id, true);
-    const { retried = 0, parked = 0 } = consumer?.subscription.counts ?? {};
+    const { retried = 0, parked = 0 } = subscription?.counts ?? {};
     const mayHaveNewQueues = entry.failures !== retried + parked;
     entry.failures = retried + parked;
     entry.askedAt = performance.now();
@@ -93,9 +102,34 @@ export class DepthCache {
     const own = exists ? await count(errors.home) : null;
     depths.ready = await total(partitions, own?.messageCount ?? null);
     depths.consumers = own?.consumerCount ?? null;
-    depths.parked = (await count(errors.queue))?.messageCount ?? null;
+    const errorCounts = await count(errors.queue);
+    if (errorCounts)
+      depths.parked = await this.wholeCount(connection, errors, errorCounts.messageCount, entry).catch(
+        () => null,
+      );
     depths.waiting = await total(retryQueues, 0);
     entry.depths = depths;
+  }
+
+  /** The broker does not count what another process's look holds, or what it holds back after a look. */
+  private async wholeCount(
+    connection: Connection,
+    errors: ResolvedQueue,
+    ready: number,
+    entry: Entry,
+  ): Promise<number | null> {
+    const { lookLocks } = this.access;
+    const { queue } = errors;
+    const { parked: last } = entry.depths;
+    const isRecent = performance.now() - entry.parkedAt < PARKED_HOLDS_FOR;
+    entry.parkedAt = performance.now();
+    if (!entry.answers.get(queue)?.counts) return ready;
+    if (lookLocks.isTaken(queue)) return isRecent ? last : null;
+    if (last !== null && isRecent && ready >= last) return ready;
+    if (await lookLocks.isTakenAnywhere(connection, queue)) return null;
+    // A look may have ended since the first count.
+    const again = (await reportedCounts(connection, queue))?.messageCount ?? 0;
+    return again + (await errors.countHeldBack(connection, again));
   }
 
   private async count(

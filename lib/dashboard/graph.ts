@@ -1,44 +1,67 @@
-import type { IncomingRoute } from '../broker/routes.js';
-import type { Topology } from '../topology/topology.js';
+import type { Sketch } from '../instances/announcement.js';
 import type { Graph, GraphNode } from './api.js';
 import { shown } from './shown.js';
 
-/** The ways from exchanges through queues to handlers. */
-export function graphOf({ exchanges, queues, bindings }: Topology, routes: readonly IncomingRoute[]): Graph {
-  const graph: Graph = { nodes: [], edges: [] };
-  const indexes = new Map<string, number>();
-  const labels = new Map<string, { from: number; to: number; keys: Set<string> }>();
+export interface Service {
+  name: string;
+  sketch: Sketch;
+}
 
-  function node(kind: GraphNode['kind'], name: string, more: Partial<GraphNode> = {}): number {
-    const key = `${kind} ${name}`;
-    if (!indexes.has(key)) {
-      indexes.set(key, graph.nodes.length);
-      graph.nodes.push({ kind, name: shown(name), ...more });
+/** The ways from publishers through exchanges and queues to handlers. Instances of one service share their nodes. */
+export function graphOf(services: readonly Service[]): Graph {
+  const graph = new GraphBuilder();
+  const hasSeveral = new Set(services.map(({ name }) => name)).size > 1;
+  for (const { name: service, sketch } of services) {
+    for (const { name, type } of sketch.exchanges) graph.node('exchange', name, type);
+    for (const { name, queue, types, temporary } of sketch.handlers) {
+      const from = graph.node('queue', queue, temporary && 'temporary');
+      graph.edge(from, graph.node('handler', hasSeveral ? `${service}: ${name}` : name), types);
+      if (temporary?.exchange)
+        graph.edge(graph.node('exchange', temporary.exchange), from, temporary.routingKeys);
     }
-    return indexes.get(key)!;
+    for (const name of sketch.queues) graph.node('queue', name);
+    for (const { source, type, destination, routingKey } of sketch.bindings)
+      graph.edge(graph.node('exchange', source), graph.node(type, destination), [routingKey]);
+  }
+  for (const { name: service, sketch } of services) {
+    for (const { exchange, routingKey = '' } of sketch.targets) {
+      // A call can override the destination of a route, so a queue that nobody knows may not exist.
+      const to = exchange === '' ? graph.find('queue', routingKey) : graph.node('exchange', exchange);
+      if (to !== undefined)
+        graph.edge(graph.node('publisher', service), to, exchange === '' ? [] : [routingKey]);
+    }
+  }
+  return graph.build();
+}
+
+class GraphBuilder {
+  private readonly nodes: GraphNode[] = [];
+  private readonly indexes = new Map<string, number>();
+  private readonly edges = new Map<string, { from: number; to: number; keys: Set<string> }>();
+
+  find(kind: GraphNode['kind'], name: string): number | undefined {
+    return this.indexes.get(`${kind} ${name}`);
   }
 
-  function edge(from: number, to: number, keys: readonly string[]): void {
-    const known = labels.get(`${from} ${to}`) ?? { from, to, keys: new Set() };
-    labels.set(`${from} ${to}`, known);
-    for (const key of keys) if (key !== '') known.keys.add(key);
+  node(kind: GraphNode['kind'], name: string, note?: string): number {
+    const index = this.find(kind, name) ?? this.nodes.push({ kind, name: shown(name) }) - 1;
+    this.indexes.set(`${kind} ${name}`, index);
+    if (note) this.nodes[index]!.note = shown(note);
+    return index;
   }
 
-  for (const { name, type, implied } of exchanges)
-    node('exchange', name, { note: implied ? undefined : shown(type) });
-  for (const { name, queue, temporary, handler, exchange, routingKeys, types } of routes) {
-    const from = node('queue', queue, { queueId: name, note: temporary ? 'temporary' : undefined });
-    edge(from, node('handler', handler), types);
-    if (temporary && exchange) edge(node('exchange', exchange), from, routingKeys);
+  edge(from: number, to: number, keys: readonly string[]): void {
+    const edge = this.edges.get(`${from} ${to}`) ?? { from, to, keys: new Set() };
+    this.edges.set(`${from} ${to}`, edge);
+    for (const key of keys) if (key !== '') edge.keys.add(key);
   }
-  for (const { name } of queues) node('queue', name);
-  for (const { source, type, destination, routingKey } of bindings)
-    edge(node('exchange', source), node(type, destination), [routingKey]);
 
-  graph.edges = Array.from(labels.values(), ({ from, to, keys }) => ({
-    from,
-    to,
-    label: shown([...keys].join(', ')),
-  }));
-  return graph;
+  build(): Graph {
+    const edges = Array.from(this.edges.values(), ({ from, to, keys }) => ({
+      from,
+      to,
+      label: shown([...keys].join(', ')),
+    }));
+    return { nodes: this.nodes, edges };
+  }
 }

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import * as v from 'valibot';
 import { reasonOf } from '../common/thrown.js';
@@ -36,6 +37,11 @@ export function sendLine(response: ServerResponse, value: object, status = 200):
   if (!response.headersSent)
     response.writeHead(status, { ...HEADERS, 'content-type': 'application/x-ndjson' });
   response.write(`${JSON.stringify(value)}\n`);
+}
+
+/** Waits for a slow client, so that lines do not pile up in memory. */
+export async function whenDrained(response: ServerResponse, signal: AbortSignal): Promise<void> {
+  if (response.writableNeedDrain) await once(response, 'drain', { signal });
 }
 
 export function sendFailure(response: ServerResponse, error: unknown): void {

@@ -24,6 +24,7 @@ export function describeParked(
   const text = visible.body();
   const isObject = typeof message.body === 'object' && !ArrayBuffer.isView(message.body);
   return {
+    isRedacted: visible.isRedacted,
     id: properties.messageId && shown(properties.messageId),
     routingKey: shown(properties.routingKey),
     parkedAt: new Date(failure.time).toJSON() ?? undefined,

@@ -1,14 +1,20 @@
+import { unescape } from 'node:querystring';
 import type { Message } from '../pipeline/message.js';
-import type { FieldTable } from '../protocol/field.js';
-import { bodyText, PROPERTIES, toJson } from '../queues/message-text.js';
+import type { FieldTable, FieldValue } from '../protocol/field.js';
+import { asBuffer } from '../protocol/text.js';
+import { PROPERTIES, toJson } from '../queues/message-text.js';
+import { readableBody, withPlainLetters } from '../queues/text-search.js';
+import { withoutJsonQuote } from '../serialization/json-reader.js';
+import { HIDDEN, HiddenValues } from './hidden-values.js';
 
-const HIDDEN = '[redacted]';
-/** A shorter value would be found in harmless text too. */
-const SHORTEST_QUOTED = 4;
-const MOST_QUOTED = 100;
 const DEEPEST = 100;
+const LONGEST_IN_TEXT = 4000;
+/** A quoted value, or one that ends with its line or its part of a query. */
+const VALUE_IN_TEXT = /^\s*(?:(\\*["'])(.*?)(?<!\\)\1|[^&\n]*)/;
 
 type Properties = Pick<Message, (typeof PROPERTIES)[number]>;
+
+type Parts = [Properties, FieldTable, body: unknown];
 
 /** What the page may show of a message, and search in. */
 export interface Visible {
@@ -20,9 +26,17 @@ export interface Visible {
   bytes?: Buffer;
   /** Why the body cannot be decoded. The error may quote the body. */
   decodeError: unknown;
+  /** Whether anything of the message is hidden. */
+  isRedacted: boolean;
 }
 
-/** Hides fields by their names, at any depth, and their values where an error quotes them. */
+/** What is found while one message is redacted. */
+interface Findings {
+  values: HiddenValues;
+  isRedacted: boolean;
+}
+
+/** Hides fields by their names, at any depth, and their values wherever the message quotes them. */
 export class Redaction {
   private readonly names: ReadonlySet<string>;
   /** Finds such a field inside a text, as in JSON that was encoded twice, or in a query string. */
@@ -31,65 +45,108 @@ export class Redaction {
   constructor(names: readonly string[]) {
     const escaped = names.map((name) => name.replace(/\W/g, '\\$&'));
     this.names = new Set(names.map((name) => name.toLowerCase()));
-    this.inText = new RegExp(`(?:${escaped.join('|')})[\\\\"']{0,4}\\s{0,4}[:=>]`, 'i');
+    this.inText = new RegExp(`(?:${escaped.join('|')})[\\\\"']{0,4}\\s{0,4}[:=>]`, 'gi');
   }
 
   apply(message: Message): Visible {
-    if (this.names.size === 0)
+    if (this.names.size === 0) {
+      const { headers, raw: bytes, error: decodeError } = message;
       return {
         properties: message,
-        headers: message.headers,
-        body: () => bodyText(message),
-        bytes: message.raw,
-        decodeError: message.error,
+        headers,
+        body: () => readableBody(message),
+        bytes,
+        decodeError,
+        isRedacted: false,
       };
-    const values: string[] = [];
-    const hide = (value: unknown): unknown => this.hide(value, values, 0);
-    // Bytes have no fields that could be told apart.
-    const body = ArrayBuffer.isView(message.body) ? HIDDEN : hide(message.body);
-    const properties = hide(
-      Object.fromEntries(PROPERTIES.map((name) => [name, message[name]])),
-    ) as Properties;
-    const headers = hide(message.headers) as FieldTable;
-    for (const name of ['error-message', 'error-stack']) {
-      const text = message.headers[name];
-      if (typeof text === 'string' && !this.names.has(name)) headers[name] = this.withoutValues(text, values);
     }
+    const findings = { values: new HiddenValues(), isRedacted: false };
+    const own = Object.fromEntries(PROPERTIES.map((name) => [name, message[name]]));
+    const { 'error-message': text, 'error-stack': stack, ...others } = message.headers;
+    const [properties, headers, body] = this.hide([own, others, message.body], findings, 0) as Parts;
+    for (const [name, value] of Object.entries({ 'error-message': text, 'error-stack': stack }))
+      if (value !== undefined) headers[name] = this.hideInError(name, value, findings);
+    const [shownProperties, shownHeaders, shownBody] = masked(
+      [properties, headers, body],
+      findings.values,
+    ) as Parts;
+    // A hidden date of birth must not take away the time of parking.
+    if (headers['error-time'] !== undefined) shownHeaders['error-time'] = headers['error-time'];
     return {
-      properties,
-      headers,
-      body: () => (typeof body === 'string' ? body : (toJson(body) ?? '')),
+      properties: shownProperties,
+      headers: shownHeaders,
+      body: () => (typeof shownBody === 'string' ? shownBody : (toJson(shownBody) ?? '')),
       decodeError: message.error === undefined ? undefined : 'It cannot be decoded.',
+      isRedacted: findings.isRedacted,
     };
   }
 
-  /** A copy without the fields. Their values are added to `found`. */
-  private hide(value: unknown, found: string[], depth: number): unknown {
-    if (typeof value === 'string') return this.inText.test(value) ? HIDDEN : value;
+  /** A copy without the fields. Their values are added to `findings`. */
+  private hide(value: unknown, findings: Findings, depth: number): unknown {
+    if (typeof value === 'string') return this.collectFromText(value, findings) ? HIDDEN : value;
     if (typeof value !== 'object' || value === null || value instanceof Date) return value;
-    if (ArrayBuffer.isView(value) || depth > DEEPEST) return HIDDEN;
-    if (Array.isArray(value)) return value.map((item) => this.hide(item, found, depth + 1));
+    // Bytes have no fields that could be told apart.
+    if (ArrayBuffer.isView(value) || depth > DEEPEST) return collect(value, findings, 0);
+    if (Array.isArray(value)) return value.map((item) => this.hide(item, findings, depth + 1));
     const entries = Object.entries(value).map(([name, field]: [string, unknown]) => {
-      if (!this.names.has(name.toLowerCase()) || field === undefined)
-        return [name, this.hide(field, found, depth + 1)];
-      collectValues(field, found, depth);
-      return [name, HIDDEN];
+      const isNamed = this.names.has(name.toLowerCase()) && field !== undefined;
+      return [name, isNamed ? collect(field, findings, 0) : this.hide(field, findings, depth + 1)];
     });
     return Object.fromEntries(entries);
   }
 
-  /** An error may quote a value alone, or with its name. In the second case the rest of the line goes. */
-  private withoutValues(text: string, values: readonly string[]): string {
-    const rest = values.reduce((left, value) => left.replaceAll(value, HIDDEN), text);
-    return rest.replace(new RegExp(`(${this.inText.source}).*`, 'gi'), `$1 ${HIDDEN}`);
+  /** Returns whether the text holds such a field. */
+  private collectFromText(text: string, findings: Findings): boolean {
+    const fields = [...text.matchAll(this.inText)];
+    for (const { index, 0: name } of fields) {
+      const [unquoted, , quoted] = VALUE_IN_TEXT.exec(
+        text.slice(index + name.length, index + LONGEST_IN_TEXT),
+      )!;
+      const value = (quoted ?? unquoted).trim();
+      collect([...new Set([value, unescape(value.replaceAll('+', ' ')), unescaped(value)])], findings, 0);
+    }
+    return fields.length > 0;
+  }
+
+  /** An error that quotes a value with its name loses the rest of that line. Releases before 0.3 quoted broken JSON. */
+  private hideInError(name: string, text: FieldValue, findings: Findings): FieldValue {
+    if (this.names.has(name)) {
+      findings.isRedacted = true;
+      return HIDDEN;
+    }
+    if (typeof text !== 'string') return this.hide(text, findings, 1) as FieldValue;
+    this.collectFromText(text, findings);
+    return withoutJsonQuote(text).replace(new RegExp(`(${this.inText.source}).*`, 'gi'), `$1 ${HIDDEN}`);
   }
 }
 
-function collectValues(value: unknown, found: string[], depth: number): void {
-  if (found.length >= MOST_QUOTED || depth > DEEPEST || ArrayBuffer.isView(value)) return;
-  if (typeof value === 'object' && value !== null) {
-    for (const inner of Object.values(value)) collectValues(inner, found, depth + 1);
+/** Adds all that is in a hidden value to `findings`, and returns what is shown in its place. */
+function collect(value: unknown, findings: Findings, depth: number): string {
+  findings.isRedacted = true;
+  if (ArrayBuffer.isView(value)) {
+    findings.values.add(asBuffer(value).toString());
+  } else if (typeof value === 'object' && value !== null) {
+    if (depth < DEEPEST) for (const inner of Object.values(value)) collect(inner, findings, depth + 1);
   } else if (typeof value === 'string' || typeof value === 'number' || typeof value === 'bigint') {
-    if (String(value).length >= SHORTEST_QUOTED) found.push(String(value));
+    findings.values.add(String(value));
   }
+  return HIDDEN;
+}
+
+function unescaped(json: string): string {
+  return withPlainLetters(json).replace(/\\(["\\])/g, '$1');
+}
+
+/** A copy in which no text or number quotes a hidden value. `hide` has already limited the depth. */
+function masked(value: unknown, values: HiddenValues): unknown {
+  if (typeof value === 'string')
+    return value
+      .split(HIDDEN)
+      .map((part) => values.mask(part))
+      .join(HIDDEN);
+  if (typeof value === 'number' || typeof value === 'bigint')
+    return values.mask(String(value)) === String(value) ? value : HIDDEN;
+  if (typeof value !== 'object' || value === null || value instanceof Date) return value;
+  if (Array.isArray(value)) return value.map((item) => masked(item, values));
+  return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, masked(field, values)]));
 }

@@ -1,7 +1,8 @@
 import * as v from 'valibot';
 import { topicMatches, topicWords } from '../protocol/topic.js';
 import { failureOf } from '../queues/causes.js';
-import { toJson } from '../queues/message-text.js';
+import { PROPERTIES, toJson } from '../queues/message-text.js';
+import { finderOf } from '../queues/text-search.js';
 import type { Search } from './api.js';
 import type { Visible } from './redaction.js';
 
@@ -13,7 +14,7 @@ export const searchEntries = { id: term, key: term, text: term, since: time, unt
 /** The matcher sees only what may be shown, so that a search cannot be used to guess a redacted value. */
 export function matcherFor({ id, key, text, since, until }: Search): (message: Visible) => boolean {
   const pattern = key === undefined ? undefined : topicWords(key);
-  const needle = text?.toLowerCase();
+  const finds = text === undefined ? undefined : finderOf(text, true);
   const [from, to] = [since, until].map((bound) => (bound === undefined ? undefined : Date.parse(bound)));
   return (message) => {
     const { messageId, correlationId, routingKey } = message.properties;
@@ -22,14 +23,17 @@ export function matcherFor({ id, key, text, since, until }: Search): (message: V
       (pattern === undefined || topicMatches(pattern, topicWords(routingKey))) &&
       (from === undefined || failureOf(message).time >= from) &&
       (to === undefined || failureOf(message).time < to) &&
-      (needle === undefined || textsOf(message).some((one) => one.toLowerCase().includes(needle)))
+      (finds === undefined || textsOf(message).some(finds))
     );
   };
 }
 
 function textsOf(message: Visible): string[] {
-  const headers = Object.values(message.headers).map((value) =>
-    typeof value === 'string' ? value : (toJson(value) ?? ''),
-  );
-  return [...headers, message.body()];
+  const { name, message: text } = failureOf(message);
+  const values = [
+    ...Object.values(message.headers),
+    ...PROPERTIES.map((property) => message.properties[property]),
+  ];
+  const fields = values.map((value) => (typeof value === 'string' ? value : (toJson(value) ?? '')));
+  return [message.body(), `${name}: ${text}`, ...fields];
 }

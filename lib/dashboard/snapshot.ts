@@ -4,7 +4,7 @@ import { readerFor } from '../queues/reader.js';
 import type { ResolvedQueue } from '../queues/resolved-queue.js';
 import { Scan } from '../queues/scan.js';
 import { FIRST_LOOK, MOST_COUNTED, type Search, type SnapshotPart } from './api.js';
-import { fingerprintOf } from './fingerprint.js';
+import { fingerprintOf, Wanted } from './fingerprint.js';
 import { describeParked } from './parked-message.js';
 import type { Redaction, Visible } from './redaction.js';
 import { matcherFor } from './search.js';
@@ -21,6 +21,8 @@ export interface SnapshotOptions {
   search: Search;
   /** Whether to read the whole queue, and not only its first part. */
   whole: boolean;
+  /** The fingerprints of the only messages to list, wherever they are. */
+  only: readonly string[] | undefined;
   redaction: Redaction;
   spendDeliveries: boolean;
   signal: AbortSignal;
@@ -32,16 +34,17 @@ export interface SnapshotOptions {
  */
 export async function sendSnapshot(
   errors: ResolvedQueue,
-  { search, whole, redaction, spendDeliveries, signal }: SnapshotOptions,
+  { search, whole, only, redaction, spendDeliveries, signal }: SnapshotOptions,
   send: (part: SnapshotPart) => void,
 ): Promise<void> {
-  const matches = matcherFor(search);
+  const wanted = only && new Wanted(only);
+  const matches = wanted ? (message: Visible) => wanted.take(message) : matcherFor(search);
   const read = readerFor(errors);
   const scan = await Scan.open(errors, { mayCount: spendDeliveries, signal });
   try {
-    const tally = new Tally(scan.total);
+    const tally = new Tally(scan.total, scan.heldBack);
     let nextPart = 0;
-    while (tally.causes.count < MOST_COUNTED && (whole || tally.inFirstLook)) {
+    while (tally.causes.count < MOST_COUNTED && (wanted ? wanted.left > 0 : whole || tally.inFirstLook)) {
       signal.throwIfAborted();
       const delivery = await scan.next();
       if (!delivery) break;
@@ -70,7 +73,10 @@ class Tally {
   private counted: SnapshotPart['counted'] = [];
   private listed: SnapshotPart['listed'] = [];
 
-  constructor(private readonly total: number) {}
+  constructor(
+    private readonly total: number,
+    private readonly heldBack: number,
+  ) {}
 
   get inFirstLook(): boolean {
     return this.read < FIRST_LOOK && this.bytesRead < FIRST_LOOK_BYTES;
@@ -95,12 +101,12 @@ class Tally {
   }
 
   takePart(done: boolean): SnapshotPart {
-    const { takenAt, total, read, counted, listed } = this;
+    const { takenAt, total, heldBack, read, counted, listed } = this;
     const causes = this.causes
       .list()
       .map((cause) => ({ ...cause, name: shown(cause.name), message: shown(cause.message, 500) }));
     this.counted = [];
     this.listed = [];
-    return { takenAt, total, read, done, causes, counted, listed };
+    return { takenAt, total, heldBack, read, done, causes, counted, listed };
   }
 }

@@ -13,11 +13,12 @@ import { DEFAULT_TIMEOUT, type Settings } from '../config/broker-options.js';
 import type { Pool } from '../pool/pool.js';
 import { ConfigError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
-import type { AnnouncedQueue, Announcement, Presence } from './announcement.js';
+import type { AnnouncedQueue, Announcement, Presence, Sketch } from './announcement.js';
 import { Announcer, INSTANCES_EXCHANGE } from './announcer.js';
 import { instanceOf, type Instance } from './instance.js';
 import { Pauses } from './pauses.js';
 import { Roster } from './roster.js';
+import { Sketches } from './sketches.js';
 
 const TICK = 1000;
 /** Each instance hears all others, so with many of them each speaks less often. */
@@ -31,9 +32,10 @@ const GATHER_CHANGES = 20;
  * Who else is there. It emits `change` when another instance comes, goes or changes. No lock depends on this list, so
  * a wrong list costs balance or time, and never order.
  */
-export class Fleet extends Emitter<{ change: [] }> {
+export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel: [job: string] }> {
   readonly id = randomBytes(8).toString('hex');
   readonly pauses: Pauses;
+  readonly sketches = new Sketches((id) => this.tellOne(id, { kind: 'ask', id: this.id }));
   /** Whether this instance announces itself, or tries to. */
   announcing = false;
   /** The broker has refused it that. */
@@ -52,6 +54,7 @@ export class Fleet extends Emitter<{ change: [] }> {
     private readonly pool: Pool,
     private readonly settings: Pick<Settings, 'appName' | 'naming' | 'announce'>,
     private readonly log: Log,
+    readonly sketch: () => Sketch,
   ) {
     super();
     this.pauses = new Pauses(log);
@@ -63,9 +66,23 @@ export class Fleet extends Emitter<{ change: [] }> {
     return this.announcing ? this.firstJoin.promise : Promise.resolve();
   }
 
+  /** Whether this instance takes part in the announcements, as far as it knows. */
+  get isMember(): boolean {
+    return this.announcing && !this.refused;
+  }
+
+  /** What this instance would announce now, and what each other instance has announced last. */
+  get presences(): [Presence, ...Presence[]] {
+    return [this.presence(), ...this.others];
+  }
+
+  get others(): Presence[] {
+    return this.roster.all;
+  }
+
   /** Every instance that announces, this one first. */
   get all(): Instance[] {
-    return [instanceOf(this.presence(), true), ...this.roster.all.map((other) => instanceOf(other, false))];
+    return this.presences.map((presence) => instanceOf(presence, presence.id === this.id));
   }
 
   /** Starts to announce, unless the option `announce` forbids it. */
@@ -110,20 +127,32 @@ export class Fleet extends Emitter<{ change: [] }> {
 
   /** Pauses or resumes `queue` for every instance that announces. */
   async setPaused(queue: string, paused: boolean): Promise<void> {
-    if (!this.announcing || this.refused)
+    if (!this.isMember)
       throw new ConfigError(
         'A pause for all instances needs announcements. Set announce: true in forRoot, on every instance.',
       );
     await this.pauses.set(await this.pool.owner.ready(DEFAULT_TIMEOUT), queue, paused);
     // During an alarm nothing can be sent, and the others look for themselves.
-    await within(TICK, this.announcer.send({ kind: 'pause', queue }).catch(ignore), ignore);
+    await this.tellAll({ kind: 'pause', queue });
+  }
+
+  /** Ends the pause for all, and also every pause that an instance has begun by itself. */
+  async resumeEach(queue: string): Promise<void> {
+    await this.setPaused(queue, false);
+    this.emit('resume', queue);
+    await this.tellAll({ kind: 'resume', queue });
+  }
+
+  /** It never rejects, and does not wait long for a broker that takes nothing. */
+  async tellAll(announcement: Announcement): Promise<void> {
+    await within(TICK, this.announcer.send(announcement).catch(ignore), ignore);
   }
 
   async close(): Promise<void> {
     const { channel } = this;
     this.channel = undefined;
     const canSend = channel?.isOpen && !this.pool.copies.obstacle;
-    if (canSend) await within(TICK, this.announcer.send({ kind: 'gone', id: this.id }).catch(ignore), ignore);
+    if (canSend) await this.tellAll({ kind: 'gone', id: this.id });
     this.closing.abort();
     this.firstJoin.resolve();
   }
@@ -163,7 +192,7 @@ export class Fleet extends Emitter<{ change: [] }> {
     for (let id = this.roster.successorOf(this.id); id; id = this.roster.successorOf(this.id)) {
       const failure = await this.announcer.send(undefined, id).then(ignore, (error: unknown) => error);
       if (!(failure instanceof PublishError && failure.code === 'UNROUTABLE')) return;
-      this.tell(this.roster.remove(id));
+      this.rosterChanged(this.roster.remove(id));
       await this.announcer.send({ kind: 'gone', id });
     }
   }
@@ -175,23 +204,42 @@ export class Fleet extends Emitter<{ change: [] }> {
   }
 
   private hear(announcement: Announcement, connection: Connection): void {
-    if (announcement.kind === 'pause')
-      return void this.pauses.look(connection, announcement.queue).catch(ignore);
-    const isSelf = announcement.id === this.id;
-    if (announcement.kind === 'gone')
-      return isSelf ? this.changed() : this.tell(this.roster.remove(announcement.id));
-    if (isSelf) return this.heardSelf();
-    if (announcement.isNew) this.announcer.send(this.presence(), announcement.id).catch(ignore);
-    this.tell(this.roster.heard(announcement));
+    switch (announcement.kind) {
+      case 'here':
+        return announcement.id === this.id ? this.heardSelf() : this.heardOther(announcement);
+      case 'gone':
+        return announcement.id === this.id
+          ? this.changed()
+          : this.rosterChanged(this.roster.remove(announcement.id));
+      case 'pause':
+        return void this.pauses.look(connection, announcement.queue).catch(ignore);
+      case 'resume':
+        return void this.emit('resume', announcement.queue);
+      case 'cancel':
+        return void this.emit('cancel', announcement.job);
+      case 'ask':
+        return this.tellOne(announcement.id, { kind: 'sketch', id: this.id, sketch: this.sketch() });
+      case 'sketch':
+        return this.sketches.heard(announcement.id, announcement.sketch);
+    }
+  }
+
+  private heardOther(presence: Presence): void {
+    if (presence.isNew) this.tellOne(presence.id, this.presence());
+    this.rosterChanged(this.roster.heard(presence));
+  }
+
+  private tellOne(id: string, announcement: Announcement): void {
+    this.announcer.send(announcement, id).catch(ignore);
   }
 
   private heardSelf(): void {
     const now = performance.now();
-    this.tell(this.roster.heardSelf(Math.min(now - this.lastEcho, this.interval)));
+    this.rosterChanged(this.roster.heardSelf(Math.min(now - this.lastEcho, this.interval)));
     this.lastEcho = now;
   }
 
-  private tell(hasChanged: boolean): void {
+  private rosterChanged(hasChanged: boolean): void {
     if (hasChanged) this.emit('change');
   }
 
@@ -220,7 +268,7 @@ export class Fleet extends Emitter<{ change: [] }> {
     return {
       kind: 'here',
       id,
-      appName: this.settings.appName,
+      appName: this.settings.appName.slice(0, 255),
       host: hostname(),
       pid: process.pid,
       interval,

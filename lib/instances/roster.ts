@@ -44,7 +44,7 @@ export class Roster {
       return false;
     const queues = new Map(presence.queues.map((one) => [one.queue, one]));
     this.entries.set(presence.id, { presence, queues, silence: 0 });
-    return JSON.stringify(earlier?.presence.queues) !== JSON.stringify(presence.queues);
+    return !earlier || sharesOf(earlier.presence) !== sharesOf(presence);
   }
 
   remove(id: string): boolean {
@@ -64,4 +64,11 @@ export class Roster {
   private get queueCount(): number {
     return [...this.entries.values()].reduce((sum, { queues }) => sum + queues.size, 0);
   }
+}
+
+/** All that decides an instance's partitions and its part of a limit. Its figures change with every announcement. */
+function sharesOf({ queues }: Presence): string {
+  return JSON.stringify(
+    queues.map(({ queue, takesShare, partitionCount }) => [queue, takesShare, partitionCount]),
+  );
 }

@@ -98,7 +98,7 @@ export class Router {
     const { source, layout, fleet } = this.parts;
     const { queue, options } = await this.context.prepare(connection, mustRedeclare);
     if (!this.established) await layout.establish(connection, fleet.partitionCountsOf(queue));
-    if (fleet.announcing && !fleet.refused) await fleet.pauses.look(connection, routerName(queue));
+    if (fleet.isMember) await fleet.pauses.look(connection, routerName(queue));
     this.established = true;
     this.follow();
     this.onEstablished();

@@ -3,6 +3,7 @@ import { chainOf, describeThrown, isError, joinStacks } from '../common/thrown.j
 import { AmqpError } from '../protocol/errors.js';
 import { ValidationError } from './errors.js';
 import { DecodeError } from '../serialization/decode-error.js';
+import { withoutJsonQuote } from '../serialization/json-reader.js';
 
 /** A failure as a log may show it: printable, bounded, and without what parsers and validators quote of a body. */
 export interface LoggableError {
@@ -17,9 +18,6 @@ export interface LoggableError {
 const LONGEST_REASON = 2000;
 const LONGEST_STACK = 16_000;
 const WITHHELD = '…';
-/** How V8 words the errors of `JSON.parse` that quote its input. */
-const JSON_QUOTE =
-  /(?:Unexpected token '[^]{1,2}', (?:\.\.\.)?"[^]{0,60}|"[^"]{0,60})"(?:\.\.\.)? is not valid JSON/g;
 /** Where a validator's finding begins to show a value. A type's name is no value. */
 const VALUE_IN_FINDING =
   /(?<!\w)["'`][^]*|(?<=\breceived |\(was |\bwas: )(?!(?:undefined|null|string|number|boolean|array|object|missing)\b)[^]*/i;
@@ -100,7 +98,7 @@ function withheld(message: string, replacements: readonly Replacement[]): string
     if (quotation !== '') text = text.replaceAll(quotation, () => harmless);
   }
   // With a margin, so that the cut does not split a quotation before it is found.
-  text = text.slice(0, LONGEST_REASON + 200).replace(JSON_QUOTE, `${WITHHELD} is not valid JSON`);
+  text = withoutJsonQuote(text.slice(0, LONGEST_REASON + 200), `${WITHHELD} is not valid JSON`);
   return printable(text.slice(0, LONGEST_REASON));
 }
 

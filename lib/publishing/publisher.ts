@@ -63,9 +63,14 @@ export interface PublisherParts {
   reserveForParking: (connection: Connection) => Promise<void>;
 }
 
+/** An app may publish to a route for each customer. */
+const MOST_USED_ROUTES = 200;
+
 /** Takes messages through their route's pipeline and hands them to a connection. */
 export class Publisher {
   readonly confirmed: ConfirmedPublish;
+  /** The first routes without options that the app has published to. */
+  readonly usedRoutes = new Set<string>();
   private readonly pipelines = new Map<string, OutgoingPipeline>();
   private readonly standardPlugs = [stamp(), PIPE_THROUGH, validate(), format(), encode()];
   private readonly order = keepOrder((message) => message.route);
@@ -205,6 +210,7 @@ export class Publisher {
     if (typeof route !== 'string') throw new ConfigError('The first argument must be the name of a route.');
     const { outgoing, defaults } = this.parts.table;
     const defined = outgoing.get(route);
+    if (!defined && this.usedRoutes.size < MOST_USED_ROUTES) this.usedRoutes.add(route);
     if (!defined) return (this.plainPipeline ??= this.compile(defaults.outgoing, 'defaults.outgoing'));
     const pipeline = this.compile(overlay(defaults.outgoing, defined), `the outgoing route ${quote(route)}`);
     this.pipelines.set(route, pipeline);

@@ -1,6 +1,7 @@
-import { cut, withoutNumbers } from '../common/text.js';
+import { cut } from '../common/text.js';
 import type { Message } from '../pipeline/message.js';
 import { isTable } from '../protocol/field.js';
+import { ANY, wordingOf } from './cause-wording.js';
 
 export interface Failure {
   name: string;
@@ -24,8 +25,8 @@ export function failureOf({ headers }: Pick<Message, 'headers'>): Failure {
 }
 
 interface Cause {
-  /** Its place among the causes, in the order in which they were met. */
-  id: number;
+  /** Each wording gets the next number, in the order in which they were met. A cause has those of all its wordings. */
+  ids: [number, ...number[]];
   count: number;
   name: string;
   message: string;
@@ -33,41 +34,87 @@ interface Cause {
   last: number;
 }
 
-const MOST_CAUSES = 1000;
+const MOST_WORDINGS = 1000;
+/** When this many wordings differ in one word alone, that word is taken for a name. */
+const MOST_VARIANTS = 8;
+const FEWEST_WORDS = 3;
+
 /** Counts failures by cause, in bounded memory. */
 export class Causes {
   count = 0;
-  private readonly causes = new Map<string, Cause>();
+  private readonly byWording = new Map<string, Cause>();
+  /** By a wording with one word left open: the wordings that fit it. */
+  private readonly variants = new Map<string, string[]>();
 
-  /** Returns the id of its cause, and how many have that cause now. */
-  add(failure: Failure): Pick<Cause, 'id' | 'count'> {
-    let name = cut(failure.name, 200);
-    let message = cut(failure.message, 500);
-    let key = JSON.stringify([name, withoutNumbers(message)]);
-    if (!this.causes.has(key) && this.causes.size >= MOST_CAUSES)
-      [key, name, message] = ['', '(other causes)', ''];
-    const cause = this.causes.get(key) ?? {
-      id: this.causes.size,
+  /** Returns an id of its cause, and how many have that cause now. */
+  add(failure: Failure): { id: number; count: number } {
+    const [name, message] = [cut(failure.name, 200), cut(failure.message, 500)];
+    const wording = wordingOf(message);
+    const cause = this.byWording.get(keyOf(name, wording)) ?? this.causeOfNew(name, wording, message);
+    if (cause.message !== message && wordingOf(cause.message) === wording) cause.message = wording;
+    if (failure.time < cause.first) cause.first = failure.time;
+    if (failure.time > cause.last) cause.last = failure.time;
+    cause.count++;
+    this.count++;
+    return { id: cause.ids[0], count: cause.count };
+  }
+
+  /** The most frequent first. */
+  list(): (Omit<Cause, 'first' | 'last'> & Record<'first' | 'last', string | null>)[] {
+    const iso = (time: number): string | null => new Date(time).toJSON();
+    return [...new Set(this.byWording.values())]
+      .sort((a, b) => b.count - a.count)
+      .map((cause) => ({ ...cause, first: iso(cause.first), last: iso(cause.last) }));
+  }
+
+  private causeOfNew(name: string, wording: string, message: string): Cause {
+    const patterns = patternsOf(wording);
+    for (const pattern of patterns) {
+      const fitting = this.variants.get(keyOf(name, pattern)) ?? [];
+      if (fitting.length >= MOST_VARIANTS - 1) return this.merge(fitting, pattern);
+    }
+    if (this.byWording.size >= MOST_WORDINGS)
+      return this.byWording.get('') ?? this.create('', '(other causes)', '');
+    const key = keyOf(name, wording);
+    for (const open of patterns.map((pattern) => keyOf(name, pattern)))
+      this.variants.set(open, [...(this.variants.get(open) ?? []), key]);
+    return this.create(key, name, message);
+  }
+
+  private create(key: string, name: string, message: string): Cause {
+    const cause: Cause = {
+      ids: [this.byWording.size],
       count: 0,
       name,
       message,
       first: Infinity,
       last: -Infinity,
     };
-    this.causes.set(key, cause);
-    if (cause.message !== message) cause.message = withoutNumbers(message);
-    if (failure.time < cause.first) cause.first = failure.time;
-    if (failure.time > cause.last) cause.last = failure.time;
-    cause.count++;
-    this.count++;
+    this.byWording.set(key, cause);
     return cause;
   }
 
-  /** The most frequent first. */
-  list(): (Omit<Cause, 'first' | 'last'> & Record<'first' | 'last', string | null>)[] {
-    const iso = (time: number): string | null => new Date(time).toJSON();
-    return [...this.causes.values()]
-      .sort((a, b) => b.count - a.count)
-      .map((cause) => ({ ...cause, first: iso(cause.first), last: iso(cause.last) }));
+  private merge(keys: readonly string[], pattern: string): Cause {
+    const [kept, ...others] = new Set(keys.map((key) => this.byWording.get(key)!));
+    const cause = Object.assign(kept!, { message: pattern });
+    for (const other of others) {
+      cause.ids.push(...other.ids);
+      cause.count += other.count;
+      cause.first = Math.min(cause.first, other.first);
+      cause.last = Math.max(cause.last, other.last);
+      for (const [key, known] of this.byWording) if (known === other) this.byWording.set(key, cause);
+    }
+    return cause;
   }
+}
+
+const keyOf = (name: string, wording: string): string => JSON.stringify([name, wording]);
+
+/** The wording with each word left open in turn. A word that looks like a code is never left open. */
+function patternsOf(wording: string): string[] {
+  const words = wording.split(' ');
+  if (words.length < FEWEST_WORDS) return [];
+  return words.flatMap((word, index) =>
+    /\d|_|\p{Lu}{3}/u.test(word) ? [] : [...words.slice(0, index), ANY, ...words.slice(index + 1)].join(' '),
+  );
 }

@@ -9,6 +9,8 @@ import type { ResolvedQueue } from './resolved-queue.js';
 /** A copy, and the one queue that it is to reach. */
 export interface QueueCopy extends Copy {
   queue: string;
+  /** Replaces the body of the original. */
+  body?: Buffer;
 }
 
 /**

@@ -10,15 +10,19 @@ interface Run {
   length: number;
 }
 
-/** Returns messages to a quorum queue, which serves them in the order in which they come back. */
+/**
+ * Returns messages to a quorum queue, which serves them in the order in which they come back. Resolves with the number
+ * of ready messages before and after.
+ */
 export async function giveBackInOrder(
   channel: Channel,
   queue: string,
   held: Held,
   paced: boolean,
-): Promise<void> {
+): Promise<{ before: number; after: number }> {
   const runs = runsOf(held);
-  let count = await readyIn(channel, queue);
+  const before = await readyIn(channel, queue);
+  let count = before;
   for (let start = 0; start < runs.length; start += QUORUM_BURST) {
     let expected = count;
     for (const { lastTag, length } of runs.slice(start, start + QUORUM_BURST)) {
@@ -29,6 +33,7 @@ export async function giveBackInOrder(
     count = await (paced ? awaitReady(channel, queue, expected) : readyIn(channel, queue));
     paced &&= count >= expected;
   }
+  return { before, after: count };
 }
 
 /**

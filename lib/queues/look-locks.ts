@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { withChannel } from '../client/with-channel.js';
+import { refusalOf, withChannel } from '../client/with-channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode } from '../client/errors.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
@@ -34,6 +34,14 @@ export class LookLocks {
   /** Whether this broker has, or waits for, the lock of the queue. */
   isTaken(queue: string): boolean {
     return this.line.isLocked(queue);
+  }
+
+  /** Whether any process has the lock of the queue. RabbitMQ logs each such question, so ask seldom. */
+  async isTakenAnywhere(connection: Connection, queue: string): Promise<boolean> {
+    const refusal = await refusalOf(connection, (channel) =>
+      channel.declareQueue(lockName(queue), { passive: true }),
+    );
+    return !refusal || hasReplyCode(refusal, ReplyCode.resourceLocked);
   }
 
   async take(connection: Connection, queue: string, { timeout, signal }: LockWait): Promise<Unlock> {

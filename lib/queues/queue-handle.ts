@@ -11,7 +11,7 @@ import { movedCopy } from './copies.js';
 import { notFound, queueExists } from './counting.js';
 import { readerFor } from './reader.js';
 import { Removal, type RemovalOptions, type Verdict } from './removal.js';
-import { Replay } from './replay.js';
+import { Replay, type Edit } from './replay.js';
 import { ResolvedQueue, type QueueAccess } from './resolved-queue.js';
 import { Scan } from './scan.js';
 
@@ -107,6 +107,23 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
   async size(): Promise<number> {
     const resolved = this.resolve();
     return (await resolved.count(await resolved.connect())).messageCount;
+  }
+
+  /** @internal Like `size`, but it waits until no look holds any message. */
+  async sizeInTurn(signal: AbortSignal): Promise<number> {
+    const resolved = this.resolve();
+    const connection = await resolved.connect();
+    const unlock = await resolved.lock(connection, signal);
+    try {
+      return (await resolved.count(connection)).messageCount;
+    } finally {
+      await unlock();
+    }
+  }
+
+  /** @internal Removes the oldest messages for good, and reads none of them. */
+  deleteOldest(options: RemovalOptions): Promise<number> {
+    return this.remove(this.resolve(), 'deleted', undefined, options, () => 'delete');
   }
 
   /** Every message, in one array. For a long queue, iterate instead. */
@@ -242,8 +259,17 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
    * @throws `QueueError` after replaying the others, if the queue of some is gone or is a stream. Those stay parked.
    */
   async replay(predicate?: Predicate<T>, options: RemovalOptions = {}): Promise<number> {
+    return this.replayWith(undefined, predicate, options);
+  }
+
+  /** @internal Like `replay`, and each copy gets the changes of `edit`. */
+  async replayWith(
+    edit: Edit | undefined,
+    predicate: Predicate<T> | undefined,
+    options: RemovalOptions,
+  ): Promise<number> {
     const resolved = this.resolve();
-    const replay = new Replay(resolved);
+    const replay = new Replay(resolved, edit);
     const count = await this.remove(resolved, 'replayed', predicate, options, (delivery, { connection }) =>
       replay.judge(delivery, connection),
     );

@@ -121,7 +121,7 @@ export class Removal {
   private async copy(scan: Scan, delivery: Delivery, copy: QueueCopy): Promise<void> {
     const { access, timeout } = this.resolved;
     try {
-      await access.copies.publish(delivery, copy, { timeout });
+      await access.copies.publish(copy.body ? { ...delivery, body: copy.body } : delivery, copy, { timeout });
       this.remove(scan, delivery.deliveryTag);
     } catch (cause) {
       this.inDoubt ||= cause instanceof PublishError && cause.outcome === 'unknown';

@@ -1,12 +1,20 @@
 import type { Connection } from '../client/connection.js';
 import type { Delivery } from '../client/delivery.js';
 import { quote } from '../common/text.js';
+import { sentence } from '../common/thrown.js';
 import { declareDueExchange } from '../publishing/due-exchange.js';
-import { replayCopy } from './copies.js';
+import { replayCopy, type QueueCopy } from './copies.js';
 import { queueExists } from './counting.js';
 import { QueueError } from './queue-error.js';
+import { readerFor } from './reader.js';
 import type { Verdict } from './removal.js';
 import type { ResolvedQueue } from './resolved-queue.js';
+
+/** A new body for a replayed message, and who has written it. */
+export interface Edit {
+  body: Buffer;
+  by: string;
+}
 
 type Obstacle = 'gone' | 'stream';
 
@@ -16,10 +24,13 @@ export class Replay {
   private readonly dueExchanges = new Map<string, string | undefined>();
   private stranded = 0;
 
-  constructor(private readonly resolved: ResolvedQueue) {}
+  constructor(
+    private readonly resolved: ResolvedQueue,
+    private readonly edit: Edit | undefined,
+  ) {}
 
   async judge(delivery: Delivery, connection: Connection): Promise<Verdict> {
-    const copy = { ...replayCopy(delivery, this.resolved), login: connection.login };
+    const copy = await this.copyOf(delivery, connection);
     const { queue } = copy;
     if (!this.obstacles.has(queue)) this.obstacles.set(queue, await this.obstacleAt(connection, queue));
     if (this.obstacles.get(queue)) {
@@ -48,6 +59,19 @@ export class Replay {
         'Move them to another queue, or delete them.',
       { count },
     );
+  }
+
+  private async copyOf(delivery: Delivery, { login }: Connection): Promise<QueueCopy> {
+    const { resolved, edit } = this;
+    const copy = replayCopy(delivery, resolved);
+    if (!edit) return { ...copy, login };
+    const { body, by } = edit;
+    const { error } = await readerFor(resolved)({ ...delivery, body });
+    if (error !== undefined)
+      throw new Error(`The new body cannot be read. ${sentence(error)}`, { cause: error });
+    Object.assign(copy.properties.headers, { 'edited-by': by, 'edited-at': new Date().toISOString() });
+    // The first sender has not written this body, so the copy does not vouch for that sender.
+    return { ...copy, body };
   }
 
   private async obstacleAt(connection: Connection, queue: string): Promise<Obstacle | undefined> {

@@ -14,11 +14,13 @@ import type { FieldTable } from '../protocol/field.js';
 import type { CopyPublisher } from '../publishing/copy-publisher.js';
 import type { Publisher } from '../publishing/publisher.js';
 import type { Transactions } from '../publishing/transactions.js';
+import { releaseOf } from '../rabbitmq/release.js';
 import { isUsedAsItIs } from '../topology/declarations.js';
 import type { TopologyKeeper } from '../topology/keeper.js';
 import { describeQueue, probeQueueType } from '../topology/probe.js';
 import type { Naming, QueueType } from '../topology/topology.js';
 import { countQueue, notFound, type Counts } from './counting.js';
+import type { HeldBack } from './held-back.js';
 import { QueueError } from './queue-error.js';
 import type { Unlock, LookLocks } from './look-locks.js';
 import type { ZeroCheck } from './zero-check.js';
@@ -36,6 +38,7 @@ export interface QueueAccess {
   transactions: Transactions;
   lookLocks: LookLocks;
   zeroCheck: ZeroCheck;
+  heldBack: HeldBack;
 }
 
 /** The queue that a name stands for at this moment, and how its messages are written. */
@@ -98,6 +101,15 @@ export class ResolvedQueue {
     const counts = await countQueue(connection, this.queue, this.access.zeroCheck);
     if (!counts && !this.parked) throw notFound(this.queue);
     return counts ?? { messageCount: 0, consumerCount: 0 };
+  }
+
+  /** Whether a policy could hold back what a look gives back to this queue, and a note of that would stay true. */
+  mayHoldBack(connection: Connection): boolean {
+    return releaseOf(connection).hasDelayedRetries && this.queue.endsWith(errorQueueName(''));
+  }
+
+  async countHeldBack(connection: Connection, ready: number): Promise<number> {
+    return this.mayHoldBack(connection) ? this.access.heldBack.count(connection, this.queue, ready) : 0;
   }
 
   /** Reading or purging a stream would make the broker close the whole connection. */

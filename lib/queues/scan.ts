@@ -47,8 +47,10 @@ export class Scan {
   private constructor(
     readonly connection: Connection,
     private readonly channel: Channel | undefined,
-    private readonly queue: string,
+    private readonly resolved: ResolvedQueue,
     readonly total: number,
+    /** How many more messages the queue has, which the broker holds back after an earlier look. */
+    readonly heldBack: number,
     private readonly traits: Traits,
     private readonly unlock: Unlock | undefined,
   ) {
@@ -61,18 +63,22 @@ export class Scan {
     const unlock = withoutLock ? undefined : await resolved.lock(connection, signal);
     try {
       const { messageCount, consumerCount } = await resolved.count(connection);
-      if (resolved.parked && messageCount === 0)
-        return new Scan(
-          connection,
-          undefined,
-          queue,
-          0,
-          { quorum: false, ours: false, consumed: false },
-          unlock,
-        );
+      const heldBack = withoutLock ? 0 : await resolved.countHeldBack(connection, messageCount);
+      if (resolved.parked && messageCount === 0) {
+        const traits = { quorum: false, ours: false, consumed: false };
+        return new Scan(connection, undefined, resolved, 0, heldBack, traits, unlock);
+      }
       const traits = await traitsOf(resolved, connection, consumerCount);
       if (traits.quorum && !traits.ours && !mayCount) throw spendsDeliveries(queue);
-      return new Scan(connection, await connection.openChannel(), queue, messageCount, traits, unlock);
+      return new Scan(
+        connection,
+        await connection.openChannel(),
+        resolved,
+        messageCount,
+        heldBack,
+        traits,
+        unlock,
+      );
     } catch (error) {
       await unlock?.();
       throw error;
@@ -83,6 +89,10 @@ export class Scan {
   get burst(): number {
     if (this.traits.ours) return PAGE_MESSAGES;
     return this.traits.quorum ? QUORUM_BURST : CLASSIC_BURST;
+  }
+
+  private get queue(): string {
+    return this.resolved.queue;
   }
 
   async next(): Promise<Delivery | undefined> {
@@ -110,7 +120,7 @@ export class Scan {
   async close(): Promise<Error | undefined> {
     const { channel } = this;
     try {
-      if (!channel) return undefined;
+      if (!channel) return await this.noteHeldBack(0, 0);
       // If this fails, the close gives back the rest.
       if (this.traits.quorum) await this.leaveQuorumQueue(channel).catch(ignore);
       else if (!this.traits.consumed) await giveBackAtOnce(channel, this.queue, this.held).catch(ignore);
@@ -154,10 +164,18 @@ export class Scan {
       const delivery = await this.takeOne(channel);
       if (delivery) this.page.push(delivery);
     }
-    if (held.size === 0) return;
+    if (held.size === 0) return this.noteHeldBack(this.total - this.removed, 0);
     // The queue serves returned messages first, so what an earlier look gave back would get ahead of these.
     while (traits.ours && this.amongReturned && (await this.next()));
-    await giveBackInOrder(channel, this.queue, held, !traits.consumed);
+    const { before, after } = await giveBackInOrder(channel, this.queue, held, !traits.consumed);
+    await this.noteHeldBack(after, after === before && !traits.consumed ? held.size : 0);
+  }
+
+  private async noteHeldBack(ready: number, afterThisLook: number): Promise<undefined> {
+    const { resolved, connection } = this;
+    const missing = this.heldBack + afterThisLook;
+    if (missing > 0 && resolved.mayHoldBack(connection))
+      await resolved.access.heldBack.record(connection, resolved.queue, ready, missing);
   }
 }
 

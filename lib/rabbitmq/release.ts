@@ -16,6 +16,8 @@ export interface Release {
   readonly quorumPriorities: 'none' | 'two' | 'strict';
   /** It has quorum queues that keep a dead letter until its next queue has taken it. */
   readonly hasAtLeastOnceDeadLettering: boolean;
+  /** A policy can make a quorum queue hold back each message that comes back, uncounted. */
+  readonly hasDelayedRetries: boolean;
   /** It checks a publish's exchange and permission first, and then refuses a malformed expiration before it routes. */
   readonly checksExpirationBeforeRouting: boolean;
   /** A consumer of a queue that is no stream may name a stream offset, and is then served. LavinMQ allows that. */
@@ -33,6 +35,7 @@ export function releaseOf({ serverProperties }: { serverProperties: FieldTable }
     timeoutReturnsOneMessage: !isBefore(version, '4.3'),
     quorumPriorities: isBefore(version, '4.0') ? 'none' : isBefore(version, '4.3') ? 'two' : 'strict',
     hasAtLeastOnceDeadLettering: !isBefore(version, '3.10'),
+    hasDelayedRetries: !isBefore(version, '4.3'),
     checksExpirationBeforeRouting: version !== '0',
     ignoresStreamOffset: serverProperties.product === 'LavinMQ',
   };

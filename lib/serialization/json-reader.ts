@@ -4,6 +4,14 @@ import { parseJson, type LargeIntegerListener, type LargeIntegers } from './json
 
 const MOST_QUEUES = 1000;
 
+/** How V8 words the errors of `JSON.parse` that quote its input. */
+const JSON_QUOTE =
+  /(?:Unexpected token '[^]{1,2}', (?:\.\.\.)?"[^]{0,60}|"[^"]{0,60})"(?:\.\.\.)? is not valid JSON/g;
+
+export function withoutJsonQuote(text: string, replacement = 'Unexpected token in JSON'): string {
+  return text.replace(JSON_QUOTE, replacement);
+}
+
 /** Parses JSON bodies, and warns when the large integers of one queue have arrived with two types. */
 export class JsonReader {
   /** One listener for each queue, so that a body with no large integer allocates nothing here. */
@@ -17,7 +25,12 @@ export class JsonReader {
   parse(text: string, queue?: string): unknown {
     if (text === '') return undefined;
     const listener = queue === undefined ? undefined : (this.listeners.get(queue) ?? this.watch(queue));
-    return parseJson(text, this.largeIntegers, listener);
+    try {
+      return parseJson(text, this.largeIntegers, listener);
+    } catch (error) {
+      // The error is stored with the parked message, where more people may read it than may read the body.
+      throw error instanceof SyntaxError ? new SyntaxError(withoutJsonQuote(error.message)) : error;
+    }
   }
 
   private watch(queue: string): LargeIntegerListener {

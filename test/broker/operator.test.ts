@@ -104,6 +104,7 @@ describePrivateRabbit("On an operator's broker", () => {
       'nest-delay.2.sink',
       'nest-delay.error',
       'reminders',
+      'reminders.error',
     ]);
   });
 

@@ -96,6 +96,33 @@ describePrivateRabbit('With the management plugin', () => {
     }
   });
 
+  it('does not blame the login for a wrong path', async () => {
+    const { url } = await managedVhost(node);
+
+    const { stderr } = await inProcess(url, ['queues', '--management', `${node.managementUrl}/api/queues`]);
+
+    expect(stderr).toMatch(/Check --management\.\n$/);
+  });
+
+  (rabbitAtLeast('4.3') ? it : it.skip)(
+    'says that a delayed-retry policy holds back what a look has given back, and names the policy',
+    async () => {
+      const vhost = await managedVhost(node);
+      const cli = (...args) => inProcess(vhost.url, args);
+      await vhost.policy('patient', { 'delayed-retry-type': 'all', 'delayed-retry-min': 600_000 });
+      await vhost.queue('a', { 'x-queue-type': 'quorum' });
+      await vhost.queue('a.error', errorQueueArguments(true));
+      for (const body of ['1', '2']) await cli('publish', 'a.error', body);
+
+      const [first, second] = [await cli('errors', 'a'), await cli('errors', 'replay', 'a')];
+
+      for (const { stderr } of [first, second])
+        expect(stderr).toContain('2 message(s) of "a.error" are held back');
+      expect((await cli('export', 'a.error')).code).toBe(1);
+      expect((await vhost.doctor()).findings).toMatchObject([{ policy: 'patient', queues: ['a.error'] }]);
+    },
+  );
+
   describe('doctor', () => {
     it("prints commands that save a real app's messages from a policy and an operator policy", async () => {
       const vhost = await managedVhost(node);

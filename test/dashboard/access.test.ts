@@ -1,5 +1,5 @@
 import { describe, expect, it, jest } from '@jest/globals';
-import { Inject, Injectable, ValidationPipe, VersioningType } from '@nestjs/common';
+import { Inject, Injectable, SetMetadata, ValidationPipe, VersioningType } from '@nestjs/common';
 import { ExpressAdapter } from '@nestjs/platform-express';
 
 import { PermanentError } from 'nestjs-amqp-broker';
@@ -108,7 +108,7 @@ describe.each([
     await apiAt(`${origin}/amqp`, right).post('pause', { queue: 'orders' });
 
     expect(logs.filter((line) => line.startsWith('Dashboard'))).toEqual([
-      'Dashboard: "ops" at "127.0.0.1" pauses "orders".',
+      'Dashboard: "ops" at "127.0.0.1" pauses "orders" for all instances.',
     ]);
   });
 
@@ -128,6 +128,49 @@ describe.each([
     expect(await pause({ origin })).toBe(200);
     expect(subscription.state).toBe('paused');
   });
+
+  it('logs no name that nothing has checked', async () => {
+    const { origin, logs } = await start();
+
+    await apiAt(`${origin}/amqp`, login('colleague:')).post('pause', { queue: 'orders' });
+
+    expect(logs).toContain('Dashboard: someone at "127.0.0.1" pauses "orders" for all instances.');
+  });
+
+  it('takes a forwarded host, unless CORS lets another site claim one', async () => {
+    const forwarded = { origin: 'http://ops.example', 'x-forwarded-host': 'ops.example' };
+    const pause = async ({ api }, headers) => (await api.post('pause', { queue: 'orders' }, headers)).status;
+    const closed = await start();
+    const open = await start({ setUp: (app) => app.enableCors({ origin: true }) });
+
+    expect(await pause(closed, forwarded)).toBe(200);
+    expect(await pause(closed, { ...forwarded, origin: 'http://other.example' })).toBe(403);
+    expect(await pause(open, forwarded)).toBe(403);
+  });
+
+  it('is at its path with a slash too, and at no other', async () => {
+    const { origin } = await start();
+
+    expect(await (await fetch(`${origin}/amqp/`)).text()).toMatch(/^<!doctype html>/);
+    expect((await fetch(`${origin}/amqp/other`)).status).toBe(404);
+  });
+
+  it.each(['getClass', 'getHandler'])(
+    'gets past a global guard that asks %s() for a decorator',
+    async (getTarget) => {
+      const guard = {
+        canActivate: (context) => Reflect.getMetadata('public', context[getTarget]()) === true,
+      };
+      const page = AmqpDashboardModule.register({
+        authorize: () => true,
+        decorators: [SetMetadata('public', true)],
+      });
+      const { api } = await start({ page, setUp: (app) => app.useGlobalGuards(guard) });
+
+      expect((await api.get('overview')).status).toBe(200);
+      expect((await api.post('pause', { queue: 'orders' })).status).toBe(200);
+    },
+  );
 
   it('names what is wrong with a request', async () => {
     const { api } = await start();

@@ -42,7 +42,9 @@ describeRabbit("The dashboard's actions", () => {
       expect(result).toEqual({ removed: 4, end: { cancelled: false, notFound: 1, examples: [gone] } });
       expect(contentsOf(await witness.drain(queue))).toEqual(['no id', 'twin', 'twin', 'second']);
       expect(contentsOf(await witness.drain(`${queue}.error`))).toEqual(['twin', 'first', 'later', 'second']);
-      expect(logs.at(-1)).toMatch(`has replayed 4 of 5 message(s) of "${queue}.error". 1 not found.`);
+      expect(logs.at(-1)).toMatch(
+        `has replayed 4 of 5 message(s) of "${queue}.error". 1 not found. Chosen: 4 of`,
+      );
     },
   );
 });
@@ -81,7 +83,7 @@ describeRabbit.anyRelease("The dashboard's API", () => {
       await until(async () => (await row()).ready === 3);
       expect(await row()).toMatchObject({ name: queue, waiting: 2, parked: 1, local: { state: 'paused' } });
       expect(await witness.drain(`${queue}.error`)).toMatchObject([{ fields: { redelivered: false } }]);
-      await until(async () => (await row()).local.rates.failed.some((rate) => rate > 0));
+      await until(async () => (await row()).flow.rates.failed.some((rate) => rate > 0));
 
       proxy.refuse();
       proxy.cut();
@@ -121,6 +123,8 @@ describeRabbit.anyRelease("The dashboard's API", () => {
       causes: [{ count: 10_090 }, { name: 'RareError', count: 10 }],
     });
     expect(whole.listed.slice(1000).map(({ body }) => Number(body.text))).toEqual(range(5, 10_090));
+    const unlisted = await api.snapshot(queue, { only: whole.fingerprints.slice(-2).join() });
+    expect(unlisted.listed.map(({ body }) => Number(body.text))).toEqual([10_098, 10_099]);
     expect(await witness.depth(`${queue}.error`)).toBe(10_100);
   });
 
@@ -147,6 +151,15 @@ describeRabbit.anyRelease("The dashboard's API", () => {
       expect(await found({ text })).toEqual([body]);
     expect(await found({ since: '2024-05-02T10:00:00.000Z' })).toEqual(['filter']);
     expect(await found({ until: '2024-05-02T10:00:00.000Z', key: 'order.#' })).toEqual(['Teapot']);
+  });
+
+  it('shows and finds letters that the sender has escaped, with the spaces that the page has', async () => {
+    const { api, witness, queue } = await start(apps);
+    await witness.send(`${queue}.error`, '{"city":"K\\u00f6ln"}', { contentType: 'application/json' });
+
+    const { listed } = await api.snapshot(queue, { text: '"city": "köln"' });
+
+    expect(listed).toMatchObject([{ body: { text: '{"city":"Köln"}' } }]);
   });
 
   it('cuts what is long, and spells out characters that steer text', async () => {

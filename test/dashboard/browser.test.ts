@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
@@ -11,6 +12,7 @@ import { startCli, WITHOUT_NEST } from '../cli/process.js';
 import { fill, parkedHeaders, range, withErrorQueue } from '../queues/setup.js';
 import { databaseInstalled, startDatabase } from '../support/database-server.js';
 import { describeRabbit, spawnFixture, until } from '../support/index.js';
+import { startBalancer } from './balancer.js';
 import { CHROMIUM, launchChromium } from './chromium.js';
 import { useDashboards } from './setup.js';
 
@@ -151,6 +153,116 @@ const itWithPostgres = databaseInstalled('postgres') ? it : it.skip;
     await sees(page, 'Cancelled. The others are still parked.');
     await look.return();
     expect([await errors.size(), handled]).toEqual([2, []]);
+  });
+
+  /** Three instances of one app behind a round-robin proxy, each of which subscribes as `subscribe` says. */
+  async function balanced(subscribe) {
+    const instances = [];
+    while (instances.length < 3) {
+      const page = AmqpDashboardModule.register({ authorize: () => true, edit: true });
+      instances.push(await serve({ page, amqp: { shutdownTimeout: 100 } }));
+      await subscribe(instances.at(-1).broker);
+    }
+    const balancer = await startBalancer(instances.map(({ origin }) => origin));
+    cleanUps.push(() => balancer.close());
+    return { instances, address: `${balancer.origin}/amqp` };
+  }
+
+  it('shows, explains and pauses all instances through a round-robin proxy', async () => {
+    const witness = await peer();
+    const [calm, stuck] = [await witness.declareQueue('a-calm'), await witness.declareQueue('z-stuck')];
+    const hang = (_, { signal }) => new Promise((end) => signal.addEventListener('abort', end));
+    const { instances, address } = await balanced(async (broker) => {
+      await broker.subscribe(calm, () => {});
+      await broker.subscribe(stuck, hang, { concurrency: 1, prefetch: 5 });
+    });
+    const states = () => instances.map(({ broker }) => broker.subscription(stuck).state).join();
+    const page = await open(address);
+    const first = () => page.getByRole('rowheader').getByRole('link').first().textContent();
+    await fill(witness, stuck, range(40));
+
+    await sees(page, 'Handled by 3 instances');
+    await openQueue(page, stuck);
+    await sees(page, '3 running · 12 prefetched');
+    await page.getByRole('region', { name: 'Backlog' }).getByText('concurrency').waitFor();
+    expect(await page.getByRole('region', { name: 'Instances' }).getByRole('listitem').count()).toBe(3);
+    await button(page, `Pause ${stuck}`).click();
+    await until(() => states() === 'paused,paused,paused');
+
+    await page.getByRole('link', { name: 'Overview' }).click();
+    await until(async () => (await first()) === stuck);
+    await button(page, 'Queue').click();
+    await until(async () => (await first()) === calm);
+    await button(page, `Resume ${stuck}`).click();
+    await until(() => states() === 'consuming,consuming,consuming');
+  });
+
+  it('lists a long cause newest first, and links, downloads and edits a message, through that proxy', async () => {
+    const witness = await peer();
+    const queue = await withErrorQueue(witness);
+    const handled = [];
+    const { address } = await balanced((broker) =>
+      broker.subscribe(queue, (body) => void handled.push(body)),
+    );
+    await fill(witness, `${queue}.error`, range(1100), (id) => ({
+      messageId: `m${id}`,
+      headers: parkedHeaders(queue),
+    }));
+    const page = await open(address);
+    await page.getByRole('status').getByText('1,100 parked').waitFor();
+    await openQueue(page, queue);
+    await sees(page, /: 1,100 messages\.$/);
+
+    await page.locator('.cause').click();
+    await button(page, 'm1099').click();
+    await until(() => page.url().includes('message='));
+    const linked = await open(page.url());
+    await button(linked.getByRole('dialog', { name: 'Message m1099' }), 'Delete').click();
+    const downloaded = linked.waitForEvent('download');
+    await button(linked, 'Download first').click();
+    expect(JSON.parse(await readFile(await (await downloaded).path(), 'utf8'))).toMatchObject({
+      body: '1099',
+    });
+    await button(linked, 'Cancel').click();
+    await button(linked, 'Edit').click();
+    await linked.getByLabel('New body').fill('{"mended":true}');
+    await button(linked, 'Replay with this body').click();
+    await confirm(linked, 'Replay 1 message', 'Replayed 1 of 1 message');
+    await until(() => handled.length === 1);
+    expect(handled).toEqual([{ mended: true }]);
+
+    const searched = await open(`${address}#/?${new URLSearchParams({ queue, id: 'm109' })}`);
+    await sees(searched, '1,099 messages, 10 found');
+    expect(await searched.getByLabel('Id', { exact: true }).inputValue()).toBe('m109');
+  });
+
+  it('is served by the command line for every service that announces', async () => {
+    const witness = await peer();
+    const queue = await witness.declareQueue();
+    @Injectable()
+    class Billing {
+      @Subscribe(queue)
+      charge() {}
+    }
+    await serve({ amqp: { appName: 'billing' }, module: { providers: [Billing] } });
+    const shop = await serve({ amqp: { appName: `shop of ${queue}` } });
+    await shop.broker.publish(queue, 1);
+    const { child, output } = startCli(url(), ['dashboard']);
+    cleanUps.push(() => child.kill());
+    await until(() => output.stdout.endsWith('\n'), 'a link', { timeout: 100_000 });
+
+    const page = await open(output.stdout.trim());
+
+    await page
+      .getByRole('row')
+      .filter({ hasText: queue })
+      .filter({ hasText: /Billing\.charge.*consuming/ })
+      .waitFor();
+    await page
+      .locator('.node.publisher')
+      .filter({ hasText: `shop of ${queue}` })
+      .waitFor();
+    await page.locator('.node.handler').filter({ hasText: 'billing: Billing.charge' }).first().waitFor();
   });
 
   it('works by keyboard alone, in the dark, and within the width of a phone', async () => {

@@ -1,5 +1,5 @@
 // npm run screenshot [-- FOLDER]: runs a busy shop for two minutes, which fills the charts, and writes docs/dashboard.png.
-// With a folder it writes every view there instead, in light, dark and at the size of a phone, after a shorter run.
+// With a folder it writes every view of 60 queues there instead, in light, dark and at the size of a phone, after a shorter run.
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -7,6 +7,7 @@ import { Injectable } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { AmqpModule, Broker, PermanentError, Subscribe } from 'nestjs-amqp-broker';
 import { AmqpDashboardModule } from 'nestjs-amqp-broker/dashboard';
+import { MemoryBroker } from 'nestjs-amqp-broker/testing';
 import { launchChromium } from './chromium.js';
 
 const folder = process.argv[2];
@@ -48,15 +49,30 @@ class Search {
 }
 
 const exchanges = ['shop', 'catalog'].map((name) => ({ name, type: 'topic' }));
-const imports = [
-  AmqpModule.forRoot({ url: 'memory://', appName: 'shop', topology: { exchanges } }),
-  AmqpDashboardModule.register({ authorize: () => true, redact: ['email'] }),
-];
-const app = await NestFactory.create(
-  { module: class Shop {}, imports, providers: [Billing, Warehouse, Mailer, Search] },
-  { logger: false },
-);
-await app.listen(0, '127.0.0.1');
+const outgoing = {
+  placed: { exchange: 'shop', to: 'order.placed' },
+  changed: { exchange: 'catalog', to: 'product.changed' },
+};
+const memory = new MemoryBroker();
+const amqpUrl = await memory.listen();
+
+async function startInstance() {
+  const imports = [
+    AmqpModule.forRoot({ url: amqpUrl, appName: 'shop', topology: { exchanges }, outgoing }),
+    AmqpDashboardModule.register({ authorize: () => true, redact: ['password'], edit: true }),
+  ];
+  const providers = [Billing, Warehouse, Mailer, Search];
+  const instance = await NestFactory.create({ module: class Shop {}, imports, providers }, { logger: false });
+  await instance.listen(0, '127.0.0.1');
+  for (let n = 0; n < (folder ? 56 : 0); n++) {
+    const queue = `acme.production.eu-central.fulfilment.warehouse-${n}.reservations`;
+    await instance.get(Broker).subscribe(queue, () => {}, { exchange: 'shop', routingKey: `stock.${n}` });
+  }
+  return instance;
+}
+
+const apps = [await startInstance(), await startInstance(), await startInstance()];
+const [app] = apps;
 const broker = app.get(Broker);
 
 let orders = 48_000;
@@ -87,7 +103,9 @@ async function shootEveryView(browser, url, name, options) {
     page.screenshot({ path: join(folder, `${name}-${view}.png`), fullPage });
   await page.goto(url);
   await page.getByRole('rowheader').getByText('billing.orders').waitFor();
-  await shoot('overview', true);
+  await shoot('overview');
+  await page.locator('.topology').scrollIntoViewIfNeeded();
+  await shoot('topology');
   await page.getByRole('rowheader').getByText('billing.orders').click();
   await page.getByRole('checkbox').nth(2).check();
   await page.evaluate(() => scrollTo(0, 0));
@@ -100,12 +118,12 @@ async function shootEveryView(browser, url, name, options) {
 
 const trading = setInterval(trade, 100);
 await sleep(folder ? 20_000 : 105_000);
-await broker.subscription('search.products').pause();
+await broker.subscription('search.products').pause({ everywhere: true });
 await sleep(folder ? 2000 : 15_000);
 const browser = await launchChromium();
 try {
   const url = `${await app.getUrl()}/amqp`;
-  const viewport = { width: 1240, height: 860 };
+  const viewport = { width: 1240, height: 900 };
   if (folder) {
     mkdirSync(folder, { recursive: true });
     await shootEveryView(browser, url, 'light', { viewport });
@@ -126,5 +144,6 @@ try {
 } finally {
   clearInterval(trading);
   await browser.close();
-  await app.close();
+  await Promise.all(apps.map((instance) => instance.close()));
+  await memory.close();
 }

@@ -165,7 +165,7 @@ describe('The list of instances', () => {
 
     expect(roster.size).toBe(1000);
     expect(read(presence('a', [queue]))).toEqual(presence('a', [queue]));
-    expect(read(presence('a', Array(20_000).fill(queue)))).toBeUndefined();
+    expect(read(presence('a', Array(30_000).fill(queue)))).toBeUndefined();
     expect(read(presence('a', [{ ...queue, partitionCount: 1e9 }]))).toBeUndefined();
   });
 });

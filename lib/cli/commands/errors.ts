@@ -8,7 +8,7 @@ import type { RemovalOptions } from '../../queues/removal.js';
 import { positiveNumber, UsageError, type Values } from '../arguments.js';
 import type { Command } from '../command.js';
 import { FILTER_OPTIONS, filterFrom } from '../filter.js';
-import { causeLines, messageDetails, messageJson, messages } from '../present.js';
+import { causeLines, messageDetails, messageJson, messages, MORE_HINT } from '../present.js';
 import type { CommandContext } from '../command-context.js';
 
 /** The parked messages that a command line chooses. */
@@ -18,6 +18,8 @@ interface Selection {
   limit: number | undefined;
   /** Call this once for each message, because each call also advances the progress line. */
   chooses(this: void, message: Message): boolean;
+  /** The same selection, with a progress line that starts from 0. */
+  again(): Selection;
   /** The options of a removal, whose count then shows in the progress. */
   removal(verb: 'replayed' | 'deleted'): RemovalOptions;
 }
@@ -29,26 +31,33 @@ async function select(name: string, values: Values, context: CommandContext): Pr
   const queue = await context.queue(name);
   const { errors } = queue;
   // No error queue means no errors, unless the name is wrong. A temporary route has nothing but its error queue.
-  const total = await (await context.queue(errors.name)).size().catch(async (error: unknown) => {
-    if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
-    await queue.size();
-    if (name.endsWith(errorQueueName(''))) {
-      throw new UsageError(`${quote(name)} is an error queue. Name the queue itself, without ".error".`);
-    }
-    return 0;
-  });
-  let read = 0;
-  let outcome = '';
-  const chooses = (message: Message): boolean => {
-    terminal.progress(++read, total, outcome);
-    return filter(message);
+  const total = await (
+    await context.queue(errors.name)
+  )
+    .sizeInTurn(terminal.signal)
+    .catch(async (error: unknown) => {
+      if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
+      await queue.size();
+      if (name.endsWith(errorQueueName(''))) {
+        throw new UsageError(`${quote(name)} is an error queue. Name the queue itself, without ".error".`);
+      }
+      return 0;
+    });
+  const again = (): Selection => {
+    let read = 0;
+    let outcome = '';
+    const chooses = (message: Message): boolean => {
+      terminal.progress(++read, total, outcome);
+      return filter(message);
+    };
+    const removal = (verb: string): RemovalOptions => ({
+      limit,
+      signal: terminal.signal,
+      onProgress: (count) => (outcome = `, ${verb} ${count}`),
+    });
+    return { errors, total, limit, chooses, again, removal };
   };
-  const removal = (verb: string): RemovalOptions => ({
-    limit,
-    signal: terminal.signal,
-    onProgress: (count) => (outcome = `, ${verb} ${count}`),
-  });
-  return { errors, total, limit, chooses, removal };
+  return again();
 }
 
 async function* chosen(
@@ -65,17 +74,36 @@ async function* chosen(
   }
 }
 
+async function causesOf(selection: Selection, context: CommandContext): Promise<Causes> {
+  const causes = new Causes();
+  for await (const message of chosen(selection, context)) causes.add(failureOf(message));
+  return causes;
+}
+
+/** Asks about the messages that are chosen now, and narrows the selection to those. */
+async function confirmDeletion(selection: Selection, context: CommandContext): Promise<Selection> {
+  const { errors, total } = selection;
+  const causes = await causesOf(selection, context);
+  const { count } = causes;
+  const newest = Math.max(...causes.list().map(({ last }) => (last === null ? -Infinity : Date.parse(last))));
+  const which = count < total ? `${messages(count)} of the ${total}` : `all of the ${messages(count)}`;
+  if (count > 0) await context.confirm(`delete for good ${which} in ${quote(errors.name)}`);
+  const again = selection.again();
+  const chooses = (message: Message): boolean =>
+    again.chooses(message) && !(failureOf(message).time > newest);
+  return { ...again, limit: count, chooses };
+}
+
 async function summarize(
   selection: Selection,
   context: CommandContext,
   intent?: 'replay' | 'delete',
 ): Promise<void> {
   const { errors, total } = selection;
-  const causes = new Causes();
-  for await (const message of chosen(selection, context)) causes.add(failureOf(message));
+  const causes = await causesOf(selection, context);
   const { count } = causes;
   const share = `${count < total ? `${count} of ` : ''}${messages(Math.max(count, total))}`;
-  const listed = causes.list().map(({ id: _, ...cause }) => cause);
+  const listed = causes.list().map(({ ids: _, ...cause }) => cause);
   const where = `parked in ${quote(errors.name)}`;
   await context.report({ queue: errors.name, dryRun: intent && true, total, count, causes: listed }, [
     ...causeLines(causes, context.terminal.width),
@@ -112,7 +140,10 @@ export const errorsShow: Command = {
       await terminal.print(values.json ? [messageJson(message)] : messageDetails(message, shown));
     }
     const total = messages(Math.max(shown, selection.total));
-    if (!values.json) terminal.note(`Showed ${shown} of ${total} parked in ${quote(selection.errors.name)}.`);
+    const isCut = shown === selection.limit && shown < selection.total;
+    const more = isCut ? ` ${MORE_HINT}` : '';
+    if (isCut || !values.json)
+      terminal.note(`Showed ${shown} of ${total} parked in ${quote(selection.errors.name)}.${more}`);
   },
 };
 
@@ -149,11 +180,9 @@ export const errorsDelete: Command = {
   async run([name], values, context) {
     const selection = await select(name, values, context);
     if (values['dry-run']) return summarize(selection, context, 'delete');
-    const { errors, chooses, limit, total } = selection;
-    const filtered = FILTER_OPTIONS.some((option) => option in values);
-    const which = `${limit ? `up to ${limit}` : filtered ? 'those' : 'all'} of the ${messages(total)} in ${quote(errors.name)}`;
-    await context.confirm(`delete for good ${which}${filtered ? ' that fit the filters' : ''}`);
-    const deleted = await errors.delete(chooses, selection.removal('deleted'));
+    const confirmed = values.yes ? selection : await confirmDeletion(selection, context);
+    const { errors, chooses, limit } = confirmed;
+    const deleted = await errors.delete(chooses, { ...confirmed.removal('deleted'), limit });
     await context.report({ queue: errors.name, deleted }, [
       `Deleted ${messages(deleted)} from ${quote(errors.name)}.`,
     ]);

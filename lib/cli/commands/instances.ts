@@ -48,7 +48,7 @@ function steering(name: 'pause' | 'resume', summary: string): Command {
       const reached = consumersIn(fleet.all, queue).length;
       // A misspelt name would pause nothing, and look like a success.
       if (reached === 0 && name === 'pause') await (await context.queue(queue)).size();
-      await fleet.setPaused(target, name === 'pause');
+      await (name === 'pause' ? fleet.setPaused(target, true) : fleet.resumeEach(target));
       await context.report({ queue: target, paused: name === 'pause', instances: reached }, [
         `${quote(target)} is ${name}d for all instances that announce. ${reached} of them consume it now.`,
       ]);

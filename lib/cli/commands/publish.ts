@@ -5,6 +5,7 @@ import { describeTarget } from '../../client/confirms.js';
 import { PublishError } from '../../client/errors.js';
 import { quote } from '../../common/text.js';
 import { reasonOf } from '../../common/thrown.js';
+import { looksExported } from '../../queues/record.js';
 import { decodeText } from '../../serialization/charset.js';
 import { isInexactNumber } from '../../serialization/json.js';
 import { BYTES_TYPE, JSON_TYPE, startsLikeJson } from '../../serialization/serializers.js';
@@ -13,6 +14,9 @@ import { notFound } from '../../queues/counting.js';
 import { UsageError } from '../arguments.js';
 import type { Command } from '../command.js';
 import type { CommandContext } from '../command-context.js';
+
+/** Room for a record's headers, which come before its body. */
+const RECORD_START = 256 * 1024;
 
 export const publish: Command = {
   name: 'publish',
@@ -28,6 +32,7 @@ export const publish: Command = {
   async run([to, argument], values, context) {
     const headers = headersFrom(values.header ?? []);
     const body = await bodyFrom(argument, values.file, context);
+    refuseRecord(body);
     const options = {
       exchange: values.exchange,
       headers,
@@ -60,6 +65,14 @@ export const publish: Command = {
   },
 };
 
+function refuseRecord(body: Buffer): void {
+  const start = body.toString('latin1', 0, RECORD_START).replace(/^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)|\0/g, '');
+  if (!looksExported(start)) return;
+  throw new UsageError(
+    'The body is the record of a message, with its properties and headers. To send such messages as they were, use export and import.',
+  );
+}
+
 function headersFrom(pairs: readonly string[]): FieldTable {
   const headers = {};
   for (const pair of pairs) {
@@ -78,7 +91,11 @@ async function bodyFrom(
   const { input } = context.terminal;
   if (argument !== undefined && file !== undefined) throw new UsageError('Give a body or --file, not both.');
   if (argument !== undefined && argument !== '-') return Buffer.from(argument);
-  if (file !== undefined && file !== '-') return readAll(createReadStream(file), quote(file), context);
+  if (file !== undefined && file !== '-') {
+    const content = await readAll(createReadStream(file), quote(file), context);
+    if (content.length > 0) return content;
+    throw new UsageError(`The file ${quote(file)} is empty. For an empty body, give '' as an argument.`);
+  }
   const asked = (argument ?? file) === '-';
   const body = input.isTTY && !asked ? undefined : await readAll(input, 'standard input', context);
   // An empty pipe is more often a command that failed than a message.

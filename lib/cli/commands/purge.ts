@@ -9,11 +9,15 @@ export const purge: Command = {
   options: ['yes'],
   examples: ['purge orders', 'purge orders.error --yes'],
 
-  async run([name], _, context) {
+  async run([name], values, context) {
+    const { signal } = context.terminal;
     const queue = await context.queue(name);
-    await context.confirm(`delete all messages in ${quote(name)} for good (${await queue.size()} now)`);
-    context.terminal.signal.throwIfAborted();
-    const deleted = await queue.clear();
+    const limit = values.yes ? undefined : await queue.sizeInTurn(signal);
+    if (limit !== undefined)
+      await context.confirm(`delete all messages in ${quote(name)} for good (${limit} now)`);
+    signal.throwIfAborted();
+    // A purge would also take what has arrived since the question.
+    const deleted = await (limit === undefined ? queue.clear() : queue.deleteOldest({ limit, signal }));
     await context.report({ queue: name, deleted }, [`Deleted ${messages(deleted)} from ${quote(name)}.`]);
   },
 };

@@ -45,8 +45,7 @@ export async function checkReplication(
 
 function isReplicated(queue: ListedQueue, policies: readonly Policy[]): boolean {
   if (queue.type !== 'classic') return queue.members.length !== 1;
-  // RabbitMQ 3 can mirror a classic queue.
-  return policyPairs(policies, queue).every((pair) => pair.some(({ definition }) => 'ha-mode' in definition));
+  return policyPairs(policies, queue).every((pair) => pair.some(({ mirrors }) => mirrors));
 }
 
 async function unlessRefused<T>(reading: Promise<T>): Promise<T | undefined> {

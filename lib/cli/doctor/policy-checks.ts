@@ -25,6 +25,7 @@ export function checkPolicies(
     ...lowDeliveryLimits(queues, policies),
     ...expiringQuorumQueues(queues, policies),
     ...hiddenLengthLimits(queues, policies),
+    ...delayedRetries(queues, policies, vhost),
     ...policies.filter(({ opaque }) => opaque).map(opaquePattern),
   ];
 }
@@ -128,6 +129,23 @@ function hiddenLengthLimits(queues: readonly ListedQueue[], policies: readonly P
   );
 }
 
+/** The delay applies to every message that comes back, and so also to those that a look gives back. */
+function delayedRetries(
+  queues: readonly ListedQueue[],
+  policies: readonly Policy[],
+  vhost: string,
+): Finding[] {
+  const delays = ({ definition }: Policy): boolean =>
+    ['all', 'returned'].includes(definition['delayed-retry-type'] as string);
+  return warnings(
+    queues.filter(({ name, type }) => type === 'quorum' && roleOf(name).role === 'error'),
+    (queue) => policyPairs(policies, queue).flat().filter(delays),
+    (policy) =>
+      `The ${titleOf(policy)} turns on delayed retries for these error queues. After each look their messages are held back, and cannot be seen or replayed until the delay has passed.`,
+    (policy) => shieldCommand(policy, vhost),
+  );
+}
+
 function ownersOf(queues: readonly ListedQueue[], roles: readonly Role[]): Set<string> {
   return new Set(
     queues.map(({ name }) => roleOf(name)).flatMap(({ role, owner }) => (roles.includes(role) ? owner : [])),
@@ -139,6 +157,7 @@ function warnings(
   queues: readonly ListedQueue[],
   blame: (queue: ListedQueue) => Policy[],
   describe: (policy: Policy) => string,
+  commandFor?: (policy: Policy) => string,
 ): Finding[] {
   const blamed = new Map<Policy, Set<string>>();
   for (const queue of queues) {
@@ -150,6 +169,7 @@ function warnings(
     message: describe(policy),
     policy: policy.name,
     queues: [...names],
+    command: commandFor?.(policy),
   }));
 }
 

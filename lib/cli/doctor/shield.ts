@@ -5,7 +5,16 @@ import { OWN_QUEUES_PATTERN } from '../management/queues.js';
 import { PROGRAM } from '../command-context.js';
 import { NO_LENGTH_LIMIT } from './hazards.js';
 
-const HARMFUL_KEYS = ['expires', 'message-ttl', 'max-length', 'max-length-bytes', 'dead-letter-routing-key'];
+const HARMFUL_KEYS = [
+  'expires',
+  'message-ttl',
+  'max-length',
+  'max-length-bytes',
+  'dead-letter-routing-key',
+  'delayed-retry-type',
+  'delayed-retry-min',
+  'delayed-retry-max',
+];
 const CATCH_ALL = /^\^?(\.[*+]?|\.[*+]\$)?$/;
 
 /**

@@ -1,7 +1,9 @@
 import { once } from 'node:events';
+import { existsSync, readFileSync } from 'node:fs';
 import * as http from 'node:http';
 import * as https from 'node:https';
 import { text } from 'node:stream/consumers';
+import { rootCertificates } from 'node:tls';
 import * as v from 'valibot';
 import type { ConnectOptions } from '../../client/options.js';
 import { quote } from '../../common/text.js';
@@ -38,7 +40,13 @@ export class ManagementApi {
     this.vhost = vhost;
     this.username = username;
     const { ca, cert, key, passphrase, rejectUnauthorized } = typeof tls === 'object' ? tls : {};
-    this.options = { ca, cert, key, passphrase, auth: `${username}:${password}` };
+    this.options = {
+      ca: ca && [...usualAuthorities(), ca].flat(),
+      cert,
+      key,
+      passphrase,
+      auth: `${username}:${password}`,
+    };
     if (rejectUnauthorized === false) this.options.rejectUnauthorized = false;
   }
 
@@ -72,7 +80,7 @@ export class ManagementApi {
         totals.add(byName.size);
         break;
       }
-      const { items, page_count, filtered_count } = this.read(path, reply, pageSchema, [200]);
+      const { items, page_count, filtered_count } = await this.read(path, reply, pageSchema, [200]);
       for (const item of items) byName.set(item.name, item);
       totals.add(filtered_count);
       pages = page_count;
@@ -82,12 +90,19 @@ export class ManagementApi {
     return [...byName.values()];
   }
 
-  private read<T>(path: string, reply: Reply, schema: v.GenericSchema<unknown, T>, statuses: number[]): T {
+  private async read<T>(
+    path: string,
+    reply: Reply,
+    schema: v.GenericSchema<unknown, T>,
+    statuses: number[],
+  ): Promise<T> {
     const { status, body } = reply;
     const resource = `${this.root.href}${path.split('?', 1)[0]}`;
     const parsed = statuses.includes(status) ? v.safeParse(schema, body) : undefined;
     if (parsed?.success) return parsed.output;
-    if (!v.is(v.object({ reason: v.string() }), body)) {
+    // Below its API, RabbitMQ answers a wrong path as it answers a virtual host that the user may not see.
+    const isWrongPath = status === 404 && (await this.request('whoami')).status === 404;
+    if (isWrongPath || !v.is(v.object({ reason: v.string() }), body)) {
       throw new Error(
         `${resource} answered ${status}, and not as RabbitMQ's management API does. Check --management.`,
       );
@@ -133,6 +148,12 @@ function rootOf(address = ''): URL {
   const root = new URL(url.origin);
   root.pathname = `${url.pathname.replace(/(\/api)?\/*$/, '')}/api/`;
   return root;
+}
+
+/** Node trusts none of these once it is given an authority, and the API often has another than the AMQP port. */
+function usualAuthorities(): string[] {
+  const extra = process.env.NODE_EXTRA_CA_CERTS;
+  return [...rootCertificates, ...(extra && existsSync(extra) ? [readFileSync(extra, 'utf8')] : [])];
 }
 
 function jsonOrUndefined(body: string): unknown {

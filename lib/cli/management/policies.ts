@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { unsupportedPolicyKeys } from '../../rabbitmq/policy-keys.js';
+import { mirrorsClassicQueues, unsupportedPolicyKeys } from '../../rabbitmq/policy-keys.js';
 import type { ManagementApi } from './api.js';
 
 const policySchema = v.object({
@@ -16,6 +16,8 @@ export interface Policy extends v.InferOutput<typeof policySchema> {
   operator: boolean;
   /** Whether JavaScript cannot read the policy's pattern. Then only the matches among existing queues are known. */
   opaque: boolean;
+  /** Whether it has the broker mirror a classic queue. */
+  mirrors: boolean;
   matches(queue: string): boolean;
   appliesTo(queueType: string): boolean;
 }
@@ -36,6 +38,7 @@ export async function listPolicies(api: ManagementApi): Promise<Policy[]> {
       ...policy,
       operator: operators.includes(policy),
       opaque: !pattern,
+      mirrors: mirrorsClassicQueues(policy.definition, overview.rabbitmq_version),
       matches: (queue) => pattern?.test(queue) ?? names!.has(queue),
       appliesTo: (type) =>
         ['all', 'queues', type === 'stream' ? 'streams' : `${type}_queues`].includes(policy['apply-to']) &&

@@ -30,7 +30,7 @@ export function listQueues(api: ManagementApi): Promise<ListedQueue[]> {
 
 /**
  * What a queue is to this library. Messages wait in a `retry` queue, or in a `delay` queue and then its `lane`. They
- * are parked in an `error` or `delay-error` queue. The `sink` and a `link` keep no messages.
+ * are parked in an `error` or `delay-error` queue. The `sink` and a `link`, which is a marker or a note, keep no messages.
  */
 export type Role = 'retry' | 'error' | 'delay' | 'lane' | 'sink' | 'delay-error' | 'link' | 'ordinary';
 
@@ -54,6 +54,8 @@ export function roleOf(name: string): { role: Role; owner: string } {
     const role = lane ? 'lane' : level === 'error' ? 'delay-error' : level === '2.sink' ? 'sink' : 'delay';
     return { role, owner: `${start}${end}` };
   }
+  const [, looked] = /^(.+)\.look\.held$/s.exec(name) ?? [];
+  if (looked) return { role: 'link', owner: looked };
   const [, owner, error, retry, link] = SIDE_QUEUE.exec(name) ?? [];
   return owner ? { role: (error ?? retry ?? link) as Role, owner } : { role: 'ordinary', owner: name };
 }

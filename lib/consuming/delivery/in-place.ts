@@ -13,6 +13,10 @@ export class InPlaceWaits {
 
   constructor(private readonly log: Log) {}
 
+  get size(): number {
+    return this.waiting.size;
+  }
+
   /** Resolves after `ms`, or when the delivery's session retires. */
   async wait(delivery: TrackedDelivery, ms: number): Promise<void> {
     const { session } = delivery;

@@ -41,11 +41,13 @@ export class SideQueues {
   }
 
   /** The retry queues of the routes' own waits, and of those that this instance has met besides. */
-  get retryQueues(): string[] {
+  get retryWaits(): number[] {
     const met = Array.from(this.retries.values(), ({ delay }) => delay);
-    return Array.from(new Set([...this.ownDelays, ...met]), (delay) =>
-      retryQueueName(this.queue.retryBase, delay),
-    );
+    return [...new Set([...this.ownDelays, ...met])];
+  }
+
+  get retryQueues(): string[] {
+    return this.retryWaits.map((delay) => retryQueueName(this.queue.retryBase, delay));
   }
 
   retry(delay: number): SideQueue {

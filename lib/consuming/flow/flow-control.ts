@@ -12,6 +12,7 @@ import type { QueuePlan } from '../plan.js';
 import { admission, timeLimit } from './admission.js';
 import { Batcher } from './batcher.js';
 import type { Breaker } from './breaker.js';
+import type { CallClock } from './call-clock.js';
 import { KeyOrder } from './key-order.js';
 import { Throttle } from './throttle.js';
 
@@ -60,6 +61,17 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** Whether calls that are running take every place. */
   get full(): boolean {
     return this.throttle.full;
+  }
+
+  /** What keeps more messages from starting now, if anything does. */
+  get bindingLimit(): 'concurrency' | 'rate' | 'key' | undefined {
+    if (this.throttle.full) return 'concurrency';
+    if (this.throttle.waitsForRate) return 'rate';
+    return this.keys.hasWaiting ? 'key' : undefined;
+  }
+
+  get clock(): CallClock {
+    return this.throttle.clock;
   }
 
   /** How many handler calls may run at once. 0 starts none. */

@@ -27,6 +27,10 @@ export class KeyOrder {
     private readonly onWaitEnded: () => void,
   ) {}
 
+  get hasWaiting(): boolean {
+    return this.waiting.size > 0;
+  }
+
   /** With `untilSettled`: a delivery that fails before its key is known may have any key, so all later ones wait for it. */
   readonly entrance: Layer = (next) => (message) => {
     const delivery = deliveryOf(message);

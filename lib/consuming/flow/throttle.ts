@@ -2,6 +2,7 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import type { EventLoopWatch } from '../../common/event-loop-watch.js';
 import { Fifo } from '../../common/fifo.js';
 import type { IncomingOptions } from '../../config/route-options.js';
+import { CallClock } from './call-clock.js';
 
 type Rate = NonNullable<IncomingOptions['rateLimit']>;
 
@@ -17,6 +18,7 @@ export class Throttle {
   private timer: NodeJS.Timeout | undefined;
   private yielding = false;
   private rate: Rate | undefined;
+  private callClock: CallClock | undefined;
 
   constructor(
     private readonly wholeRate: Rate | undefined,
@@ -34,6 +36,15 @@ export class Throttle {
 
   get full(): boolean {
     return this.limit > 0 && this.running >= this.limit;
+  }
+
+  get waitsForRate(): boolean {
+    return this.timer !== undefined;
+  }
+
+  /** Calls are timed from the first time that someone asks, so an app that nobody watches pays nothing. */
+  get clock(): CallClock {
+    return (this.callClock ??= new CallClock());
   }
 
   /** How many calls may run at once. 0 starts none. */
@@ -61,6 +72,7 @@ export class Throttle {
   }
 
   leave(): void {
+    this.callClock?.advance(this.running, 1);
     this.running--;
     if (this.waiting.length > 0) this.admit();
   }
@@ -87,6 +99,7 @@ export class Throttle {
   private take(): boolean {
     if (this.running >= this.limit || this.yieldsToEventLoop()) return false;
     if (this.rate && !this.takeFromRate(this.rate)) return false;
+    this.callClock?.advance(this.running, 0);
     this.running++;
     return true;
   }

@@ -1,21 +1,22 @@
 import { useEffect } from 'preact/hooks';
-import type { Overview } from '../api.js';
 import { clock, number } from './format.js';
 import { OverviewPage } from './overview-page.js';
 import { Badge, Icon, Notice } from './parts.js';
 import { QueuePage } from './queue-page.js';
-import { OVERVIEW_LINK, useOpenQueue } from './route.js';
+import { OVERVIEW_LINK, useRoute } from './route.js';
+import { parkedIn, troubleOf } from './trouble.js';
 import { useOverview, type LiveOverview } from './use-overview.js';
 
 export function App() {
   const live = useOverview();
-  const { overview, failure, receivedAt, refresh } = live;
-  const openId = useOpenQueue();
+  const { overview, backlogs, failure, receivedAt, refresh } = live;
+  const route = useRoute();
+  const openId = route.queue;
   const queue = overview?.queues.find(({ id }) => id === openId);
 
   useEffect(() => {
     if (!overview) return;
-    const parked = overview.queues.reduce((sum, row) => sum + (row.parked ?? 0), 0);
+    const parked = parkedIn(overview.queues);
     const marks = `${failure || !overview.healthy ? '⚠ ' : ''}${parked > 0 ? `(${number(parked)}) ` : ''}`;
     document.title = `${marks}${queue ? `${queue.name} · ` : ''}${overview.title}`;
   });
@@ -30,7 +31,7 @@ export function App() {
             </span>
             <span class="clip">{overview?.title ?? 'Queues'}</span>
           </a>
-          {overview?.instance && <span class="instance clip">This instance: {overview.instance}</span>}
+          {overview?.instance && <span class="instance clip">Served by {overview.instance}</span>}
           {overview?.mayChange === false && <Badge tone="plain">Read only</Badge>}
           <Health {...live} />
         </div>
@@ -41,9 +42,18 @@ export function App() {
             {failure} {receivedAt && `The figures are from ${clock(receivedAt)}.`} Trying again…
           </Notice>
         )}
-        {overview && openId === null && <OverviewPage overview={overview} refresh={refresh} />}
+        {overview && openId === null && (
+          <OverviewPage overview={overview} backlogs={backlogs} refresh={refresh} />
+        )}
         {overview && queue && (
-          <QueuePage key={queue.id} queue={queue} mayChange={overview.mayChange} refresh={refresh} />
+          <QueuePage
+            key={route.visit}
+            queue={queue}
+            overview={overview}
+            backlog={backlogs?.get(queue.id)}
+            route={route}
+            refresh={refresh}
+          />
         )}
         {overview && openId !== null && !queue && (
           <Notice tone="warn">
@@ -56,23 +66,11 @@ export function App() {
 }
 
 function Health({ overview, failure }: LiveOverview) {
+  const trouble = overview && troubleOf(overview);
   return (
     <span role="status" class="health">
       {failure && <Badge tone="bad">No answer</Badge>}
-      {!failure && overview && (
-        <Badge tone={overview.healthy ? 'good' : 'warn'}>
-          {overview.healthy ? 'Healthy' : troubleOf(overview)}
-        </Badge>
-      )}
+      {!failure && overview && <Badge tone={trouble ? 'warn' : 'good'}>{trouble ?? 'Healthy'}</Badge>}
     </span>
   );
-}
-
-/** Returns the gravest problem that keeps the app from being healthy. */
-function troubleOf({ connections, outbox, queues }: Overview): string {
-  const connection = connections.find(({ state }) => state !== 'connected');
-  if (connection) return `Connection ${connection.state}`;
-  if (outbox?.state === 'down') return 'Outbox down';
-  const states = queues.flatMap(({ local }) => local?.state ?? []).filter((state) => state !== 'consuming');
-  return new Set(states).size === 1 ? `${states.length} ${states[0]}` : 'Needs attention';
 }

@@ -15,19 +15,19 @@ interface Props {
 
 export function CauseList({ snapshot: { causes, counted }, chosen, onChoose, choose }: Props) {
   const [showsAll, setShowsAll] = useState(false);
-  const choiceOf = ({ id, name, message }: CauseRow): Choice => ({
-    fingerprints: counted.filter(([cause]) => cause === id).map(([, fingerprint]) => fingerprint),
+  const choiceOf = ({ ids, name, message }: CauseRow): Choice => ({
+    fingerprints: counted.filter(([cause]) => ids.includes(cause)).map(([, fingerprint]) => fingerprint),
     description: message ? `${name}: ${message}` : name,
   });
   return (
     <ul class="causes" aria-label="Causes">
       {(showsAll ? causes : causes.slice(0, SHOWN_AT_FIRST)).map((cause) => (
-        <li key={cause.id}>
+        <li key={cause.ids[0]}>
           <button
             class="cause"
-            aria-pressed={cause.id === chosen}
+            aria-pressed={cause.ids.includes(chosen!)}
             title="List only these"
-            onClick={() => onChoose(cause.id === chosen ? undefined : cause.id)}
+            onClick={() => onChoose(cause.ids.includes(chosen!) ? undefined : cause.ids[0])}
           >
             <span class="share">
               <b>{number(cause.count)}</b>

@@ -23,6 +23,11 @@ export function duration(milliseconds: number): string {
   return `${Math.floor(seconds / length)} ${unit}`;
 }
 
+export function callTime(milliseconds: number): string {
+  if (milliseconds >= 1000) return `${rate(milliseconds / 1000)} s`;
+  return milliseconds < 0.1 ? 'under 0.1 ms' : `${rate(milliseconds)} ms`;
+}
+
 export function ago(time: string): string {
   return `${duration(Math.max(0, Date.now() - Date.parse(time)))} ago`;
 }

@@ -1,4 +1,4 @@
-import type { Graph } from '../api.js';
+import type { Graph, QueueRow } from '../api.js';
 
 /** Longer chains of exchanges, and circles of them, share the last of these columns. */
 const MOST_EXCHANGE_COLUMNS = 3;
@@ -32,11 +32,32 @@ export function layOut(graph: Graph): Cell[] {
 
 function columnsOf({ nodes, edges }: Graph): number[] {
   const depths = nodes.map(() => 0);
-  const chains = edges.filter(({ from, to }) => from !== to && nodes[to]!.kind === 'exchange');
+  const chains = edges.filter(
+    ({ from, to }) => from !== to && [from, to].every((end) => nodes[end]!.kind === 'exchange'),
+  );
   for (let depth = 1; depth < MOST_EXCHANGE_COLUMNS; depth++)
     for (const { from, to } of chains) if (depths[from]! >= depth - 1) depths[to] = depth;
   const queues = nodes.some(({ kind }) => kind === 'exchange') ? Math.max(...depths) + 1 : 0;
+  const start = nodes.some(({ kind }) => kind === 'publisher') ? 1 : 0;
   return nodes.map(
-    ({ kind }, index) => ({ exchange: depths[index]!, queue: queues, handler: queues + 1 })[kind],
+    ({ kind }, index) =>
+      start + { publisher: -1, exchange: depths[index]!, queue: queues, handler: queues + 1 }[kind],
   );
+}
+
+/** The part of a graph that leads to these queues, and on to their handlers. */
+export function narrowed({ nodes, edges }: Graph, queues: readonly QueueRow[]): Graph {
+  const isChosen = (index: number): boolean =>
+    nodes[index]!.kind === 'queue' && queues.some(({ name }) => name === nodes[index]!.name);
+  const kept = new Set([...nodes.keys()].filter(isChosen));
+  // A set also goes through what is added to it meanwhile.
+  for (const index of kept) for (const { from, to } of edges) if (to === index) kept.add(from);
+  for (const { from, to } of edges) if (isChosen(from)) kept.add(to);
+  const indexes = [...kept];
+  return {
+    nodes: indexes.map((index) => nodes[index]!),
+    edges: edges
+      .filter(({ from, to }) => kept.has(from) && kept.has(to))
+      .map(({ from, to, label }) => ({ from: indexes.indexOf(from), to: indexes.indexOf(to), label })),
+  };
 }

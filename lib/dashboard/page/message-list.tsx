@@ -1,38 +1,61 @@
-import { useState } from 'preact/hooks';
-import type { ParkedMessage, SnapshotPart } from '../api.js';
+import { useMemo, useState } from 'preact/hooks';
+import { MOST_NAMED, type ParkedMessage, type SnapshotPart } from '../api.js';
 import { number } from './format.js';
-import { Card, Icon, Time } from './parts.js';
+import { Card, Icon, Notice, Time } from './parts.js';
 import { RemovalButtons, type Choice, type Choose } from './removal-buttons.js';
+import { useListed } from './use-listed.js';
 
 const PAGE_LENGTH = 25;
 
+/** Twins have one fingerprint, so a row is known by its entry in the snapshot. */
+type Entry = SnapshotPart['counted'][number];
+
 interface Props {
+  queue: string;
   snapshot: SnapshotPart;
+  reading: boolean;
   cause: number | undefined;
   onOpen: (message: ParkedMessage) => void;
   choose: Choose;
 }
 
-export function MessageList({ snapshot, cause, onOpen, choose }: Props) {
+export function MessageList({ queue, snapshot, reading, cause, onOpen, choose }: Props) {
   const [start, setStart] = useState(0);
-  const [selected, setSelected] = useState<ReadonlySet<ParkedMessage>>(new Set());
-  const messages = snapshot.listed.filter((message) => cause === undefined || message.cause === cause);
-  const page = messages.slice(start, start + PAGE_LENGTH);
-  const chosen = snapshot.causes.find(({ id }) => id === cause);
-  const unlisted = (chosen?.count ?? snapshot.counted.length) - messages.length;
+  const [newestFirst, setNewestFirst] = useState(cause !== undefined);
+  const [selected, setSelected] = useState<ReadonlySet<Entry>>(new Set());
+  const chosen = snapshot.causes.find(({ ids }) => ids.includes(cause!));
+  const entries = useMemo(() => {
+    const fitting = snapshot.counted.filter(([id]) => !chosen || chosen.ids.includes(id));
+    return newestFirst ? fitting.reverse() : fitting;
+  }, [snapshot, newestFirst]);
+  const page = entries.slice(start, start + PAGE_LENGTH);
+  const fingerprintsOf = (some: Iterable<Entry>): string[] =>
+    Array.from(some, ([, fingerprint]) => fingerprint);
+  const next = fingerprintsOf(entries.slice(start, start + MOST_NAMED));
+  const { messages, failure } = useListed(queue, snapshot.listed, reading ? [] : fingerprintsOf(page), next);
 
-  const select = (some: readonly ParkedMessage[], on: boolean): void =>
+  const select = (some: readonly Entry[], on: boolean): void =>
     setSelected(new Set(on ? [...selected, ...some] : [...selected].filter((one) => !some.includes(one))));
   const selection = (): Choice => ({
-    fingerprints: Array.from(selected, ({ fingerprint }) => fingerprint),
+    fingerprints: fingerprintsOf(selected),
     description: 'Those that you have selected.',
   });
+  const turn = (): void => {
+    setStart(0);
+    setNewestFirst(!newestFirst);
+  };
 
   return (
     <Card
       title={chosen ? `Messages with ${chosen.name}` : 'Messages'}
-      hint={`Oldest first.${unlisted > 0 ? ` ${number(unlisted)} more are counted but not listed: search to find them.` : ''}`}
+      hint={newestFirst ? 'Newest first.' : 'Oldest first.'}
+      actions={
+        entries.length > 1 && (
+          <button onClick={turn}>Show the {newestFirst ? 'oldest' : 'newest'} first</button>
+        )
+      }
     >
+      {failure && <Notice tone="bad">{failure}</Notice>}
       <table class="messages">
         <thead>
           <tr>
@@ -53,39 +76,30 @@ export function MessageList({ snapshot, cause, onOpen, choose }: Props) {
           </tr>
         </thead>
         <tbody>
-          {page.map((message) => (
-            <tr class={selected.has(message) ? 'selected' : undefined}>
-              {choose && (
-                <td class="pick">
-                  <input
-                    type="checkbox"
-                    aria-label={`Select ${message.id || 'a message without an id'}`}
-                    checked={selected.has(message)}
-                    onChange={({ currentTarget }) => select([message], currentTarget.checked)}
-                  />
-                </td>
-              )}
-              <td class="id">
-                <button class="link clip code" onClick={() => onOpen(message)}>
-                  {message.id || '(no id)'}
-                </button>
-              </td>
-              <td class="when">
-                <Time at={message.parkedAt} />
-              </td>
-              <td class="key clip code">{message.routingKey}</td>
-              <td class="gist" onClick={() => onOpen(message)}>
-                <span class="clip">{message.error}</span>
-                <span class="clip code hint">{message.body.text.slice(0, 200)}</span>
-              </td>
-            </tr>
-          ))}
+          {page.map((entry) => {
+            const message = messages.get(entry[1]);
+            return (
+              <tr class={selected.has(entry) ? 'selected' : undefined}>
+                {choose && (
+                  <td class="pick">
+                    <input
+                      type="checkbox"
+                      aria-label={`Select ${message?.id || 'a message without an id'}`}
+                      checked={selected.has(entry)}
+                      onChange={({ currentTarget }) => select([entry], currentTarget.checked)}
+                    />
+                  </td>
+                )}
+                <MessageCells message={message} onOpen={onOpen} />
+              </tr>
+            );
+          })}
         </tbody>
       </table>
-      {messages.length > PAGE_LENGTH && (
+      {entries.length > PAGE_LENGTH && (
         <nav class="pages" aria-label="Pages">
           <span class="hint">
-            {number(start + 1)}–{number(start + page.length)} of {number(messages.length)}
+            {number(start + 1)}–{number(start + page.length)} of {number(entries.length)}
           </span>
           <button
             aria-label="Previous page"
@@ -96,7 +110,7 @@ export function MessageList({ snapshot, cause, onOpen, choose }: Props) {
           </button>
           <button
             aria-label="Next page"
-            disabled={start + PAGE_LENGTH >= messages.length}
+            disabled={start + PAGE_LENGTH >= entries.length}
             onClick={() => setStart(start + PAGE_LENGTH)}
           >
             <Icon name="next" />
@@ -114,5 +128,34 @@ export function MessageList({ snapshot, cause, onOpen, choose }: Props) {
         </div>
       )}
     </Card>
+  );
+}
+
+function MessageCells({
+  message,
+  onOpen,
+}: { message: ParkedMessage | null | undefined } & Pick<Props, 'onOpen'>) {
+  if (!message)
+    return (
+      <td class="hint" colSpan={4}>
+        {message === null ? 'No longer parked.' : 'Reading…'}
+      </td>
+    );
+  return (
+    <>
+      <td class="id">
+        <button class="link clip code" onClick={() => onOpen(message)}>
+          {message.id || '(no id)'}
+        </button>
+      </td>
+      <td class="when">
+        <Time at={message.parkedAt} />
+      </td>
+      <td class="key clip code">{message.routingKey}</td>
+      <td class="gist" onClick={() => onOpen(message)}>
+        <span class="clip">{message.error}</span>
+        <span class="clip code hint">{message.body.text.slice(0, 200)}</span>
+      </td>
+    </>
   );
 }

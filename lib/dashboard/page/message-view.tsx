@@ -1,19 +1,24 @@
+import { useState } from 'preact/hooks';
 import type { Field, ParkedMessage } from '../api.js';
 import { Dialog } from './dialog.js';
+import { copy, download, fetchRecords } from './download.js';
 import { dateAndTime, size } from './format.js';
 import { Json } from './json.js';
 import { Notice } from './parts.js';
 import { RemovalButtons, type Choose } from './removal-buttons.js';
+import { queueLink } from './route.js';
+import { TaskButton } from './task-button.js';
 
-export function MessageView({
-  message,
-  onClose,
-  choose,
-}: {
+interface Props {
+  queue: string;
   message: ParkedMessage;
+  mayEdit: boolean;
   onClose: () => void;
   choose: Choose;
-}) {
+}
+
+export function MessageView({ queue, message, mayEdit, onClose, choose }: Props) {
+  const [draft, setDraft] = useState<string>();
   const { id, error, parkedAt, attempts, traceId, routingKey, body, stack, fingerprint } = message;
   const title = id ? `Message ${id}` : 'Message without an id';
   const facts: Field[] = [
@@ -22,6 +27,21 @@ export function MessageView({
     ['Routing key', routingKey],
     ['Trace id', traceId ?? 'none'],
   ];
+  const link = `${location.origin}${location.pathname}${queueLink(queue, { message: fingerprint })}`;
+  // What the page shows is cut and made printable, so the body comes anew from the queue.
+  const exactBody = async (): Promise<string> => {
+    const [record] = await fetchRecords(queue, [fingerprint]);
+    if (typeof record!.body !== 'string') throw new Error('The body is not plain UTF-8 text.');
+    return record!.body;
+  };
+  const copyBody = async (): Promise<string> => {
+    await copy(body.text);
+    return body.isCut ? 'Copied the start.' : 'Copied.';
+  };
+  const edit = async (): Promise<string> => {
+    setDraft(await exactBody());
+    return '';
+  };
   return (
     <Dialog kind="drawer" title={title} onClose={onClose}>
       <div class="content" tabIndex={0}>
@@ -35,7 +55,27 @@ export function MessageView({
           </span>
         </h3>
         {body.problem && <Notice tone="warn">{body.problem}</Notice>}
-        <pre>{body.isJson ? <Json text={body.text} /> : body.text}</pre>
+        {draft === undefined ? (
+          <pre>{body.isJson ? <Json text={body.text} /> : body.text}</pre>
+        ) : (
+          <textarea
+            aria-label="New body"
+            spellcheck={false}
+            value={draft}
+            onInput={({ currentTarget }) => setDraft(currentTarget.value)}
+          />
+        )}
+        <div class="actions">
+          <TaskButton label="Copy the body" task={copyBody} />
+          <TaskButton label="Copy a link" task={() => copy(link).then(() => 'Copied.')} />
+          {!message.isRedacted && (
+            <TaskButton label="Download" task={() => download(queue, [fingerprint]).then(() => 'Saved.')} />
+          )}
+          {!message.isRedacted && mayEdit && draft === undefined && <TaskButton label="Edit" task={edit} />}
+        </div>
+        {message.isRedacted && (
+          <p class="hint">It has hidden values, so it cannot be downloaded or edited here.</p>
+        )}
         {stack && (
           <>
             <h3>Stack</h3>
@@ -47,7 +87,25 @@ export function MessageView({
         <h3>Properties</h3>
         <Fields fields={message.properties} />
       </div>
-      {choose && (
+      {choose && draft !== undefined && (
+        <footer>
+          <button onClick={() => setDraft(undefined)}>Discard the changes</button>
+          <button
+            class="primary"
+            onClick={() =>
+              choose({
+                kind: 'replay',
+                fingerprints: [fingerprint],
+                description: `${title}, with the new body.`,
+                body: draft,
+              })
+            }
+          >
+            Replay with this body
+          </button>
+        </footer>
+      )}
+      {choose && draft === undefined && (
         <footer>
           <RemovalButtons
             choice={() => ({ fingerprints: [fingerprint], description: `${title}.` })}

@@ -44,9 +44,22 @@ const STATE_TONES: Record<string, Tone> = {
 };
 
 /** Shows the state of a subscription or a connection. */
-export function State({ state, reason }: { state: string; reason?: string | undefined }) {
+export function State({
+  state,
+  reason,
+  share,
+}: {
+  state: string;
+  reason?: string | undefined;
+  share?: string;
+}) {
   const tone = STATE_TONES[state] ?? 'warn';
-  return <Badge tone={reason && tone === 'good' ? 'warn' : tone}>{state}</Badge>;
+  return (
+    <Badge tone={reason && tone === 'good' ? 'warn' : tone}>
+      {share}
+      {state}
+    </Badge>
+  );
 }
 
 export function Notice({ tone, children }: Children & { tone: Tone }) {

@@ -2,11 +2,21 @@ import { useState } from 'preact/hooks';
 import type { QueueRow } from '../api.js';
 import { Icon } from './parts.js';
 import { change, messageOf } from './server.js';
+import { instancesOf } from './trend.js';
 
-export function PauseButton({ queue, refresh }: { queue: QueueRow; refresh: () => void }) {
+export function PauseButton({
+  queue,
+  announced,
+  refresh,
+}: {
+  queue: QueueRow;
+  announced: boolean;
+  refresh: () => void;
+}) {
   const [failure, setFailure] = useState<string>();
-  if (!queue.local || queue.local.state === 'stopped') return null;
-  const paused = queue.local.state === 'paused';
+  const states = instancesOf(queue).map(({ state }) => state);
+  if (states.every((state) => state === 'stopped')) return null;
+  const paused = states.includes('paused');
   const verb = paused ? 'Resume' : 'Pause';
   const steer = (): void => {
     setFailure(undefined);
@@ -16,7 +26,11 @@ export function PauseButton({ queue, refresh }: { queue: QueueRow; refresh: () =
   };
   return (
     <>
-      <button onClick={steer} aria-label={`${verb} ${queue.name}`} title={`${verb} in this instance only`}>
+      <button
+        onClick={steer}
+        aria-label={`${verb} ${queue.name}`}
+        title={`${verb} in ${announced ? 'all instances' : 'this instance only'}`}
+      >
         <Icon name={paused ? 'play' : 'pause'} />
         {verb}
       </button>

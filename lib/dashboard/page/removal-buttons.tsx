@@ -5,6 +5,8 @@ import { Icon } from './parts.js';
 export interface Choice {
   fingerprints: string[];
   description: string;
+  /** The new body of an edited message. */
+  body?: string;
 }
 
 /** Asks for the confirmation. The function is undefined if the visitor may change nothing. */

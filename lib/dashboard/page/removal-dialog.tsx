@@ -1,16 +1,19 @@
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { ParkedMessage, QueueRow, RemovalKind, RemovalProgress, RemovalRequest } from '../api.js';
 import { Dialog } from './dialog.js';
+import { download } from './download.js';
 import { number, plural } from './format.js';
 import { Notice } from './parts.js';
 import type { Choice } from './removal-buttons.js';
 import { change, messageOf } from './server.js';
+import { TaskButton } from './task-button.js';
 
 const WORDS = {
   replay: { verb: 'Replay', doing: 'Replaying', done: 'Replayed' },
   delete: { verb: 'Delete', doing: 'Deleting', done: 'Deleted' },
 };
 const MOST_NAMED = 10;
+const CANCEL_TRIES = 50;
 
 interface Props extends Choice {
   kind: RemovalKind;
@@ -21,7 +24,7 @@ interface Props extends Choice {
 }
 
 /** Asks, shows the progress, and tells the result. */
-export function RemovalDialog({ kind, queue, fingerprints, description, listed, onClose }: Props) {
+export function RemovalDialog({ kind, queue, fingerprints, description, body, listed, onClose }: Props) {
   const [progress, setProgress] = useState<RemovalProgress>();
   const [failure, setFailure] = useState<string>();
   const [job] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join('-'));
@@ -35,7 +38,7 @@ export function RemovalDialog({ kind, queue, fingerprints, description, listed, 
   useEffect(() => () => hangUp.abort(), []);
 
   const start = (): void => {
-    const request: RemovalRequest = { queue: queue.id, job, fingerprints };
+    const request: RemovalRequest = { queue: queue.id, job, fingerprints, body };
     setProgress({ removed: 0 });
     leave.current!.focus();
     change<RemovalProgress>(kind, request, {
@@ -44,9 +47,13 @@ export function RemovalDialog({ kind, queue, fingerprints, description, listed, 
       isLast: ({ end }) => end !== undefined,
     }).catch((error: unknown) => setFailure(hangUp.signal.aborted ? 'Cancelled.' : messageOf(error)));
   };
-  // Behind a load balancer the request can reach another instance. Hanging up stops the job too, without its last count.
-  const cancel = (): void => void change('cancel', { job }).catch(() => hangUp.abort());
-  const close = (): void => onClose(ended);
+  // Without announcements only the job's own instance can cancel it. Hanging up stops it too, without its last count.
+  const cancel = (tries = CANCEL_TRIES): void =>
+    void change('cancel', { job }).catch(() => (tries > 1 ? cancel(tries - 1) : hangUp.abort()));
+  // An edit that was refused must not cost its text.
+  const close = (): void => onClose(ended && (body === undefined || progress?.removed !== 0));
+  const save = async (): Promise<string> =>
+    `Saved ${number(await download(queue.id, fingerprints))} of ${amount}.`;
 
   const result = `${done} ${failure === undefined ? '' : 'at least '}${number(progress?.removed ?? 0)} of ${amount}`;
   return (
@@ -65,13 +72,14 @@ export function RemovalDialog({ kind, queue, fingerprints, description, listed, 
             No other message is touched.
           </p>
         )}
+        {!progress && kind === 'delete' && <TaskButton label="Download first" task={save} />}
         {running && <progress aria-label={doing} value={progress.removed} max={fingerprints.length} />}
         {running && <p class="hint">{result}.</p>}
         {failure !== undefined && <Notice tone="bad">{failure}</Notice>}
         {progress?.end && <Ending {...progress.end} listed={listed} />}
       </div>
       <footer>
-        <button ref={leave} autofocus onClick={running ? cancel : close}>
+        <button ref={leave} autofocus onClick={running ? () => cancel() : close}>
           {ended ? 'Close' : 'Cancel'}
         </button>
         {!progress && (
@@ -101,7 +109,8 @@ function Ending({
   const named = ids.slice(0, MOST_NAMED).join(', ');
   return (
     <Notice tone="warn">
-      {number(notFound)} not found: replayed, deleted or expired since the snapshot.
+      {number(notFound)} not found: replayed, deleted or expired since the snapshot, or held back by the
+      broker.
       {named && ` Among them: ${named}.`}
     </Notice>
   );

@@ -1,3 +1,4 @@
+import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { Search } from '../api.js';
 
 const FIELDS = [
@@ -18,15 +19,30 @@ function termsOf(form: HTMLFormElement): Search {
   return terms;
 }
 
+function fill(form: HTMLFormElement, terms: Search): void {
+  for (const { name, type } of FIELDS) {
+    const input = form.elements.namedItem(name) as HTMLInputElement;
+    const time = new Date(terms[name] ?? NaN);
+    if (type === 'search') input.value = terms[name] ?? '';
+    else input.valueAsNumber = time.getTime() - time.getTimezoneOffset() * 60_000;
+  }
+}
+
 export function SearchForm({
+  first,
   onSearch,
   searching,
 }: {
+  /** The terms of the link that has opened the page. */
+  first: Search;
   onSearch: (terms: Search) => void;
   searching: boolean;
 }) {
+  const form = useRef<HTMLFormElement>(null);
+  useLayoutEffect(() => fill(form.current!, first), []);
   return (
     <form
+      ref={form}
       class="search"
       role="search"
       onReset={() => onSearch({})}

@@ -1,29 +1,49 @@
 import type { Graph, GraphNode, QueueRow } from '../api.js';
 import { number, recent } from './format.js';
-import { layOut, type Cell } from './layout.js';
+import { layOut } from './layout.js';
 import { queueLink } from './route.js';
 
-const NODE = { width: 190, height: 42 };
-const GAP = { x: 130, y: 14 };
+const NODE_HEIGHT = 42;
+const GAP = { x: 120, y: 14 };
 const MARGIN = 4;
+const LONGEST_NAME = 64;
+const CHARACTER_WIDTH = 7.4;
 
-const corner = ({ column, row }: Cell) => ({
-  x: MARGIN + column * (NODE.width + GAP.x),
-  y: MARGIN + row * (NODE.height + GAP.y),
-});
+/** Long names often differ only at their ends, so the middle goes. */
+function shortened(text: string, length: number): string {
+  const letters = [...text];
+  const half = (length - 1) >> 1;
+  return letters.length > length
+    ? `${letters.slice(0, half).join('')}…${letters.slice(-half).join('')}`
+    : text;
+}
 
-const shortened = (text: string, length: number): string =>
-  [...text].length > length ? `${[...text].slice(0, length - 1).join('')}…` : text;
+/** Each column is as wide as its longest name. */
+function boxesOf(graph: Graph): { x: number; y: number; width: number }[] {
+  const cells = layOut(graph);
+  const widths = Array<number>(Math.max(0, ...cells.map(({ column }) => column)) + 1).fill(130);
+  for (const [index, { column }] of cells.entries()) {
+    const length = Math.min(graph.nodes[index]!.name.length, LONGEST_NAME);
+    widths[column] = Math.max(widths[column]!, 32 + length * CHARACTER_WIDTH);
+  }
+  return cells.map(({ column, row }) => ({
+    x: widths.slice(0, column).reduce((x, width) => x + width + GAP.x, MARGIN),
+    y: MARGIN + row * (NODE_HEIGHT + GAP.y),
+    width: widths[column]!,
+  }));
+}
 
 export function Topology({ graph, queues }: { graph: Graph; queues: readonly QueueRow[] }) {
-  const corners = layOut(graph).map(corner);
-  const rows = graph.nodes.map(({ queueId }) => queues.find(({ id }) => id === queueId));
-  const width = Math.max(...corners.map(({ x }) => x)) + NODE.width + MARGIN;
-  const height = Math.max(...corners.map(({ y }) => y)) + NODE.height + MARGIN;
+  const boxes = boxesOf(graph);
+  const rows = graph.nodes.map((node) =>
+    queues.find(({ name }) => node.kind === 'queue' && name === node.name),
+  );
+  const width = Math.max(0, ...boxes.map((box) => box.x + box.width)) + MARGIN;
+  const height = Math.max(0, ...boxes.map(({ y }) => y)) + NODE_HEIGHT + MARGIN;
   const edges = graph.edges.map(({ from, to, label }) => {
-    const start = { x: corners[from]!.x + NODE.width, y: corners[from]!.y + NODE.height / 2 };
-    const end = { x: corners[to]!.x, y: corners[to]!.y + NODE.height / 2 };
-    const handled = (rows[from] ?? rows[to])?.local?.rates.handled ?? [];
+    const start = { x: boxes[from]!.x + boxes[from]!.width, y: boxes[from]!.y + NODE_HEIGHT / 2 };
+    const end = { x: boxes[to]!.x, y: boxes[to]!.y + NODE_HEIGHT / 2 };
+    const handled = (rows[from] ?? rows[to])?.flow?.rates.handled ?? [];
     // Labels of several ways into one node are stacked.
     const place = graph.edges
       .filter((edge) => edge.to === to && edge.label)
@@ -44,13 +64,13 @@ export function Topology({ graph, queues }: { graph: Graph; queues: readonly Que
             label && (
               <text class="key" x={end.x - 6} y={end.y - 6 + place * 18}>
                 <title>{label}</title>
-                {shortened(label, 16)}
+                {shortened(label, 17)}
               </text>
             ),
         )}
         {graph.nodes.map((node, index) => (
-          <g transform={`translate(${corners[index]!.x} ${corners[index]!.y})`}>
-            <Node node={node} queue={rows[index]} />
+          <g transform={`translate(${boxes[index]!.x} ${boxes[index]!.y})`}>
+            <Node node={node} queue={rows[index]} width={boxes[index]!.width} />
           </g>
         ))}
       </svg>
@@ -58,13 +78,25 @@ export function Topology({ graph, queues }: { graph: Graph; queues: readonly Que
   );
 }
 
-function Node({ node: { kind, name, note }, queue }: { node: GraphNode; queue: QueueRow | undefined }) {
+function Node({
+  node: { kind, name, note },
+  queue,
+  width,
+}: {
+  node: GraphNode;
+  queue: QueueRow | undefined;
+  width: number;
+}) {
   const box = (
     <g class={`node ${kind}`}>
       <title>{name}</title>
-      <rect {...NODE} rx={kind === 'handler' ? NODE.height / 2 : 8} />
+      <rect
+        width={width}
+        height={NODE_HEIGHT}
+        rx={kind === 'handler' || kind === 'publisher' ? NODE_HEIGHT / 2 : 8}
+      />
       <text class="name" x="16" y="18">
-        {shortened(name, 23)}
+        {shortened(name, LONGEST_NAME)}
       </text>
       <text class="note" x="16" y="33">
         {note ? `${shortened(note, 16)} ${kind}` : kind}

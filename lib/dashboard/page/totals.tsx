@@ -1,19 +1,27 @@
-import type { Depths, QueueRow, Rates } from '../api.js';
+import type { QueueRow, Rates } from '../api.js';
 import { Chart } from './chart.js';
 import { number, plural, rate, recent } from './format.js';
+import { instancesOf, sumOf, waitingOf } from './trend.js';
 
-/** The figures of one queue, or the sums of many. */
-export function Totals({ queues }: { queues: readonly QueueRow[] }) {
-  const locals = queues.flatMap(({ local }) => local ?? []);
-  const rates = locals.length > 0 ? sumOfRates(locals.map((local) => local.rates)) : undefined;
-  const running = locals.reduce((sum, local) => sum + local.running, 0);
-  const duplicates = locals.reduce((sum, local) => sum + local.duplicates, 0);
-  const expired = locals.reduce((sum, local) => sum + local.expired, 0);
+/** The figures of one queue, or the sums of many. `delayed` is left out for one queue. */
+export function Totals({
+  queues,
+  announced,
+  delayed,
+}: {
+  queues: readonly QueueRow[];
+  announced: boolean;
+  delayed?: number | null;
+}) {
+  const flows = queues.flatMap(({ flow }) => flow ?? []);
+  const rates = flows.length > 0 ? sumOfRates(flows.map((flow) => flow.rates)) : undefined;
+  const instances = new Set(queues.flatMap(instancesOf).map(({ id }) => id)).size;
+  const [duplicates, expired] = [sumOf(queues, 'duplicates'), sumOf(queues, 'expired')];
   return (
     <dl class="totals">
       {rates && (
         <div class="flow">
-          <dt>Handled by this instance</dt>
+          <dt>Handled by {announced ? plural(instances, 'instance') : 'this instance alone'}</dt>
           <dd class="figure">
             {rate(recent(rates.handled))}
             <small> a second</small>
@@ -22,7 +30,7 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
             <span class={recent(rates.failed) > 0 ? 'failing' : undefined}>
               {rate(recent(rates.failed))} failing
             </span>{' '}
-            · {number(running)} in progress
+            · {number(sumOf(queues, 'running'))} running · {number(sumOf(queues, 'prefetched'))} prefetched
             {duplicates > 0 && ` · ${plural(duplicates, 'duplicate')} skipped`}
             {expired > 0 && ` · ${number(expired)} expired`}
           </dd>
@@ -31,26 +39,27 @@ export function Totals({ queues }: { queues: readonly QueueRow[] }) {
           </dd>
         </div>
       )}
-      <Total queues={queues} of="ready" label="Ready" hint="to be handled" />
-      <Total queues={queues} of="waiting" label="Waiting" hint="for a retry" />
-      <Total queues={queues} of="parked" label="Parked" hint="until replayed" />
+      <Total counts={queues.map(({ ready }) => ready)} label="Ready" hint="to be handled" />
+      <Total counts={queues.map(waitingOf)} label="Waiting" hint="for a retry" />
+      {delayed ? <Total counts={[delayed]} label="Delayed" hint="in the virtual host" /> : null}
+      <Total counts={queues.map(({ parked }) => parked)} label="Parked" hint="until replayed" alarms />
     </dl>
   );
 }
 
 interface TotalProps {
-  queues: readonly QueueRow[];
-  of: Exclude<keyof Depths, 'problem'>;
+  counts: readonly (number | null)[];
+  alarms?: boolean;
   label: string;
   hint: string;
 }
 
-function Total({ queues, of, label, hint }: TotalProps) {
-  const known = queues.flatMap((queue) => queue[of] ?? []);
-  const unknown = queues.length - known.length;
+function Total({ counts, alarms, label, hint }: TotalProps) {
+  const known = counts.flatMap((count) => count ?? []);
+  const unknown = counts.length - known.length;
   const sum = known.reduce((total, count) => total + count, 0);
   return (
-    <div class={of === 'parked' && sum > 0 ? 'alarming' : undefined}>
+    <div class={alarms && sum > 0 ? 'alarming' : undefined}>
       <dt>{label}</dt>
       <dd class="figure">{number(unknown > 0 && sum === 0 ? null : sum)}</dd>
       <dd class="hint">{unknown > 0 ? `${plural(unknown, 'queue')} not counted` : hint}</dd>
@@ -64,5 +73,6 @@ function sumOfRates(all: Rates[]): Rates {
     step: a.step,
     handled: add(a.handled, b.handled),
     failed: add(a.failed, b.failed),
+    finished: add(a.finished, b.finished),
   }));
 }

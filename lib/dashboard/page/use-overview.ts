@@ -1,6 +1,7 @@
 import { useEffect, useState } from 'preact/hooks';
 import type { Overview } from '../api.js';
 import { messageOf, read } from './server.js';
+import { extended, type Backlogs } from './trend.js';
 
 const POLL_EVERY = 2000;
 /** A tab that no one sees only keeps the count in its title fresh. */
@@ -9,6 +10,7 @@ const ANSWER_TIME = 10_000;
 
 export interface LiveOverview {
   overview?: Overview;
+  backlogs?: Backlogs;
   receivedAt?: number;
   /** Why `overview` is out of date. */
   failure?: string;
@@ -25,7 +27,12 @@ export function useOverview(): LiveOverview {
     let current = true;
     const show = (update: typeof state): void => {
       if (!current) return;
-      setState((last) => ({ ...last, ...update }));
+      const { overview } = update;
+      setState((last) => ({
+        ...last,
+        ...update,
+        ...(overview && { backlogs: extended(last.backlogs, overview.queues, Date.now()) }),
+      }));
       timer = setTimeout(refresh, document.hidden ? POLL_HIDDEN_EVERY : POLL_EVERY);
     };
     read<Overview>('overview', {}, { signal: AbortSignal.timeout(ANSWER_TIME) }).then(

@@ -41,7 +41,7 @@ async function startInstance(settings) {
   return instance;
 }
 
-/** Messages a second, from the first tenth of a backlog to its end. The backlog builds up during a pause for all. */
+/** Messages a second, from the first tenth of a backlog to its end. The backlog builds up while the route and its router are paused. */
 async function drain({ type, route, count, keys = 1000, instances = 1, handlerTime = 0 }) {
   const queue = `bench.${randomUUID()}`;
   const running = [];
@@ -51,10 +51,12 @@ async function drain({ type, route, count, keys = 1000, instances = 1, handlerTi
   const handled = () => sum(running.map((instance) => instance.handled));
   const isPaused = ({ subscriptions }) =>
     subscriptions.some((one) => one.queue === queue && one.state === 'paused');
-  await fleet.setPaused(queue, true);
+  const setPaused = (paused) =>
+    Promise.all([`${queue}.router`, queue].map((name) => fleet.setPaused(name, paused)));
+  await setPaused(true);
   await until(() => fleet.all.filter(isPaused).length === instances, 'the pause');
   await fill(queue, count, keys);
-  await fleet.setPaused(queue, false);
+  await setPaused(false);
   await until(() => handled() >= count / 10, 'the first tenth', PATIENCE);
   const [since, before] = [performance.now(), handled()];
   await until(() => handled() >= count, 'the backlog', PATIENCE);
