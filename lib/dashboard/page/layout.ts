@@ -19,7 +19,7 @@ export function layOut(graph: Graph): Cell[] {
       const rows = edges
         .filter(({ from, to }) => from === index && cells[to]!.column > column)
         .map(({ to }) => cells[to]!.row);
-      return { index, row: rows.length > 0 ? (Math.min(...rows) + Math.max(...rows)) / 2 : undefined };
+      return { index, row: rows.length > 0 ? rowBeside(rows) : undefined };
     });
     let free = 0;
     for (const { index, row } of wishes.sort((a, b) => (a.row ?? nodes.length) - (b.row ?? nodes.length))) {
@@ -28,6 +28,12 @@ export function layOut(graph: Graph): Cell[] {
     }
   }
   return cells;
+}
+
+/** The middle of those rows, but near the first, so that a node with many ways out is seen without scrolling. */
+function rowBeside(rows: readonly number[]): number {
+  const first = Math.min(...rows);
+  return Math.min((first + Math.max(...rows)) / 2, first + 2);
 }
 
 function columnsOf({ nodes, edges }: Graph): number[] {

@@ -54,16 +54,14 @@ export function OverviewPage({
         )}
       </Card>
       {outbox && <OutboxCard outbox={outbox} mayChange={mayChange} />}
-      <div class="beside">
-        {graph && graph.nodes.length > 0 && (
-          <Card title="Topology" hint="From publishers, through exchanges and queues, to handlers.">
-            <Topology graph={filter ? narrowed(graph, fitting) : graph} queues={queues} />
-          </Card>
-        )}
-        <Card title="Connections" hint={instance ? 'Of this instance.' : 'Of this command.'}>
-          <Connections connections={connections} />
+      {graph && graph.nodes.length > 0 && (
+        <Card title="Topology" hint="From publishers, through exchanges and queues, to handlers.">
+          <Topology graph={filter ? narrowed(graph, fitting) : graph} queues={queues} />
         </Card>
-      </div>
+      )}
+      <Card title="Connections" hint={instance ? 'Of this instance.' : 'Of this command.'}>
+        <Connections connections={connections} />
+      </Card>
     </>
   );
 }

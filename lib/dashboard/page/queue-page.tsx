@@ -42,7 +42,7 @@ export function QueuePage({ queue, overview, backlog, route, refresh }: Props) {
         <Notice tone="bad">{text}</Notice>
       ))}
       <Totals queues={[queue]} announced={announced} />
-      <div class="beside even">
+      <div class="beside">
         <BacklogCard queue={queue} backlog={backlog} />
         <InstancesCard queue={queue} announced={announced} />
       </div>

@@ -6,7 +6,8 @@ import { queueLink } from './route.js';
 const NODE_HEIGHT = 42;
 const GAP = { x: 120, y: 14 };
 const MARGIN = 4;
-const LONGEST_NAME = 64;
+const LONGEST_NAME = 48;
+const SMALLEST_SCALE = 0.75;
 const CHARACTER_WIDTH = 7.4;
 
 /** Long names often differ only at their ends, so the middle goes. */
@@ -52,7 +53,12 @@ export function Topology({ graph, queues }: { graph: Graph; queues: readonly Que
   });
   return (
     <div class="topology" tabIndex={0} role="group" aria-label="Picture of the topology">
-      <svg width={width} height={height} viewBox={`0 0 ${width} ${height}`}>
+      <svg
+        style={{ minWidth: width * SMALLEST_SCALE }}
+        width={width}
+        height={height}
+        viewBox={`0 0 ${width} ${height}`}
+      >
         {edges.map(({ start, end, busy }) => (
           <path
             class={busy ? 'edge busy' : 'edge'}
