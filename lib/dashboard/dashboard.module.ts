@@ -32,23 +32,15 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<AmqpDashboardO
 @Module({ imports: [AmqpConnectionsModule] })
 export class AmqpDashboardModule {
   /** Adds the page to the app. Without `authorize` or `guards`, the start fails. */
-  static register({
-    guards,
-    decorators,
-    ...options
-  }: AmqpDashboardOptions & AmqpDashboardGuards = {}): DynamicModule {
-    return AmqpDashboardModule.registerAsync({ guards, decorators, useFactory: () => options });
+  static register({ guards, ...options }: AmqpDashboardOptions & AmqpDashboardGuards = {}): DynamicModule {
+    const { decorators, ...settings } = options;
+    return AmqpDashboardModule.registerAsync({ guards, decorators, useFactory: () => settings });
   }
 
   /** Like `register`, with options that come from other providers. `imports` also serves the guards. */
-  static registerAsync({
-    guards = [],
-    decorators,
-    path = 'amqp',
-    ...source
-  }: AmqpDashboardAsyncOptions): DynamicModule {
+  static registerAsync({ guards = [], path = 'amqp', ...source }: AmqpDashboardAsyncOptions): DynamicModule {
     const definition = ConfigurableModuleClass.registerAsync(source);
-    const controller = createController({ guards, decorators });
+    const controller = createController({ guards, decorators: source.decorators });
     const createService = (
       options: AmqpDashboardOptions,
       brokers: BrokerRegistry,

@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from 'node:timers';
 import type { Delivery as Received } from '../client/delivery.js';
 import type { PublishError } from '../client/errors.js';
 import { emptyScope } from '../common/async-scope.js';
@@ -19,6 +20,8 @@ import type { Layout } from './layout.js';
 import { PartitionLine, type Move } from './partition-line.js';
 import { routedProperties } from './routed-copy.js';
 
+const SLOW_KEY = 5000;
+
 export interface RoutingParts {
   source: ConsumedQueue;
   layout: Layout;
@@ -33,8 +36,8 @@ export interface RoutingParts {
  * confirmed. It publishes on the consumer's own channel, so a router that has lost its turn can send nothing more.
  */
 export class RoutingSession {
-  /** Why a partition does not take messages, while that is so. */
-  readonly obstacles = new Map<number, string>();
+  /** Why a partition does not take messages, or why the next key is not known, while that is so. */
+  readonly obstacles = new Map<number | 'key', string>();
   private readonly lines = new Map<number, PartitionLine>();
   private readonly unread = new Fifo<Received>();
   private reading = false;
@@ -73,11 +76,27 @@ export class RoutingSession {
     while (this.unread.length > 0 && !this.stopped && this.session.live) {
       const received = this.unread.shift()!;
       const key = this.keyOf(received);
-      if (isPromiseLike(key)) return void key.then((found) => this.route(received, found)).then(this.readOn);
+      if (isPromiseLike(key)) return void this.routeWhenRead(received, key).then(this.readOn);
       this.route(received, key);
     }
     this.reading = false;
   };
+
+  /** Every later message waits meanwhile, since it may have the same key. */
+  private async routeWhenRead(received: Received, reading: Promise<string | undefined>): Promise<void> {
+    const { source, log } = this.parts;
+    const report = (): void => {
+      if (!this.session.live) return;
+      const why = `a plug or schema before orderBy has not answered for ${SLOW_KEY} ms, so no message reaches a partition`;
+      this.obstacles.set('key', why);
+      log.trouble(`slow key ${source.name}`, `On ${quote(source.name)}, ${why}.`, 'warn');
+    };
+    const timer = setTimeout(report, SLOW_KEY).unref();
+    const key = await reading;
+    clearTimeout(timer);
+    this.obstacles.delete('key');
+    this.route(received, key);
+  }
 
   private keyOf(received: Received): ReturnType<KeyReader['keyOf']> {
     const { source, keys } = this.parts;

@@ -123,7 +123,7 @@ await sleep(folder ? 2000 : 15_000);
 const browser = await launchChromium();
 try {
   const url = `${await app.getUrl()}/amqp`;
-  const viewport = { width: 1240, height: 940 };
+  const viewport = { width: 1240, height: 875 };
   if (folder) {
     mkdirSync(folder, { recursive: true });
     await shootEveryView(browser, url, 'light', { viewport });

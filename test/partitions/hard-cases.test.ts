@@ -224,6 +224,23 @@ describe('Partitions, in memory,', () => {
     expect(logs).toContainEqual(expect.stringMatching(/without its key.*The registry is away/));
   });
 
+  it('take health down while a schema keeps the router from the next key', async () => {
+    const { instance, send, finished } = await useFleet(apps);
+    const gate = apps.gate();
+    const { broker: app, logs } = await instance({
+      schema: schemaOf((value) => gate.promise.then(() => ({ value }))),
+    });
+    await send(1, 2);
+
+    await until(() => app.health().status === 'down');
+    expect(app.health().subscriptions[0].reason).toContain('before orderBy has not answered');
+    expect(logs).toContainEqual(expect.stringContaining('no message reaches a partition'));
+    gate.resolve();
+
+    await finished(2);
+    await until(() => app.health().status === 'up');
+  });
+
   it('let an app shut down during an alarm, and lose nothing', async () => {
     const { instance, send, finished } = await useFleet(apps);
     await (await instance()).app.close();

@@ -25,7 +25,7 @@ function boxesOf(graph: Graph): { x: number; y: number; width: number }[] {
   const widths = Array<number>(Math.max(0, ...cells.map(({ column }) => column)) + 1).fill(130);
   for (const [index, { column }] of cells.entries()) {
     const length = Math.min(graph.nodes[index]!.name.length, LONGEST_NAME);
-    widths[column] = Math.max(widths[column]!, 32 + length * CHARACTER_WIDTH);
+    widths[column] = Math.max(widths[column]!, 40 + length * CHARACTER_WIDTH);
   }
   return cells.map(({ column, row }) => ({
     x: widths.slice(0, column).reduce((x, width) => x + width + GAP.x, MARGIN),
