@@ -177,7 +177,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
     );
     this.lastEcho = performance.now();
     await within(TICK, this.announce(true), ignore);
-    await Promise.all([this.pauses.lookAtAll(connection), sleep(INTRODUCTIONS)]);
+    await Promise.all([this.pauses.lookAtAll(connection), sleep(INTRODUCTIONS, this.closing.signal)]);
     this.firstJoin.resolve();
   }
 

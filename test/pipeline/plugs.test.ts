@@ -268,7 +268,10 @@ describeBrokers('Pipelines', ({ boot, peer }) => {
     const app = await consuming((kind, message) => handlers[kind](message), {
       retry: { attempts: 2, delay: 10, when: (error) => !(error instanceof RangeError) },
     });
-    for (const kind of Object.keys(handlers)) await app.send(kind);
+    for (const [index, kind] of Object.keys(handlers).entries()) {
+      await app.send(kind);
+      await app.counted('parked', index + 1);
+    }
     expect(await app.parked(3)).toMatchObject([
       { 'error-message': 'permanent', 'retry-attempt': 1 },
       { 'error-message': 'refused', 'retry-attempt': 1 },
