@@ -35,6 +35,8 @@ interface Cause {
 }
 
 const MOST_WORDINGS = 1000;
+const LONGEST_READ = 4000;
+const LONGEST_KEPT = 500;
 /** When this many wordings differ in one word alone, that word is taken for a name. */
 const MOST_VARIANTS = 8;
 const FEWEST_WORDS = 3;
@@ -45,13 +47,16 @@ export class Causes {
   private readonly byWording = new Map<string, Cause>();
   /** By a wording with one word left open: the wordings that fit it. */
   private readonly variants = new Map<string, string[]>();
+  /** The causes whose message is still the text of their first failure. */
+  private readonly verbatim = new Set<Cause>();
 
   /** Returns an id of its cause, and how many have that cause now. */
   add(failure: Failure): { id: number; count: number } {
-    const [name, message] = [cut(failure.name, 200), cut(failure.message, 500)];
-    const wording = wordingOf(message);
+    const name = cut(failure.name, 200);
+    const text = withoutCodeFrame(cut(failure.message, LONGEST_READ));
+    const [message, wording] = [shortened(text), shortened(wordingOf(text))];
     const cause = this.byWording.get(keyOf(name, wording)) ?? this.causeOfNew(name, wording, message);
-    if (cause.message !== message && wordingOf(cause.message) === wording) cause.message = wording;
+    if (cause.message !== message && this.verbatim.delete(cause)) cause.message = wording;
     if (failure.time < cause.first) cause.first = failure.time;
     if (failure.time > cause.last) cause.last = failure.time;
     cause.count++;
@@ -78,7 +83,9 @@ export class Causes {
     const key = keyOf(name, wording);
     for (const open of patterns.map((pattern) => keyOf(name, pattern)))
       this.variants.set(open, [...(this.variants.get(open) ?? []), key]);
-    return this.create(key, name, message);
+    const cause = this.create(key, name, message);
+    this.verbatim.add(cause);
+    return cause;
   }
 
   private create(key: string, name: string, message: string): Cause {
@@ -97,6 +104,7 @@ export class Causes {
   private merge(keys: readonly string[], pattern: string): Cause {
     const [kept, ...others] = new Set(keys.map((key) => this.byWording.get(key)!));
     const cause = Object.assign(kept!, { message: pattern });
+    this.verbatim.delete(cause);
     for (const other of others) {
       cause.ids.push(...other.ids);
       cause.count += other.count;
@@ -109,6 +117,18 @@ export class Causes {
 }
 
 const keyOf = (name: string, wording: string): string => JSON.stringify([name, wording]);
+
+/** Prisma puts the lines around a call before what is wrong with it. */
+function withoutCodeFrame(text: string): string {
+  return text.replace(/ invocation in\n.*?\n→ *\d+ [^\n]*/s, ' invocation:');
+}
+
+/** An error that quotes a query or a request often has its reason last, so the middle goes. */
+function shortened(text: string): string {
+  if (text.length <= LONGEST_KEPT) return text;
+  const half = LONGEST_KEPT / 2;
+  return cut(text, half) + text.slice(-half).replace(/^[\udc00-\udfff]/, '');
+}
 
 /** The wording with each word left open in turn. A word that looks like a code is never left open. */
 function patternsOf(wording: string): string[] {
