@@ -11,6 +11,8 @@ const DEEPEST = 100;
 const LONGEST_IN_TEXT = 4000;
 /** A quoted value, or one that ends with its line or its part of a query. */
 const VALUE_IN_TEXT = /^\s*(?:(\\*["'])(.*?)(?<!\\)\1|[^&\n]*)/;
+/** Inside a hidden object, such a name is data. Any other is a word that errors need, as "number" is. */
+const DATA_AS_NAME = /\d{4}|@/;
 
 type Properties = Pick<Message, (typeof PROPERTIES)[number]>;
 
@@ -45,7 +47,7 @@ export class Redaction {
   constructor(names: readonly string[]) {
     const escaped = names.map((name) => name.replace(/\W/g, '\\$&'));
     this.names = new Set(names.map((name) => name.toLowerCase()));
-    this.inText = new RegExp(`(?:${escaped.join('|')})[\\\\"']{0,4}\\s{0,4}[:=>]`, 'gi');
+    this.inText = new RegExp(`(?:${escaped.join('|')})(?:[\\\\"']|%22){0,4}\\s{0,4}(?:[:=>]|%3[ad])`, 'gi');
   }
 
   apply(message: Message): Visible {
@@ -66,10 +68,12 @@ export class Redaction {
     const [properties, headers, body] = this.hide([own, others, message.body], findings, 0) as Parts;
     for (const [name, value] of Object.entries({ 'error-message': text, 'error-stack': stack }))
       if (value !== undefined) headers[name] = this.hideInError(name, value, findings);
-    const [shownProperties, shownHeaders, shownBody] = masked(
-      [properties, headers, body],
-      findings.values,
-    ) as Parts;
+    const { values } = findings;
+    const [shownProperties, shownHeaders] = masked([properties, headers], values, (name) => name) as Parts;
+    // A body can use a value as a name, as a map by token does.
+    const shownBody = masked(body, values, (name) =>
+      this.names.has(name.toLowerCase()) ? name : values.mask(name),
+    );
     // A hidden date of birth must not take away the time of parking.
     if (headers['error-time'] !== undefined) shownHeaders['error-time'] = headers['error-time'];
     return {
@@ -99,10 +103,7 @@ export class Redaction {
   private collectFromText(text: string, findings: Findings): boolean {
     const fields = [...text.matchAll(this.inText)];
     for (const { index, 0: name } of fields) {
-      const [unquoted, , quoted] = VALUE_IN_TEXT.exec(
-        text.slice(index + name.length, index + LONGEST_IN_TEXT),
-      )!;
-      const value = (quoted ?? unquoted).trim();
+      const value = valueAtStartOf(text.slice(index + name.length, index + LONGEST_IN_TEXT));
       collect([...new Set([value, unescape(value.replaceAll('+', ' ')), unescaped(value)])], findings, 0);
     }
     return fields.length > 0;
@@ -120,6 +121,18 @@ export class Redaction {
   }
 }
 
+function valueAtStartOf(text: string): string {
+  const [unquoted, , quoted] = VALUE_IN_TEXT.exec(text)!;
+  if (!/^\s*[[{]/.test(text)) return (quoted ?? unquoted).trim();
+  // An object or a list can go on for many lines.
+  let open = 0;
+  for (const { 0: bracket, index } of text.matchAll(/[[\]{}]/g)) {
+    open += '[{'.includes(bracket) ? 1 : -1;
+    if (open === 0) return text.slice(0, Math.max(index + 1, unquoted.length)).trim();
+  }
+  return text.trim();
+}
+
 /** Adds all that is in a hidden value to `findings`, and returns what is shown in its place. */
 function collect(value: unknown, findings: Findings, depth: number): string {
   findings.isRedacted = true;
@@ -127,6 +140,8 @@ function collect(value: unknown, findings: Findings, depth: number): string {
     findings.values.add(asBuffer(value).toString());
   } else if (typeof value === 'object' && value !== null) {
     if (depth < DEEPEST) for (const inner of Object.values(value)) collect(inner, findings, depth + 1);
+    if (!Array.isArray(value))
+      for (const name of Object.keys(value)) if (DATA_AS_NAME.test(name)) findings.values.add(name);
   } else if (typeof value === 'string' || typeof value === 'number' || typeof value === 'bigint') {
     findings.values.add(String(value));
   }
@@ -138,7 +153,7 @@ function unescaped(json: string): string {
 }
 
 /** A copy in which no text or number quotes a hidden value. `hide` has already limited the depth. */
-function masked(value: unknown, values: HiddenValues): unknown {
+function masked(value: unknown, values: HiddenValues, nameFor: (name: string) => string): unknown {
   if (typeof value === 'string')
     return value
       .split(HIDDEN)
@@ -147,6 +162,11 @@ function masked(value: unknown, values: HiddenValues): unknown {
   if (typeof value === 'number' || typeof value === 'bigint')
     return values.mask(String(value)) === String(value) ? value : HIDDEN;
   if (typeof value !== 'object' || value === null || value instanceof Date) return value;
-  if (Array.isArray(value)) return value.map((item) => masked(item, values));
-  return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, masked(field, values)]));
+  if (Array.isArray(value)) return value.map((item) => masked(item, values, nameFor));
+  const fields = new Map<string, unknown>();
+  for (const [name, field] of Object.entries(value)) {
+    const shown = nameFor(name);
+    fields.set(fields.has(shown) ? `${shown} ${fields.size + 1}` : shown, masked(field, values, nameFor));
+  }
+  return Object.fromEntries(fields);
 }
