@@ -5,7 +5,8 @@ import type { Log } from '../common/log.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
 import { LOGIN_HEADER } from '../pipeline/stored-format.js';
 import { moveEntry } from '../protocol/field.js';
-import { encodeTable } from '../protocol/table-writer.js';
+import { toExpiration, writeProperties } from '../protocol/properties.js';
+import { TableWriter } from '../protocol/table-writer.js';
 import { declareDueExchange } from '../publishing/due-exchange.js';
 import type { QueueAccess } from './resolved-queue.js';
 
@@ -38,8 +39,9 @@ export class Importer {
   async send(content: Content, line: number): Promise<void> {
     const { pool, table } = this.access;
     const { properties, body } = content;
-    // A header that cannot be written must stop the import here, before later lines are under way.
-    encodeTable(properties.headers ?? {});
+    // A property that cannot be sent must stop the import here, before later lines are under way.
+    writeProperties(new TableWriter(), properties);
+    toExpiration(properties.expiration);
     const address = await this.addressFor(content);
     this.disown(content);
     // Messages to different exchanges can take different channels, and so overtake each other.

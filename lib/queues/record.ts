@@ -50,13 +50,13 @@ export function recordOf({ exchange, routingKey, properties, body }: Content): M
   };
 }
 
-/** Whether a text begins with a line of `export`, or of `--json`. */
+/** Whether a text begins with a line of `export` or a list of such, or with a line of `--json`. */
 export function looksExported(start: string): boolean {
   const line = start.trimStart().split('\n', 1)[0]!;
   const isListing =
     line.startsWith('{') &&
     ['"routingKey":', '"headers":{', '},"raw":"'].every((part) => line.includes(part));
-  return isListing || new RegExp(String.raw`^\s*\{\s*"${MARK}"`).test(start);
+  return isListing || new RegExp(String.raw`^[\s[]*\{\s*"${MARK}"\s*:\s*1\s*,`).test(start);
 }
 
 /** Throws an error that says what is wrong with the line. */

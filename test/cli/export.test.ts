@@ -129,6 +129,25 @@ describeRabbit.anyRelease('The command line, moving messages through a file,', (
     expect(contentsOf(await witness.drain(target))).toEqual([0, 1]);
   });
 
+  it.each([
+    ['expiration', '"soon"'],
+    ['expiration', '"-1"'],
+    ['priority', '300'],
+    ['deliveryMode', '1.5'],
+    ['type', `"${'é'.repeat(128)}"`],
+  ])('blames a bad %s on its own line, and sends no later one', async (name, value) => {
+    const { witness, target } = await exported([]);
+    const lines = range(30).map(
+      (n) =>
+        `{"amqpMessage":1,"exchange":"","routingKey":"a","properties":{${n === 20 ? `"${name}":${value}` : ''}},"body":"${n}"}`,
+    );
+
+    const { stderr } = await cli(['import', target], lines.join('\n'));
+
+    expect(stderr).toMatch(new RegExp(`line 21: .*${name}.* 20 messages had been sent`));
+    expect(contentsOf(await witness.drain(target))).toEqual(range(20));
+  });
+
   it('stops at a full queue, and imports nothing from nothing', async () => {
     const { witness, lines } = await exported(range(5));
     const full = await witness.declareQueue('full', {
@@ -145,7 +164,7 @@ describeRabbit.anyRelease('The command line, moving messages through a file,', (
     const { witness, queue, target, lines } = await exported([1]);
     const listed = (await cli(['errors', 'show', queue, '--json'])).stdout;
 
-    for (const record of [lines[0], listed])
+    for (const record of [lines[0], `[\n${lines[0]}]`, listed])
       expect(await cli(['publish', target], record)).toMatchObject({
         code: 2,
         stderr: expect.stringContaining('use export and import'),
@@ -154,7 +173,17 @@ describeRabbit.anyRelease('The command line, moving messages through a file,', (
       code: 2,
       stderr: expect.stringContaining('is empty'),
     });
+    for (const mark of ['efbbbf', 'fffe'])
+      expect((await cli(['publish', target], Buffer.from(mark, 'hex'))).code).toBe(2);
     expect(await witness.depth(target)).toBe(0);
+  });
+
+  it('publishes a body that only begins like a record', async () => {
+    const { witness, target } = await exported([]);
+
+    await cli(['publish', target, '{"amqpMessage":"hello"}']);
+
+    expect(contentsOf(await witness.drain(target))).toEqual([{ amqpMessage: 'hello' }]);
   });
 
   it('says when a listing as JSON is cut short', async () => {

@@ -65,6 +65,11 @@ export const publish: Command = {
   },
 };
 
+/** Some editors, and Windows PowerShell, begin even an empty file with a byte order mark. */
+function isEmpty(content: Buffer): boolean {
+  return content.length <= 3 && ['', 'efbbbf', 'fffe', 'feff'].includes(content.toString('hex'));
+}
+
 function refuseRecord(body: Buffer): void {
   const start = body.toString('latin1', 0, RECORD_START).replace(/^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)|\0/g, '');
   if (!looksExported(start)) return;
@@ -93,13 +98,13 @@ async function bodyFrom(
   if (argument !== undefined && argument !== '-') return Buffer.from(argument);
   if (file !== undefined && file !== '-') {
     const content = await readAll(createReadStream(file), quote(file), context);
-    if (content.length > 0) return content;
+    if (!isEmpty(content)) return content;
     throw new UsageError(`The file ${quote(file)} is empty. For an empty body, give '' as an argument.`);
   }
   const asked = (argument ?? file) === '-';
   const body = input.isTTY && !asked ? undefined : await readAll(input, 'standard input', context);
   // An empty pipe is more often a command that failed than a message.
-  if (body?.length) return body;
+  if (body && !isEmpty(body)) return body;
   throw new UsageError("There is no body. Give an argument ('' for an empty one), --file or standard input.");
 }
 
