@@ -1,6 +1,9 @@
 import { once } from 'node:events';
+import { mkdtemp, rm } from 'node:fs/promises';
 import * as http from 'node:http';
 import * as https from 'node:https';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from '@jest/globals';
 import {
   errorQueueArguments,
@@ -529,6 +532,32 @@ describePrivateRabbit('On a cluster with the management plugin', () => {
       () => `no counts in ${JSON.stringify(rows)}`,
       { interval: 200 },
     );
+  });
+});
+
+describe('A cacertfile in the AMQP URL', () => {
+  let folder;
+  beforeAll(async () => void (folder = await mkdtemp(join(tmpdir(), 'authorities-'))));
+  afterAll(() => rm(folder, { recursive: true }));
+
+  it('is trusted for the management API beside the usual authorities, and no other is', async () => {
+    const [usual, own, stranger] = await Promise.all(
+      [1, 2, 3].map(async () => createCertificates(await mkdtemp(join(folder, 'one-')))),
+    );
+    const url = `amqps://127.0.0.1:${await freePort()}?cacertfile=${encodeURIComponent(own.authority.certFile)}`;
+    const listAt = async ({ server: { cert, key } }) => {
+      const api = https.createServer({ cert, key }, (_, response) =>
+        response.end(JSON.stringify({ items: [], page_count: 1, filtered_count: 0 })),
+      );
+      const env = { NODE_EXTRA_CA_CERTS: usual.authority.certFile };
+      return startCli(url, ['queues', '--management', `https://${await listen(api)}`], { env }).ended;
+    };
+
+    expect(await Promise.all([usual, own, stranger].map(listAt))).toMatchObject([
+      { code: 0, stderr: expect.stringContaining('no queues') },
+      { code: 0, stderr: expect.stringContaining('no queues') },
+      { code: 1, stderr: expect.stringContaining('certificate') },
+    ]);
   });
 });
 

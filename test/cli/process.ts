@@ -27,9 +27,9 @@ export const WITHOUT_NEST = `
   )});`;
 
 /** Starts the command line. `input: null` leaves standard input open, and `preload` is code to run first. */
-export function startCli(url, args, { input = '', preload = '', stdout = 'pipe' } = {}) {
+export function startCli(url, args, { input = '', preload = '', stdout = 'pipe', env = {} } = {}) {
   const child = spawn(process.execPath, ['--import', LOADER, '--import', script(preload), MAIN, ...args], {
-    env: { ...process.env, AMQP_URL: url },
+    env: { ...process.env, AMQP_URL: url, ...env },
     stdio: ['pipe', stdout, 'pipe'],
     timeout: 100_000,
     killSignal: 'SIGKILL',
