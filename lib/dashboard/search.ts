@@ -35,5 +35,5 @@ function textsOf(message: Visible): string[] {
     ...PROPERTIES.map((property) => message.properties[property]),
   ];
   const fields = values.map((value) => (typeof value === 'string' ? value : (toJson(value) ?? '')));
-  return [message.body(), `${name}: ${text}`, ...fields];
+  return [message.body(), `${name}: ${text}`, ...fields, ...Object.keys(message.headers)];
 }

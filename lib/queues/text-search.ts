@@ -1,3 +1,4 @@
+import { printable } from '../common/text.js';
 import type { Message } from '../pipeline/message.js';
 import { bodyText } from './message-text.js';
 
@@ -26,9 +27,11 @@ export function finderOf(needle: string, ignoresCase: boolean): (text: string) =
 }
 
 function comparable(text: string): string {
-  return withPlainLetters(text)
+  const plain = withPlainLetters(text)
     .replace(/\\(["\\])|\\[nrt]/g, (_, char?: string) => char ?? ' ')
     .replace(/\s+/g, ' ')
     .replace(/ ?([{}[\],:]) ?/g, '$1')
     .normalize();
+  // People copy what they search for from where control characters are spelled out.
+  return printable(plain);
 }

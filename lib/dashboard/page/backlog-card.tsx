@@ -1,15 +1,9 @@
-import type { InstanceRow, QueueRow } from '../api.js';
+import type { QueueRow } from '../api.js';
+import { drainOf, limitOf } from './backlog-words.js';
 import { DepthChart } from './chart.js';
-import { callTime, duration, number, rate, recent } from './format.js';
+import { callTime, number, rate, recent } from './format.js';
 import { Card } from './parts.js';
-import { instancesOf, sumOf, trendOf, type Backlog, type Trend } from './trend.js';
-
-const LIMITS: Record<NonNullable<InstanceRow['limit']>, string> = {
-  concurrency: 'concurrency',
-  rate: 'the rate limit',
-  key: 'a busy key',
-  breaker: 'the circuit breaker',
-};
+import { sumOf, trendOf, type Backlog } from './trend.js';
 
 /** Answers why a queue is growing. */
 export function BacklogCard({ queue, backlog = [] }: { queue: QueueRow; backlog: Backlog | undefined }) {
@@ -39,20 +33,4 @@ export function BacklogCard({ queue, backlog = [] }: { queue: QueueRow; backlog:
       </div>
     </Card>
   );
-}
-
-function limitOf(queue: QueueRow): string {
-  const instances = instancesOf(queue);
-  if (instances.length === 0) return queue.consumers === 0 ? 'having no consumer' : '?';
-  const limits = instances.flatMap(({ state, limit }) =>
-    state === 'paused' ? 'a pause' : limit ? LIMITS[limit] : [],
-  );
-  return [...new Set(limits)].join(', ') || 'no limit';
-}
-
-function drainOf({ ready }: QueueRow, trend: Trend | undefined): string {
-  if (ready === 0) return 'nothing is ready';
-  if (!trend) return 'measuring…';
-  if (trend.drainTime !== undefined) return `about ${duration(trend.drainTime)}`;
-  return trend.growth > 0 ? `never: it grows by ${rate(trend.growth)}/s` : 'never: it stands still';
 }

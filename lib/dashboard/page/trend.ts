@@ -48,7 +48,10 @@ export interface Trend {
 }
 
 /** AMQP has no rate of arrivals, so it is worked out from what leaves and from the change in depth. */
-export function trendOf({ flow }: QueueRow, backlog: Backlog = []): Trend | undefined {
+export function trendOf(queue: QueueRow, backlog: Backlog = []): Trend | undefined {
+  // While the queue cannot be counted, the last samples say nothing of the present.
+  if (depthOf(queue) === undefined) return undefined;
+  const { flow } = queue;
   const last = backlog.at(-1);
   const samples = backlog.filter(({ at }) => last!.at - at <= SLOPE_OVER);
   if (!last || last.at - samples[0]!.at < SLOPE_OVER / 2) return undefined;
