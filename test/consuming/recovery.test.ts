@@ -177,7 +177,7 @@ describe('Recovery', () => {
       await until(() => proxy.connectionCount === 2 && memory.queues().every(({ unacked }) => unacked === 0));
       return {
         consumers: memory.queues().map(({ consumers }) => consumers.length),
-        sessions: subscription.consumer.sessions.size,
+        sessions: subscription.feed.sessions.length,
         listeners: broker.runtime.pool.links.map((link: any) => link.listeners.get('change').length),
         unanswered: broker.runtime.pool.unanswered,
       };
@@ -234,7 +234,7 @@ describe('Recovery', () => {
       expect(range(200).filter((n) => !(n % 10 === 0 ? parked : handled).has(n))).toEqual([]);
       await app.close();
       expect(logs.join()).not.toContain('shutdownTimeout');
-      expect((subscription as any).consumer.sessions.size).toBe(0);
+      expect((subscription as any).feed.sessions.length).toBe(0);
     },
   );
 
@@ -320,7 +320,7 @@ describe('Recovery', () => {
     server.links[1].cut();
     await until(() => server.links.length === 5 && subscription.state === 'consuming');
 
-    expect(subscription.consumer.sessions.size).toBe(1);
+    expect(subscription.feed.sessions.length).toBe(1);
   });
 
   it.each(['pause', 'stop'])('runs no handler after a %s that comes before consume-ok', async (action) => {
