@@ -41,7 +41,7 @@ async function startInstance(settings) {
   return instance;
 }
 
-/** Messages a second, from the first tenth of a backlog to its end. The backlog builds up while the route and its router are paused. */
+/** Messages a second, between a fifth and four fifths of a backlog. The backlog builds up while the route and its router are paused. */
 async function drain({ type, route, count, keys = 1000, instances = 1, handlerTime = 0 }) {
   const queue = `bench.${randomUUID()}`;
   const running = [];
@@ -57,10 +57,11 @@ async function drain({ type, route, count, keys = 1000, instances = 1, handlerTi
   await until(() => fleet.all.filter(isPaused).length === instances, 'the pause');
   await fill(queue, count, keys);
   await setPaused(false);
-  await until(() => handled() >= count / 10, 'the first tenth', PATIENCE);
+  await until(() => handled() >= count * 0.2, 'the first fifth', PATIENCE);
   const [since, before] = [performance.now(), handled()];
+  await until(() => handled() >= count * 0.8, 'four fifths', PATIENCE);
+  const rate = ((handled() - before) * 1000) / (performance.now() - since);
   await until(() => handled() >= count, 'the backlog', PATIENCE);
-  const rate = ((count - before) * 1000) / (performance.now() - since);
   for (const { child } of running) child.send('stop');
   await Promise.all(running.map(({ child }) => once(child, 'exit')));
   return rate;
@@ -112,7 +113,7 @@ try {
   };
   for (const type of ['classic', 'quorum']) {
     const slow = { type, route: partitioned({ concurrency: 10 }), handlerTime: 20 };
-    const [three, one] = await compare({ ...slow, instances: 3, count: 4500 }, { ...slow, count: 1500 });
+    const [three, one] = await compare({ ...slow, instances: 3, count: 6000 }, { ...slow, count: 2000 });
     record(`${type}, 20 ms, three instances to one`, three, one, 2.5);
     const quick = { type, route: partitioned(), count: type === 'classic' ? 40_000 : 20_000 };
     const [plain, many, single] = await compare({ ...quick, route: PLAIN }, quick, { ...quick, keys: 1 });
