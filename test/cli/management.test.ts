@@ -107,9 +107,8 @@ describePrivateRabbit('With the management plugin', () => {
     expect(stderr).toMatch(/Check --management\.\n$/);
   });
 
-  (rabbitAtLeast('4.3') ? it : it.skip)(
-    'says that a delayed-retry policy holds back what a look has given back, and names the policy',
-    async () => {
+  if (rabbitAtLeast('4.3'))
+    it('says that a delayed-retry policy holds back what a look has given back, and names the policy', async () => {
       const vhost = await managedVhost(node);
       const cli = (...args) => inProcess(vhost.url, args);
       await vhost.policy('patient', { 'delayed-retry-type': 'all', 'delayed-retry-min': 600_000 });
@@ -123,8 +122,7 @@ describePrivateRabbit('With the management plugin', () => {
         expect(stderr).toContain('2 message(s) of "a.error" are held back');
       expect((await cli('export', 'a.error')).code).toBe(1);
       expect((await vhost.doctor()).findings).toMatchObject([{ policy: 'patient', queues: ['a.error'] }]);
-    },
-  );
+    });
 
   describe('doctor', () => {
     it("prints commands that save a real app's messages from a policy and an operator policy", async () => {
