@@ -380,5 +380,18 @@ function contract(dialect, serverUrl, kind) {
       await settled(subscription, { acked: 1 });
       expect(await db.work()).toEqual(['second']);
     });
+
+    if (name === 'Drizzle' && dialect === 'postgres')
+      it('gives the pool back a connection on which BEGIN has failed', async () => {
+        const client = await db.connect(db.url, { poolSize: 2 });
+        const { broker } = await db.boot({}, { relay: false }, {}, client);
+        const queue = (await db.peer()).queueName('q');
+        const subscription = await broker.subscribe(queue, () => {}, { inbox: true, retry: QUICK_RETRY });
+        let toBreak = 3;
+        client.root.$client.on('acquire', (connection) => toBreak-- > 0 && connection.end());
+        await broker.publish(queue, 1);
+        await settled(subscription, { acked: 1 });
+        expect(toBreak).toBeLessThan(0);
+      });
   });
 }

@@ -13,6 +13,10 @@ interface Db {
   transaction(work: (tx: Db) => Promise<void>): Promise<void>;
 }
 
+interface PgPool {
+  connect(): Promise<{ release: (destroy: boolean) => void }>;
+}
+
 /** The `database` option for Drizzle, on a pool of `pg` or of `mysql2`, or on postgres.js. A transaction is what `db.transaction` passes to its function. */
 export function drizzleDatabase(db: { $client: unknown }, settings?: DatabaseSettings): Database {
   const pool = db?.$client as { options?: { max?: number } };
@@ -37,9 +41,37 @@ export function drizzleDatabase(db: { $client: unknown }, settings?: DatabaseSet
   const adapter: DatabaseAdapter<Db> = {
     dialect: postgres ? 'postgres' : 'mysql',
     poolSize: postgres ? Number(pool.options?.max) || undefined : mysql2PoolSize(pool),
-    transaction: (work) => client.transaction(work),
+    transaction: (work) => (onPg ? transactionOnPg(client, work) : client.transaction(work)),
     query,
     isTransaction: (value) => hasMethod(value, 'rollback') && hasMethod(value, 'select'),
   };
   return new SqlDatabase(db, adapter, settings, ORDERED_DRIVER);
+}
+
+/** Drizzle keeps a connection of pg on which `BEGIN` has failed, so each restart of the database would shrink the pool. */
+async function transactionOnPg(db: Db, work: (tx: Db) => Promise<void>): Promise<void> {
+  const pool = db.session.client as PgPool;
+  let releaseUnused: ((destroy: boolean) => void) | undefined;
+  async function connect(): ReturnType<PgPool['connect']> {
+    const connection = await pool.connect();
+    releaseUnused = connection.release;
+    return connection;
+  }
+  const session = overriding(db.session, { client: overriding(pool, { connect }) });
+  try {
+    await overriding(db, { session }).transaction((tx) => {
+      releaseUnused = undefined;
+      return work(tx);
+    });
+  } finally {
+    try {
+      releaseUnused?.(true);
+    } catch {
+      // A Drizzle that has mended this has released the connection already.
+    }
+  }
+}
+
+function overriding<T extends object>(original: T, members: Partial<T>): T {
+  return Object.assign(Object.create(original) as T, members);
 }
