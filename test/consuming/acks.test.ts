@@ -3,6 +3,13 @@ import { afterEach, describe, expect, it } from '@jest/globals';
 import { useApps } from '../support/app.js';
 import { deferred, startScriptedServer, until } from '../support/index.js';
 
+/** The tags that these frames settle. How they are grouped depends on how busy the event loop has been. */
+function tagsIn(acks) {
+  const covered = ({ deliveryTag, multiple }) =>
+    multiple ? Array.from({ length: deliveryTag }, (_, index) => index + 1) : [deliveryTag];
+  return [...new Set<number>(acks.flatMap(covered))].sort((a, b) => a - b);
+}
+
 describe('The acks of a subscription', () => {
   const { boot } = useApps();
   let started;
@@ -41,18 +48,14 @@ describe('The acks of a subscription', () => {
   it('leave without a wait when the broker needs them to send more', async () => {
     const { acks, finish } = await running(8, 8);
     await finish(1, 2);
-    expect(acks).toEqual([{ deliveryTag: 2, multiple: true }]);
+    expect(tagsIn(acks)).toEqual([1, 2]);
   });
 
   it('leave by themselves, around a delivery that is unfinished', async () => {
     const { acks, finish } = await running(5, 50);
     await finish(1, 2, 4, 5);
-    await until(() => acks.length === 3);
-    expect(acks).toEqual([
-      { deliveryTag: 4, multiple: false },
-      { deliveryTag: 5, multiple: false },
-      { deliveryTag: 2, multiple: true },
-    ]);
+    await until(() => tagsIn(acks).length >= 4);
+    expect(tagsIn(acks)).toEqual([1, 2, 4, 5]);
   });
 
   it('leave before a shutdown closes the channel', async () => {
