@@ -1,6 +1,10 @@
+import { performance } from 'node:perf_hooks';
 import { AmqpError } from '../protocol/errors.js';
 import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
+
+/** An ack behind an unsettled delivery needs a frame of its own, so it may wait this long for that delivery. A failed message is copied within that time. */
+const PATIENCE = 40;
 
 export interface Settlement {
   deliveryTag: number;
@@ -21,6 +25,9 @@ export class Acks {
   private unsettled: number[] = [];
   private pending: number[] = [];
   private due = false;
+  private lingering = false;
+  /** When the oldest unsettled delivery was first found to hold acks up. */
+  private obstacle: { tag: number; since: number } | undefined;
   private transactional = false;
   private lastDelivered = 0;
   /** The deliveries up to this tag were given back by `basic.recover`. */
@@ -45,9 +52,31 @@ export class Acks {
   ack(tag: number, multiple: boolean): void {
     if (multiple || this.transactional) return this.settleNow('basic.ack', { deliveryTag: tag, multiple });
     this.settle(tag, false);
-    const first = this.pending.push(tag) === 1;
+    this.pending.push(tag);
     this.hurryIfNeeded();
-    if (first && !this.due) this.wire.linger(this.flush);
+    if (!this.due) this.linger();
+  }
+
+  private linger(): void {
+    if (!this.lingering) this.wire.linger(this.endLingering);
+    this.lingering = true;
+  }
+
+  private readonly endLingering = (): void => {
+    const oldest = this.unsettled[0] ?? Infinity;
+    const behind = this.pending.filter((tag) => tag > oldest);
+    this.lingering = false;
+    if (behind.length === 0 || this.due || this.hasWaitedFor(oldest)) return this.flush();
+    this.pending = this.pending.filter((tag) => tag < oldest);
+    this.flush();
+    this.pending = behind;
+    this.linger();
+  };
+
+  private hasWaitedFor(tag: number): boolean {
+    const now = performance.now();
+    if (this.obstacle?.tag !== tag) this.obstacle = { tag, since: now };
+    return now - this.obstacle.since >= PATIENCE;
   }
 
   private hurryIfNeeded(): void {

@@ -1,5 +1,6 @@
 /** Spells out control and direction characters, so that foreign text cannot steer a terminal or forge a log line. */
 export function printable(text: string): string {
+  if (!/[^ -~]/.test(text)) return text;
   return text.replace(/[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (char) =>
     char === '\n' ? '\\n' : `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
@@ -17,5 +18,5 @@ export function cut(text: string, length: number): string {
 
 /** A word with a digit in it is taken for an id, an amount or an address, and becomes a star. */
 export function withoutNumbers(text: string): string {
-  return text.replace(/[\w-]+/g, (word) => (/\d/.test(word) ? '*' : word));
+  return text.replace(/(?<![\w-])[\w-]*\d[\w-]*/g, '*');
 }

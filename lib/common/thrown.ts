@@ -1,4 +1,5 @@
 import { inspect, types } from 'node:util';
+import { withoutOwnFrames } from './own-frames.js';
 import { printable } from './text.js';
 
 export interface Thrown {
@@ -79,7 +80,7 @@ export function stackWithCauses(thrown: unknown, room: number): string {
   const stacks = causes.map(({ name, message, stack }) =>
     stack?.includes(message) ? stack : `${name}: ${message}`,
   );
-  return joinStacks([first!.stack ?? '', ...stacks], room);
+  return joinStacks([first!.stack ?? '', ...stacks].map(withoutOwnFrames), room);
 }
 
 /** The message of anything thrown, safe for one line of a log. */

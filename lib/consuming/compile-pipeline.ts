@@ -10,7 +10,7 @@ import { compose, layerOf, type Layer, type Step } from '../pipeline/plug.js';
 import { decode } from '../pipeline/plugs/decode.js';
 import { errorQueue } from '../pipeline/plugs/error-queue.js';
 import { parse } from '../pipeline/plugs/parse.js';
-import { retry } from '../pipeline/plugs/retry.js';
+import { retry, retryOrPark } from '../pipeline/plugs/retry.js';
 import { validate } from '../pipeline/plugs/validate.js';
 import { ConfigError } from '../protocol/errors.js';
 import { deliveriesOf, deliveryOf } from './delivery/delivery.js';
@@ -67,7 +67,7 @@ export function compilePipeline(
     ...(batch ? [] : call),
     ...withScope(ownPlugs),
   ];
-  const base = options.basePipeline ?? [errorQueue(), retry(), decode(), parse(), validate()];
+  const base = options.basePipeline ?? [retryOrPark(), decode(), parse(), validate()];
   const layers = [
     ...withScope(outermost.incoming),
     ...flow.arrivalLayers(orderBy),

@@ -1,14 +1,15 @@
-import { randomUUID } from 'node:crypto';
 import type { Deserializer, ReadPacket, WritePacket } from '@nestjs/microservices';
 import type { Runtime } from '../broker/runtime.js';
 import type { Delivery } from '../client/delivery.js';
 import { ClosedError, PublishError } from '../client/errors.js';
 import { quote } from '../common/text.js';
+import { isPromiseLike } from '../common/thrown.js';
+import { uuidSource } from '../common/uuid.js';
 import type { PublishOptions } from '../config/route-options.js';
 import type { FieldTable } from '../protocol/field.js';
 import type { Declarations } from './declarations.js';
 import type { AmqpClientOptions } from './options.js';
-import { PacketWriter, readContent } from './packets.js';
+import { PacketWriter, readContent, type Packet } from './packets.js';
 
 /** On Nest 12, a dispatch hook can add metadata, which travels as headers. */
 type Outgoing = ReadPacket & { metadata?: FieldTable };
@@ -17,6 +18,7 @@ type Outgoing = ReadPacket & { metadata?: FieldTable };
 export class ClientRoute {
   private readonly name: string;
   private readonly writer: PacketWriter;
+  private readonly nextId = uuidSource();
   /** Ends each request that waits, with an error. */
   private readonly requests = new Set<(error: unknown) => void>();
 
@@ -36,9 +38,9 @@ export class ClientRoute {
   }
 
   /** Resolves when the broker has the event. `key` is the pattern as Nest normalizes it. */
-  async emit({ metadata, ...packet }: Outgoing, key: string): Promise<void> {
+  async emit(outgoing: Outgoing, key: string): Promise<void> {
     const { publisher, log } = this.runtime;
-    const { pipeline, body } = this.writer.prepare(packet, this.address(key, metadata));
+    const { pipeline, body } = this.writer.prepare(packetOf(outgoing), this.address(key, outgoing));
     try {
       await publisher.send(publisher.draft(pipeline, this.name, body));
     } catch (error) {
@@ -51,9 +53,11 @@ export class ClientRoute {
   }
 
   /** Gives `callback` each reply in order. The function that is returned stops listening. */
-  send({ metadata, ...packet }: Outgoing, key: string, callback: (reply: WritePacket) => void): () => void {
-    const id = randomUUID();
-    const { pipeline, body } = this.writer.prepare({ ...packet, id }, this.address(key, metadata));
+  send(outgoing: Outgoing, key: string, callback: (reply: WritePacket) => void): () => void {
+    const id = this.nextId();
+    const packet = packetOf(outgoing);
+    packet.id = id;
+    const { pipeline, body } = this.writer.prepare(packet, this.address(key, outgoing));
     // A deserializer may be asynchronous, and neither a reply nor a failure may overtake it.
     let reading = Promise.resolve();
     const inTurn = (read: () => WritePacket | Promise<WritePacket>): void => {
@@ -80,7 +84,7 @@ export class ClientRoute {
     for (const fail of this.requests) fail(new ClosedError('Connection closed'));
   }
 
-  private address(key: string, metadata: FieldTable | undefined): PublishOptions {
+  private address(key: string, { metadata }: Outgoing): PublishOptions {
     const { headers } = this.options;
     return {
       to: this.declarations.routesByPattern ? key : this.name,
@@ -88,9 +92,19 @@ export class ClientRoute {
     };
   }
 
-  private async read({ body, properties }: Delivery): Promise<WritePacket> {
+  private read({ body, properties }: Delivery): WritePacket | Promise<WritePacket> {
     const content = readContent(body, this.options.maxMessageSize);
-    const packet = (await this.deserializer.deserialize(content, properties)) as WritePacket<unknown>;
-    return { ...packet, isDisposed: Boolean(packet.isDisposed || packet.err) };
+    const packet = this.deserializer.deserialize(content, properties) as WritePacket | Promise<WritePacket>;
+    return isPromiseLike(packet) ? packet.then(replyOf) : replyOf(packet);
   }
+}
+
+function packetOf(outgoing: Outgoing): Packet {
+  const packet: Packet = Object.assign({}, outgoing as object as Packet);
+  if ('metadata' in packet) delete packet.metadata;
+  return packet;
+}
+
+function replyOf({ err, response, isDisposed }: WritePacket<unknown>): WritePacket<unknown> {
+  return { err: err as unknown, response, isDisposed: Boolean(isDisposed || err) };
 }

@@ -6,6 +6,7 @@ import { deferred, sleep, within } from '../common/waiting.js';
 import type { ConsumerSession } from '../consuming/consumer/session.js';
 import { deliveryOf } from '../consuming/delivery/delivery.js';
 import { Throttle } from '../consuming/flow/throttle.js';
+import { MessageSlot } from '../pipeline/message-slot.js';
 import type { Message } from '../pipeline/message.js';
 import { plugFrom, type Plug } from '../pipeline/plug.js';
 import { AmqpError } from '../protocol/errors.js';
@@ -41,15 +42,16 @@ class Answer {
       this.decision = decision;
       this.over.resolve();
     });
-    message.signal.addEventListener('abort', () => this.over.resolve());
+    message.onAbort(this.over.resolve);
   }
 }
 
 /** With `noAck: false`: lets a handler's own call settle its message, before or after the handler returns. */
 export class ManualAcks {
-  private readonly answers = new WeakMap<Message, Answer>();
+  private readonly answers = new MessageSlot<Answer>();
   private readonly watched = new WeakSet<ConsumerSession>();
   private readonly runningOn = new Set<Promise<void>>();
+  private comingTurn: Promise<'running'> | undefined;
   /** A handler and its delivery can each outlast the other, so the subscription's own count of calls does not fit. */
   private readonly throttle = new Throttle(undefined, new EventLoopWatch(), ignore);
 
@@ -100,11 +102,19 @@ export class ManualAcks {
       return failure;
     }
     // A handler often nacks and then throws, and the retry should have that error.
-    const failure = await Promise.race([ended, nextTurn('running' as const)]);
+    const failure = await Promise.race([ended, this.nextTurn()]);
     if (failure === 'running') answer.running = this.letRunOn(message, name, ended);
     else if (failure && !failure.isAnswer) message.error = failure.error;
     carryOut(message, answer);
     return undefined;
+  }
+
+  /** All that wait in one turn of the event loop share a promise. */
+  private nextTurn(): Promise<'running'> {
+    return (this.comingTurn ??= nextTurn().then(() => {
+      this.comingTurn = undefined;
+      return 'running' as const;
+    }));
   }
 
   /** Resolves with false when the consumer ends, so that its messages go back without waiting for running handlers. */

@@ -1,4 +1,4 @@
-import { tap, type Observable } from 'rxjs';
+import { isObservable, tap, type Observable } from 'rxjs';
 import type { Runtime } from '../broker/runtime.js';
 import { PublishError } from '../client/errors.js';
 import { readSeries } from '../common/results.js';
@@ -23,8 +23,12 @@ export class PacketReplier implements Replier {
     private readonly writer: PacketWriter,
   ) {}
 
+  answer(request: Message, result: unknown): Promise<void> {
+    return isObservable(result) ? this.answerSeries(request, result) : this.answerLast(request, result);
+  }
+
   /** Sends each value, and marks the end. If the series fails, it sends the values so far and throws that error. */
-  async answer(request: Message, values: unknown): Promise<void> {
+  private async answerSeries(request: Message, values: Observable<unknown>): Promise<void> {
     // A value waits for one tick, so that the last can carry the mark. Some callers read only one reply.
     let held: Packet | undefined;
     let sending: Promise<unknown> = Promise.resolve();
@@ -44,23 +48,35 @@ export class PacketReplier implements Replier {
       process.nextTick(flush);
     };
     try {
-      await readSeries((values as Observable<unknown>).pipe(tap(hold)), request.signal);
+      await readSeries(values.pipe(tap(hold)), request.signal);
       const last = held;
       held = undefined;
       await sending;
       if (unsent.length > 0) throw new UnsentReply(unsent[0]);
-      await this.finish(request, { ...last }).catch((cause: unknown) => {
-        throw new UnsentReply(cause);
-      });
+      await this.answerLast(request, last?.response);
     } finally {
       flush();
       await sending;
     }
   }
 
+  private async answerLast(request: Message, response: unknown): Promise<void> {
+    request.throwIfAborted();
+    try {
+      await this.send(
+        request,
+        response === undefined ? { isDisposed: true } : { response, isDisposed: true },
+      );
+    } catch (cause) {
+      throw new UnsentReply(cause);
+    }
+    deliveryOf(request).replied = true;
+  }
+
   /** Ends the series with the error that Nest has made for the caller. */
-  fail(request: Message, err: unknown): Promise<void> {
-    return this.finish(request, { err });
+  async fail(request: Message, err: unknown): Promise<void> {
+    await this.send(request, { err, isDisposed: true });
+    deliveryOf(request).replied = true;
   }
 
   /** For a failure that Nest has not described. Only this library's own errors are shown to the caller. */
@@ -80,11 +96,6 @@ export class PacketReplier implements Replier {
       );
       return false;
     }
-  }
-
-  private async finish(request: Message, packet: Packet): Promise<void> {
-    await this.send(request, { ...packet, isDisposed: true });
-    deliveryOf(request).replied = true;
   }
 
   private async send(request: Message, packet: Packet): Promise<void> {

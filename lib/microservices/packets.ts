@@ -1,13 +1,14 @@
 import { RmqRecord, type Serializer } from '@nestjs/microservices';
 import type { Runtime } from '../broker/runtime.js';
 import { reasonOf } from '../common/thrown.js';
+import { PIPE_THROUGH } from '../config/plug-resolver.js';
 import { overlay, type PublishOptions } from '../config/route-options.js';
 import { checkCallOptions } from '../config/schemas.js';
 import { plugFrom } from '../pipeline/plug.js';
 import { stamp } from '../pipeline/plugs/stamp.js';
 import { EncodeError, LimitError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
-import type { OutgoingPipeline } from '../publishing/publisher.js';
+import { withOptions, type OutgoingPipeline } from '../publishing/publisher.js';
 import { JSON_TYPE } from '../serialization/serializers.js';
 import { unknownOption } from './options.js';
 
@@ -33,7 +34,7 @@ const recordSerializer: Serializer<Packet, Packet> = {
     const key = 'data' in packet ? 'data' : 'response';
     const record = packet[key];
     if (!(record instanceof RmqRecord)) return packet;
-    return { ...packet, [key]: record.data as unknown, options: record.options };
+    return Object.assign({}, packet, { [key]: record.data as unknown, options: record.options });
   },
 };
 
@@ -72,17 +73,23 @@ export class PacketWriter {
     base: PublishOptions = {},
   ) {
     const { timeout } = runtime.table.defaults.outgoing;
-    const options = { contentType: JSON_TYPE, timeout, ...base, basePipeline: [stamp(), writeJson] };
-    this.pipeline = runtime.publisher.compile(options, `the transport of ${route}`);
+    const options = { contentType: JSON_TYPE, timeout, ...base };
+    this.pipeline = runtime.publisher.compile(options, `the transport of ${route}`, [
+      stamp(),
+      PIPE_THROUGH,
+      writeJson,
+    ]);
   }
 
   /** A record's options win over `own`. */
   prepare(packet: Packet, own: PublishOptions): { pipeline: OutgoingPipeline; body: unknown } {
     const serialized: unknown = this.serializer.serialize(packet);
-    const { options: record, ...rest } = Object(serialized) as { options?: RecordOptions };
+    const { options: record } = Object(serialized) as { options?: RecordOptions };
     const call = record ? overlay(own, this.publishOptionsOf(record)) : own;
     const options = overlay(this.pipeline.options, call as OutgoingPipeline['options']);
-    return { pipeline: { ...this.pipeline, options }, body: record ? rest : serialized };
+    // JSON leaves out what is undefined.
+    const body = record ? Object.assign({}, serialized, { options: undefined }) : serialized;
+    return { pipeline: withOptions(this.pipeline, options), body };
   }
 
   private publishOptionsOf({ CC, BCC, deliveryMode, headers, ...rest }: RecordOptions): PublishOptions {

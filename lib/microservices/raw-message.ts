@@ -1,6 +1,6 @@
 import { deliveryOf } from '../consuming/delivery/delivery.js';
 import type { Message } from '../pipeline/message.js';
-import { PROPERTY_NAMES } from '../protocol/properties.js';
+import { propertiesOf } from '../pipeline/properties-of.js';
 
 /** A message in the shape that amqplib gives it. */
 export interface RawMessage {
@@ -24,6 +24,6 @@ export function rawMessageOf(message: Message): RawMessage {
   return {
     content: message.body as Buffer,
     fields: { consumerTag, deliveryTag, redelivered, exchange, routingKey },
-    properties: Object.fromEntries(PROPERTY_NAMES.map((name) => [name, message[name]])),
+    properties: propertiesOf(message, message.headers) as RawMessage['properties'],
   };
 }

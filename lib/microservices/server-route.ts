@@ -1,19 +1,19 @@
 import { RpcException, type Deserializer, type MessageHandler, type RmqContext } from '@nestjs/microservices';
-import { isObservable, of } from 'rxjs';
+import { isObservable } from 'rxjs';
 import type { Runtime } from '../broker/runtime.js';
 import { readSeries } from '../common/results.js';
 import { quote } from '../common/text.js';
-import { reasonOf } from '../common/thrown.js';
+import { isPromiseLike, reasonOf } from '../common/thrown.js';
 import { DEFAULT_TIMEOUT } from '../config/broker-options.js';
 import type { IncomingOptions } from '../config/route-options.js';
 import { deliveryOf } from '../consuming/delivery/delivery.js';
 import { DEFAULT_PREFETCH, type Handler } from '../consuming/plan.js';
 import { patternKey } from '../pipeline/envelopes.js';
+import { MessageSlot } from '../pipeline/message-slot.js';
 import type { Message } from '../pipeline/message.js';
 import { plugFrom } from '../pipeline/plug.js';
 import { decode } from '../pipeline/plugs/decode.js';
-import { errorQueue } from '../pipeline/plugs/error-queue.js';
-import { retry } from '../pipeline/plugs/retry.js';
+import { retryOrPark } from '../pipeline/plugs/retry.js';
 import { retryPolicy } from '../pipeline/retry-policy.js';
 import { PermanentError } from '../protocol/errors.js';
 import { DecodeError } from '../serialization/decode-error.js';
@@ -24,7 +24,7 @@ import type { AmqpServerOptions } from './options.js';
 import { PacketReplier, UnsentReply } from './packet-replier.js';
 import { PacketWriter, readContent, type Packet } from './packets.js';
 import type { PatternTable } from './pattern-table.js';
-import { rawMessageOf } from './raw-message.js';
+import { rawMessageOf, type RawMessage } from './raw-message.js';
 import { collectingContext, realError } from './real-errors.js';
 
 /** Nest's default has no limit. Handlers that ack late, or in bulk, must not stall at the usual prefetch. */
@@ -54,7 +54,7 @@ export class ServerRoute {
   private readonly name: string;
   private readonly replier: PacketReplier;
   private readonly manual: ManualAcks | undefined;
-  private readonly calls = new WeakMap<Message, Call>();
+  private readonly calls = new MessageSlot<Call>();
   /** By consumer, since delivery tags start again with each. */
   private readonly channels = new WeakMap<object, ContextChannel>();
 
@@ -108,36 +108,50 @@ export class ServerRoute {
       timeout: options.timeout,
       circuitBreaker: options.circuitBreaker,
       envelope: 'nest',
-      basePipeline: [errorQueue(), retry(), ...(manual ? [manual.plug] : []), decode(), this.unpack],
+      basePipeline: [retryOrPark(), ...(manual ? [manual.plug] : []), decode(), this.unpack],
     };
   }
 
-  private readonly unpack = plugFrom((next) => async (message) => {
-    const { options, deserializer, table, runtime } = this.parts;
+  private readonly unpack = plugFrom((next) => (message) => {
     const raw = rawMessageOf(message);
-    let pattern: string | undefined;
-    try {
-      const content = readContent(raw.content, options.maxMessageSize);
-      const packet = (await deserializer.deserialize(content, raw.properties)) as Packet;
-      pattern = typeof packet.pattern === 'string' ? packet.pattern : JSON.stringify(packet.pattern);
-      message.body = packet.data;
-      message.pattern = packet.pattern;
-      message.type = pattern;
-      // To Nest only the id makes a request: its events can carry a reply address too.
-      if (packet.id === undefined) message.replyTo = undefined;
-    } catch (cause) {
-      throw new DecodeError(`Cannot read the packet: ${reasonOf(cause)}`, { cause });
-    }
-    if (message.replyTo) message.useRetryPolicy(ONE_ATTEMPT);
-    const handler = table.choose(pattern, message);
-    const { session } = deliveryOf(message);
-    const channel =
-      this.channels.get(session) ?? new ContextChannel(message.queue, Boolean(this.manual), runtime.log);
-    this.channels.set(session, channel);
-    const context = collectingContext(raw, channel, pattern);
-    this.calls.set(message, { name: `handler of ${quote(pattern)}`, handler, context, channel });
-    return next(message);
+    const proceed = (packet: Packet): void | Promise<void> => {
+      this.calls.set(message, this.callFor(message, raw, packet));
+      return next(message);
+    };
+    const packet = this.read(raw);
+    return isPromiseLike(packet) ? Promise.resolve(packet).then(proceed, unreadable) : proceed(packet);
   });
+
+  private read({ content, properties }: RawMessage): Packet | Promise<Packet> {
+    const { options, deserializer } = this.parts;
+    try {
+      return deserializer.deserialize(readContent(content, options.maxMessageSize), properties) as Packet;
+    } catch (cause) {
+      return unreadable(cause);
+    }
+  }
+
+  private callFor(message: Message, raw: RawMessage, packet: Packet): Call {
+    const { table, runtime } = this.parts;
+    const delivery = deliveryOf(message);
+    const pattern = takeOver(packet, message);
+    if (message.replyTo) {
+      message.useRetryPolicy(ONE_ATTEMPT);
+      // Nest's client makes up this id for one call, so it is worth no async context.
+      delivery.passesOnCorrelationId = false;
+    }
+    const handler = table.choose(pattern, message);
+    const channel =
+      this.channels.get(delivery.session) ??
+      new ContextChannel(message.queue, Boolean(this.manual), runtime.log);
+    this.channels.set(delivery.session, channel);
+    return {
+      name: `handler of ${quote(pattern)}`,
+      handler,
+      context: collectingContext(raw, channel, pattern),
+      channel,
+    };
+  }
 
   private async invoke(message: Message): Promise<void> {
     const call = this.calls.get(message)!;
@@ -165,16 +179,16 @@ export class ServerRoute {
 
   private async handle(message: Message, { handler, context }: Call): Promise<void> {
     const { replier } = this;
-    const { replyTo, signal } = message;
+    const { replyTo } = message;
     let returned = false;
     try {
       // Nest reports a failure as a result: an Observable that fails.
       const result: unknown = await handler(message.body, context);
       returned = true;
-      if (replyTo) await replier.answer(message, isObservable(result) ? result : of(result));
-      else if (isObservable(result)) await readSeries(result, signal);
+      if (replyTo) await replier.answer(message, result);
+      else if (isObservable(result)) await readSeries(result, message.signal);
     } catch (reported) {
-      signal.throwIfAborted();
+      message.throwIfAborted();
       const unsent = reported instanceof UnsentReply;
       const error = unsent ? reported : realError(context, reported, this.parts.runtime.log);
       const refuse = (): Promise<unknown> => replier.refuse(message, undefined);
@@ -183,4 +197,22 @@ export class ServerRoute {
       throw error;
     }
   }
+}
+
+/** Moves the packet's data and pattern to the message, and returns the pattern as text. */
+function takeOver(packet: Packet, message: Message): string {
+  try {
+    message.body = packet.data;
+    message.pattern = packet.pattern;
+    message.type = typeof packet.pattern === 'string' ? packet.pattern : JSON.stringify(packet.pattern);
+    // To Nest only the id makes a request: its events can carry a reply address too.
+    if (packet.id === undefined) message.replyTo = undefined;
+    return message.type;
+  } catch (cause) {
+    return unreadable(cause);
+  }
+}
+
+function unreadable(cause: unknown): never {
+  throw new DecodeError(`Cannot read the packet: ${reasonOf(cause)}`, { cause });
 }

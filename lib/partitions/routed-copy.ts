@@ -19,7 +19,8 @@ export function routedProperties(
   const mayDrop = !('x-dead-letter-exchange' in args) && originOf(received, name).attemptsMade === 0;
   if (lifetime < Infinity && mayDrop) properties.expiration = String(lifetime);
   else if (lifetime < Infinity) properties.headers[LIFETIME_HEADER] = lifetime;
-  if (properties.priority !== undefined) properties.headers[PRIORITY_HEADER] = properties.priority;
+  if (properties.priority === undefined) return properties;
+  properties.headers[PRIORITY_HEADER] = properties.priority;
   delete properties.priority;
   return properties;
 }

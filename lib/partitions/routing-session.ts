@@ -158,12 +158,15 @@ export class RoutingSession {
       answered(error);
       if (this.stopped && this.inFlight === 0) this.session.emit('idle');
     };
-    const copy = { exchange: '', routingKey: queue, size: body.length, confirmed };
+    const send = (chosen: Move['properties']): void => {
+      const copy = { exchange: '', routingKey: queue, properties: chosen, size: body.length, confirmed };
+      this.session.channel.write(copy, body, true);
+    };
     try {
-      this.session.channel.write({ ...copy, properties }, body, true);
+      send(properties);
     } catch {
       // Its headers leave no room in a frame for ours.
-      this.session.channel.write({ ...copy, properties: bareProperties(received) }, body, true);
+      send(bareProperties(received));
     }
   }
 

@@ -16,8 +16,12 @@ import {
 
 /** These describe one hop, and do not go on to the next. */
 const HOP_HEADERS = [RENEWED_HEADER, LOGIN_HEADER, LIFETIME_HEADER];
+const UNPORTABLE_HEADERS = new Set(['CC', 'BCC', ...HOP_HEADERS]);
 const HISTORY_HEADERS =
   /^(retry-attempt|original-(exchange|routing-key|queue|expiration|user-id|cc|x-death))$/;
+
+/** Where a message's own `error-*` headers are kept while it is parked. */
+const SHELVED_HEADERS = ERROR_HEADERS.map((name) => [name, `original-${name}`] as const);
 
 export type CopyProperties = Properties & { headers: FieldTable };
 
@@ -49,11 +53,12 @@ export function portableProperties({ properties }: Content): CopyProperties {
   if (headers.CC !== undefined) headers['original-cc'] = headers.CC;
   if (firstCopy && headers['x-death'] !== undefined) headers['original-x-death'] = headers['x-death'];
   for (const name of Object.keys(headers)) {
-    if (['CC', 'BCC', ...HOP_HEADERS].includes(name) || BROKER_HEADERS.test(name)) delete headers[name];
+    if (UNPORTABLE_HEADERS.has(name) || BROKER_HEADERS.test(name)) delete headers[name];
   }
-  delete copy.expiration;
-  delete copy.userId;
-  return Object.assign(copy, { headers });
+  if ('expiration' in copy) delete copy.expiration;
+  if ('userId' in copy) delete copy.userId;
+  copy.headers = headers;
+  return copy as CopyProperties;
 }
 
 /** For a message whose own headers leave no room in a frame for any of ours. */
@@ -70,7 +75,7 @@ export function copyProperties(content: Content, queue: string, attemptsMade: nu
   const properties = portableProperties(content);
   const { headers } = properties;
   if (wasParked(content.properties.headers ?? {}, queue)) {
-    for (const name of ERROR_HEADERS) moveEntry(headers, `original-${name}`, name);
+    for (const [name, shelf] of SHELVED_HEADERS) moveEntry(headers, shelf, name);
   }
   headers['retry-attempt'] = attemptsMade;
   headers['original-exchange'] = exchange;
@@ -93,7 +98,7 @@ export function parkedProperties(
   { attemptsMade, error, room }: { attemptsMade: number; error: unknown; room: number },
 ): CopyProperties {
   const properties = copyProperties(content, queue, attemptsMade);
-  for (const name of ERROR_HEADERS) moveEntry(properties.headers, name, `original-${name}`);
+  for (const [name, shelf] of SHELVED_HEADERS) moveEntry(properties.headers, name, shelf);
   Object.assign(properties.headers, errorHeaders(error, room));
   properties.deliveryMode = 2;
   return properties;

@@ -1,3 +1,4 @@
+import { withoutOwnFrames } from '../common/own-frames.js';
 import { printable } from '../common/text.js';
 import { chainOf, describeThrown, isError, joinStacks } from '../common/thrown.js';
 import { AmqpError } from '../protocol/errors.js';
@@ -110,7 +111,7 @@ function traceOf(stack = '', message: string): string {
 }
 
 function framesIn(trace: string): string[] {
-  return trace
+  return withoutOwnFrames(trace)
     .split('\n')
     .filter((line) => /^\s+at /.test(line))
     .map(printable);

@@ -72,6 +72,7 @@ export class Message<T = unknown> {
   #assigns: Record<string, unknown> | undefined;
   #replyHeaders: FieldTable | undefined;
   #aborter: AbortController | undefined;
+  #onAbort: (() => void) | undefined;
   #retryDelay: number | undefined;
   #retryPolicy: RetryPolicy | undefined;
   #owner: object | undefined;
@@ -228,6 +229,12 @@ export class Message<T = unknown> {
   /** @internal */
   abort(reason: unknown): void {
     (this.#aborter ??= new AbortController()).abort(reason);
+    this.#onAbort?.();
+  }
+
+  /** @internal Sets the one listener that needs no signal, which takes microseconds to make. */
+  onAbort(listener: () => void): void {
+    this.#onAbort = listener;
   }
 
   /** @internal Does not create the signal. */

@@ -2,7 +2,7 @@ import { ProtocolError } from './errors.js';
 import { escapeBytes, utf8OrUndefined } from './text.js';
 
 const TWO_32 = 2 ** 32;
-const CACHE_SLOTS = 128;
+const CACHE_SLOTS = 1024;
 
 /** Works like `readUInt32BE` without the bounds checks, which the caller must have made. */
 export function longAt(bytes: Buffer, at: number): number {
@@ -65,7 +65,9 @@ export class ByteReader {
     const { buffer, offset } = this;
     const length = buffer[offset]!;
     if (!(length < this.end - offset)) return this.shortstr();
-    const slot = (length * 31 + buffer[offset + length]! * 7 + buffer[offset + (length >> 1)]!) % CACHE_SLOTS;
+    // Names that belong together mostly differ in their length, their middle or their last two characters.
+    const ending = length > 1 ? buffer[offset + length]! + buffer[offset + length - 1]! * 37 : 0;
+    const slot = (ending + buffer[offset + (length >> 1)]! * 211 + length * 613) % CACHE_SLOTS;
     const recent = this.recentNames[slot]!;
     if (recent.length === length) {
       let same = 0;

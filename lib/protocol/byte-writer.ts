@@ -4,6 +4,8 @@ import { EncodeError } from './errors.js';
 import { unescapeBytes } from './text.js';
 
 const TWO_32 = 2 ** 32;
+/** Up to this length, a loop is faster than the calls into native code. */
+const SHORT_TEXT = 64;
 const FIRST_SLAB = 1024;
 const SLAB_SIZE = 64 * 1024;
 const MOST_HEADROOM = 1024 * 1024;
@@ -141,7 +143,11 @@ export class ByteWriter {
 
   shortstr(value: unknown): void {
     if (typeof value !== 'string') throw new EncodeError(`expected a string, got ${describeValue(value)}`);
-    if (value.length <= 255 && this.asciiShortstr(value)) return;
+    if (value.length <= 255 && this.copyAscii(value, 1)) {
+      this.octet(value.length);
+      this.offset += value.length;
+      return;
+    }
     const bytes = unescapeBytes(value);
     if (bytes.length > 255) {
       throw new EncodeError(`${quote(value.slice(0, 40))}… is ${bytes.length} bytes, and AMQP allows 255`);
@@ -151,6 +157,11 @@ export class ByteWriter {
   }
 
   longstr(value: string | Uint8Array): void {
+    if (typeof value === 'string' && value.length <= SHORT_TEXT && this.copyAscii(value, 4)) {
+      this.long(value.length);
+      this.offset += value.length;
+      return;
+    }
     const size = typeof value === 'string' ? Buffer.byteLength(value) : value.length;
     this.long(size);
     const at = this.claim(size);
@@ -170,21 +181,19 @@ export class ByteWriter {
     return size;
   }
 
-  // For strings this short, a loop is faster than the call into native code.
-  private asciiShortstr(value: string): boolean {
+  /** Copies the text to `gap` bytes past the offset, and returns whether it is ASCII. */
+  private copyAscii(value: string, gap: number): boolean {
     const { length } = value;
-    this.reserve(length + 1);
-    const { buffer, offset } = this;
+    this.reserve(gap + length);
+    const { buffer } = this;
+    const start = this.offset + gap;
     let seen = 0;
     for (let i = 0; i < length; i++) {
       const code = value.charCodeAt(i);
-      buffer[offset + 1 + i] = code;
+      buffer[start + i] = code;
       seen |= code;
     }
-    if (seen > 0x7f) return false;
-    buffer[offset] = length;
-    this.offset += length + 1;
-    return true;
+    return seen <= 0x7f;
   }
 
   private setLong(at: number, value: number): void {

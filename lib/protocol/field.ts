@@ -147,7 +147,7 @@ function cloneValue(value: FieldValue & object, depth: number): FieldValue {
  */
 export function moveEntry(table: FieldTable, from: string, to: string): void {
   const value = table[from];
-  delete table[to];
+  if (to in table) delete table[to];
   if (value === undefined) return;
   table[to] = exactField(table, from, value) ?? value;
   delete table[from];

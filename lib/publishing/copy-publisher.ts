@@ -31,15 +31,20 @@ export class CopyPublisher {
     return this.channels.obstacle;
   }
 
-  async publish(original: Content, { login, ...copy }: Copy, deadline: Deadline): Promise<void> {
-    const encoded = { ...copy, body: original.body, size: original.body.length, mandatory: true };
-    const properties = this.signed(original, copy.properties, login);
-    try {
-      await this.channels.publish({ ...encoded, properties }, deadline);
-    } catch (error) {
-      if (properties === copy.properties || !this.noteRefusal((error as Error).cause, login!)) throw error;
-      await this.channels.publish(encoded, deadline);
-    }
+  publish(original: Content, copy: Copy, deadline: Deadline): Promise<void> {
+    const { exchange, routingKey, login } = copy;
+    const { body } = original;
+    const send = (properties: CopyProperties): Promise<void> =>
+      this.channels.publish(
+        { exchange, routingKey, properties, body, size: body.length, mandatory: true },
+        deadline,
+      );
+    const signed = this.signed(original, copy.properties, login);
+    if (signed === copy.properties) return send(signed);
+    return send(signed).catch((error: unknown) => {
+      if (!this.noteRefusal((error as Error).cause, login!)) throw error;
+      return send(copy.properties);
+    });
   }
 
   /** Vouches for the sender of `original`, if it has one. The broker refuses a `userId` that is not the publisher's own. */

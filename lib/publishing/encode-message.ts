@@ -2,11 +2,11 @@ import { reasonOf } from '../common/thrown.js';
 import { forgetHops } from '../pipeline/copies.js';
 import type { Message } from '../pipeline/message.js';
 import { serialized } from '../pipeline/plugs/encode.js';
+import { propertiesOf } from '../pipeline/properties-of.js';
 import { publishFailure, type EncodedMessage } from '../pool/pending-publish.js';
 import { LimitError } from '../protocol/errors.js';
 import { cloneTable, roughSize, type FieldTable } from '../protocol/field.js';
 import { bodySize, type Body } from '../protocol/frame-writer.js';
-import type { Properties } from '../protocol/properties.js';
 import { isDirectReplyAddress } from '../rabbitmq/direct-reply.js';
 import type { PublishContext } from './publish-context.js';
 
@@ -29,7 +29,8 @@ export function encodeMessage(message: Message, publishing: PublishContext): Enc
     throw publishFailure(message, 'PUBLISH_INVALID', why, false, new LimitError(why));
   }
   const mandatory = publishing.options.mandatory !== false && !isDirectReplyAddress(routingKey);
-  const properties = propertiesOf(message);
+  // A copy, because the message can change while an unconfirmed publish waits to be sent again.
+  const properties = propertiesOf(message, isEmpty(message.headers) ? undefined : headersOf(message));
   const headerSize = properties.headers && roughSize(properties.headers);
   return { exchange, routingKey, properties, body, size, headerSize, mandatory };
 }
@@ -54,26 +55,6 @@ export function snapshotOfHeaders(
 /** V8 frees a long string that has waited for its confirm only in a full collection, and bytes much sooner. */
 function compact(body: Body): Body {
   return typeof body === 'string' && body.length > LONG_TEXT ? Buffer.from(body) : body;
-}
-
-/** A copy, because the message can change while an unconfirmed publish waits to be sent again. */
-function propertiesOf(message: Message): Properties {
-  return {
-    contentType: message.contentType,
-    contentEncoding: message.contentEncoding,
-    headers: isEmpty(message.headers) ? undefined : headersOf(message),
-    deliveryMode: message.deliveryMode,
-    priority: message.priority,
-    correlationId: message.correlationId,
-    replyTo: message.replyTo,
-    expiration: message.expiration,
-    messageId: message.messageId,
-    timestamp: message.timestamp,
-    type: message.type,
-    userId: message.userId,
-    appId: message.appId,
-    clusterId: message.clusterId,
-  };
 }
 
 function headersOf(message: Message): FieldTable {

@@ -131,11 +131,12 @@ export class Publisher {
     checkCallOptions(call, route);
     const options = overlay(pipeline.options, call as OutgoingPipeline['options']);
     const ownPipeline = call.pipeThrough ?? call.basePipeline ?? call.schema ?? call.envelope;
-    if (ownPipeline === undefined) return { ...pipeline, options };
+    if (ownPipeline === undefined) return withOptions(pipeline, options);
     return this.compile(options, `a message on route ${quote(route)}`);
   }
 
-  compile(given: OutgoingOptions, where: string): OutgoingPipeline {
+  /** `standardPlugs` are the library's own, and give way to a `basePipeline`. */
+  compile(given: OutgoingOptions, where: string, standardPlugs = this.standardPlugs): OutgoingPipeline {
     const { pipelines, pool } = this.parts;
     const { plugs, outermost } = pipelines;
     const options = { ...given, timeout: given.timeout ?? DEFAULT_TIMEOUT };
@@ -144,7 +145,7 @@ export class Publisher {
       schema: options.schema,
       envelope: resolveEnvelope(options.envelope),
     });
-    const base = options.basePipeline ?? this.standardPlugs;
+    const base = options.basePipeline ?? standardPlugs;
     const own = plugs.layers(options.pipeThrough, where);
     const global = plugs.global('outgoing');
     const layers = [...global, ...plugs.around(base, own, 'first', where)];
@@ -254,6 +255,13 @@ export class Publisher {
     }
     emit({ type: 'published', message });
   }
+}
+
+export function withOptions(
+  pipeline: OutgoingPipeline,
+  options: OutgoingPipeline['options'],
+): OutgoingPipeline {
+  return { options, context: pipeline.context, step: pipeline.step, hasOwnPlugs: pipeline.hasOwnPlugs };
 }
 
 function twoTransactions(route: string): ConfigError {

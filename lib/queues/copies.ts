@@ -38,7 +38,7 @@ export function originIn(content: Content, resolved: ResolvedQueue): Origin {
     typeof exchange === 'string' && typeof routingKey === 'string'
       ? { exchange, routingKey }
       : { exchange: content.exchange, routingKey: content.exchange === '' ? home : content.routingKey };
-  return originOf({ ...content, ...arrived }, errorQueueName(home), home);
+  return originOf(Object.assign({}, content, arrived), errorQueueName(home), home);
 }
 
 function first(list: FieldValue): FieldValue {

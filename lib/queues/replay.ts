@@ -42,7 +42,7 @@ export class Replay {
     if (!this.dueExchanges.has(queue))
       this.dueExchanges.set(queue, await declareDueExchange(connection, queue));
     const exchange = this.dueExchanges.get(queue);
-    return exchange ? { ...copy, exchange, routingKey } : copy;
+    return exchange ? Object.assign(copy, { exchange, routingKey }) : copy;
   }
 
   /** Throws if some messages had to stay. */
@@ -64,7 +64,7 @@ export class Replay {
   private async copyOf(delivery: Delivery, { login }: Connection): Promise<QueueCopy> {
     const { resolved, edit } = this;
     const copy = replayCopy(delivery, resolved);
-    if (!edit) return { ...copy, login };
+    if (!edit) return Object.assign(copy, { login });
     const { body, by } = edit;
     const { error } = await readerFor(resolved)({ ...delivery, body });
     if (error !== undefined)

@@ -25,7 +25,7 @@ import type { PublishChannel, PublishChannelOptions } from '../pool/publish-chan
 import { ConfigError, type AmqpError } from '../protocol/errors.js';
 import { ReplyCode } from '../protocol/frames.js';
 import type { Carrier } from '../publishing/publish-context.js';
-import type { OutgoingPipeline, Publisher } from '../publishing/publisher.js';
+import { withOptions, type OutgoingPipeline, type Publisher } from '../publishing/publisher.js';
 import { RequestError } from './errors.js';
 import { correlate, readReply } from './replies.js';
 
@@ -124,7 +124,7 @@ export class Requester {
       const own = pipeline.options.timeout === timeout && !pipeline.options.delay;
       const patient = own
         ? pipeline
-        : { ...pipeline, options: overlay(pipeline.options, { timeout, delay: 0 }) };
+        : withOptions(pipeline, overlay(pipeline.options, { timeout, delay: 0 }));
       const request = publisher.draft(patient, route, body, this.carry);
       const call = new Call(this, this.nextId(), route, pipeline.context.envelope, timeout, resolve, reject);
       correlate(request, call.id, patient);

@@ -9,7 +9,7 @@ const JSON_QUOTE =
   /(?:Unexpected token '[^]{1,2}', (?:\.\.\.)?"[^]{0,60}|"[^"]{0,60})"(?:\.\.\.)? is not valid JSON/g;
 
 export function withoutJsonQuote(text: string, replacement = 'Unexpected token in JSON'): string {
-  return text.replace(JSON_QUOTE, replacement);
+  return text.includes('valid JSON') ? text.replace(JSON_QUOTE, replacement) : text;
 }
 
 /** Parses JSON bodies, and warns when the large integers of one queue have arrived with two types. */

@@ -11,11 +11,11 @@ export const USAGE = `npm run bench -- [flags]
                     (the start of a name will do: publish, rpc)
   --contenders A,B  ${Object.keys(CONTENDERS).join(', ')}
   --sizes A,B       body sizes of the comparisons (default: 256,4k,1m)
-  --rounds N        measured rounds, after the warm-up (default: 7)
+  --rounds N        rounds, each with a new process (default: 5)
   --count N         messages a round, in every case
   --scale X         multiplies the usual counts instead
   --in-flight N     window and prefetch of the comparisons, serial RPC aside
-  --disk            keeps the broker's data on disk instead of a RAM disk
+  --warm-up N       messages before the clock starts (default: a fifth of a round)
   --no-build        uses dist/esm as it is
   --profile DIR     writes a .cpuprofile of each measured round, which slows it
   --save FILE       writes the results, with every round, as JSON
@@ -23,8 +23,10 @@ export const USAGE = `npm run bench -- [flags]
   --write           updates performance.md, performance.svg and results.md
   --docs DIR        where those are (default: docs/reference, and test/bench for results.md)`;
 
-const VALUES = 'cases contenders sizes rounds count scale in-flight profile save load docs'.split(' ');
-const SWITCHES = 'disk no-build write help'.split(' ');
+const VALUES = 'cases contenders sizes rounds count scale in-flight warm-up profile save load docs'.split(
+  ' ',
+);
+const SWITCHES = 'no-build write help'.split(' ');
 
 function choose(flag, list, known) {
   const starts = list?.split(',') ?? [''];
@@ -58,20 +60,20 @@ export function parseArguments(args) {
   // npm runs scripts in the root, and remembers where the user was.
   const path = (flag) => values[flag] && resolve(process.env.INIT_CWD ?? '.', values[flag]);
   // The flags that change the figures; paths stay out of the docs.
-  const shaping = ['cases', 'contenders', 'sizes', 'rounds', 'count', 'scale', 'in-flight', 'disk']
+  const shaping = ['cases', 'contenders', 'sizes', 'rounds', 'count', 'scale', 'in-flight', 'warm-up']
     .filter((flag) => values[flag])
-    .map((flag) => (values[flag] === true ? `--${flag}` : `--${flag} ${values[flag]}`));
+    .map((flag) => `--${flag} ${values[flag]}`);
   if (values.write && values.profile) throw new Error('--profile distorts the figures: drop it or --write.');
 
   return {
     cases: choose('cases', values.cases, CASES),
     contenders: choose('contenders', values.contenders, Object.keys(CONTENDERS)),
     sizes: [...new Set(values.sizes?.split(',').map(parseSize) ?? SIZES)],
-    rounds: positive('rounds') ?? 7,
+    rounds: positive('rounds') ?? 5,
     count: positive('count'),
     scale: positive('scale', false) ?? 1,
     inFlight: positive('in-flight'),
-    disk: values.disk,
+    warmUp: positive('warm-up'),
     build: !values['no-build'],
     profile: path('profile'),
     save: path('save'),

@@ -1,11 +1,30 @@
-// What is measured. A case has entrants, each a process; they take turns, round after round.
+// What is measured. A case has entrants, which take turns, round after round.
 import { CONTENDERS } from './contenders/index.js';
 
 const KIB = 1024;
 const MIB = KIB * KIB;
 export const SIZES = [256, 4 * KIB, MIB];
 
-/** `counts` (messages a round) and `inFlight` go by SIZES. A case is left out at a size that has no count. */
+const MOVERS = { ours: {}, previous: {}, amqplib: {} };
+const TRANSPORTS = { ours: { file: 'transport', label: 'AmqpServer and AmqpClient' }, microservices: {} };
+
+const moving = (title, workload, queueType) => ({
+  title: `${title}, ${queueType}`,
+  options: { workload, queueType },
+  only: MOVERS,
+  inFlight: [500],
+  counts: [25_000],
+});
+
+const throughTransport = (noAck) => ({
+  title: `Requests through a ClientProxy, noAck: ${noAck}`,
+  options: { workload: 'rpc', noAck, asWritten: true },
+  only: TRANSPORTS,
+  inFlight: [100],
+  counts: [15_000],
+});
+
+/** `only` narrows a case to some contenders. `counts` (messages a round) and `inFlight` go by SIZES. A case is left out at a size that has no count. */
 const COMPARISONS = {
   'publish-classic': {
     title: 'Publish, classic',
@@ -40,11 +59,17 @@ const COMPARISONS = {
   'rpc-serial': {
     title: 'Requests, serial',
     options: { workload: 'rpc' },
-    inFlight: [1, 1],
-    counts: [2000, 1500],
-    // One round would end before the JIT compiler has, and the next would time that.
-    warmUp: 5000,
+    inFlight: [1],
+    counts: [3000],
+    // With fewer calls the round would time the JIT compiler.
+    warmUp: 3000,
   },
+  'transport-manual': throughTransport(false),
+  'transport-auto': throughTransport(true),
+  'park-classic': moving('Parking', 'park', 'classic'),
+  'park-quorum': moving('Parking', 'park', 'quorum'),
+  'replay-classic': moving('Replay', 'replay', 'classic'),
+  'replay-quorum': moving('Replay', 'replay', 'quorum'),
 };
 
 const tenTimes = (title, options, setting, base, count) => ({
@@ -61,7 +86,7 @@ const RELAY = { workload: 'relay', inFlight: 500 };
 
 /** Each is set up in contenders/app.js. */
 const FEATURES = {
-  plain: 'An async handler',
+  plain: 'A plain handler',
   enhancers: 'With a guard, a pipe and a schema',
   correlationId: 'With a correlationId',
   telemetry: 'With telemetry',
@@ -99,28 +124,34 @@ export function sizeName(size) {
 }
 
 /** The cases that the command line asks for. */
-export function planCases({ cases, contenders, sizes, count, scale, inFlight }) {
+export function planCases({ cases, contenders, sizes, count, scale, inFlight, warmUp }, previousRelease) {
   const scaled = (usual) => count ?? Math.ceil(usual * scale);
+  const amounts = (usual, usualWarmUp) => ({
+    count: scaled(usual),
+    warmUp: warmUp ?? Math.ceil(usualWarmUp ? usualWarmUp * scale : scaled(usual) / 5),
+  });
   const chosen = (table) => Object.entries(table).filter(([name]) => cases.includes(name));
 
   const comparisons = sizes.flatMap((size) =>
-    chosen(COMPARISONS).flatMap(([name, { title, options, warmUp, ...bySize }]) => {
+    chosen(COMPARISONS).flatMap(([name, { title, options, only, warmUp: usualWarmUp, ...bySize }]) => {
       const column = SIZES.findIndex((limit) => size <= limit || limit === MIB);
-      if (!bySize.counts[column]) return [];
+      const entered = contenders.filter((contender) => !only || contender in only);
+      if (!bySize.counts[column] || entered.length === 0) return [];
       const window = (name !== 'rpc-serial' && inFlight) || bySize.inFlight[column];
       return {
         name,
         size,
         title: `${title}, ${sizeName(size)}`,
         inFlight: window,
-        count: scaled(bySize.counts[column]),
-        warmUp: warmUp && scaled(warmUp),
-        entrants: contenders.map((contender) => ({
+        ...amounts(bySize.counts[column], usualWarmUp),
+        entrants: entered.map((contender) => ({
           label: CONTENDERS[contender],
           contender,
           size,
           inFlight: window,
           ...options,
+          ...(contender === 'previous' && { file: 'ours', library: `${previousRelease}/lib/index.js` }),
+          ...only?.[contender],
         })),
       };
     }),
@@ -130,7 +161,7 @@ export function planCases({ cases, contenders, sizes, count, scale, inFlight }) 
       name,
       title,
       solo: true,
-      count: scaled(usual),
+      ...amounts(usual),
       entrants: entrants.map((entrant) => ({ contender: 'ours', size: SIZES[0], ...entrant })),
     })),
   );

@@ -45,8 +45,8 @@ export async function startContender(options) {
       child.stdin.write('.');
       return answer(`finish ${round.count} messages`, round.count);
     },
-    async close() {
-      child.send('close');
+    async close({ checkSingletons }) {
+      child.send({ close: true, checkSingletons });
       const status = await within(patienceFor(0), 'close', exit);
       if (status !== 0) throw failure(`ended (${status}) while closing`);
     },

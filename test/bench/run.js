@@ -1,4 +1,5 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { releasedFolder } from '../support/released.js';
 import { parseArguments, USAGE } from './arguments.js';
 import { planCases } from './cases.js';
 import { readPage, setupList, writePages } from './page.js';
@@ -10,7 +11,7 @@ const print = (block) => block && console.log(`${block}\n`);
 
 async function measure(options) {
   const { command, rounds, contenders } = options;
-  const plans = planCases(options);
+  const plans = planCases(options, await releasedFolder());
   if (plans.length === 0)
     throw new Error('Nothing to run: these cases need another size, or the contender "ours".');
   installPeers();
@@ -18,7 +19,7 @@ async function measure(options) {
   if (options.profile) mkdirSync(options.profile, { recursive: true });
 
   const { startBroker } = await import('./broker.js');
-  const broker = await startBroker(options);
+  const broker = await startBroker();
   const setup = { command, rounds, broker: broker.description, ...describeSetup(contenders) };
   const run = { setup, results: [] };
   print(setupList(setup));

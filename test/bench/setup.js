@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import os from 'node:os';
 import { join } from 'node:path';
+import { PREVIOUS_VERSION } from '../support/released.js';
 import { CONTENDERS } from './contenders/index.js';
 
 const HERE = import.meta.dirname;
@@ -39,7 +40,8 @@ export function buildLibrary() {
 /** The machine and the versions. */
 export function describeSetup(contenders) {
   const nest = peerVersion('@nestjs/core');
-  const versionOf = (name) => (name === 'ours' ? manifest(ROOT).version : peerVersion(CONTENDERS[name]));
+  const own = { ours: manifest(ROOT).version, previous: PREVIOUS_VERSION };
+  const versionOf = (name) => own[name] ?? peerVersion(CONTENDERS[name]);
   const memory = Math.round(os.totalmem() / 2 ** 30);
   return {
     hardware: `${os.cpus()[0].model.trim()}, ${os.availableParallelism()} cores, ${memory} GiB`,

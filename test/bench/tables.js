@@ -31,7 +31,12 @@ function table(rows, isText) {
 function comparisonsIn({ name, solo, rows }) {
   if (solo) return rows.length === 2 ? [['Second ÷ first']] : [];
   const builtIn = name.startsWith('rpc') ? [['Ours ÷ best with RPC built in', RPC_BUILT_IN]] : [];
-  return [['Ours ÷ best peer'], ...builtIn, ['Ours ÷ bare loop', ['bare']]];
+  return [
+    ['Ours ÷ best peer'],
+    ...builtIn,
+    ['Ours ÷ previous release', ['previous']],
+    ['Ours ÷ bare loop', ['bare']],
+  ];
 }
 
 export function caseTable(result) {
@@ -61,15 +66,24 @@ export function summaryTable(results) {
       figure(rowOf(result, 'ours').cpu),
       times(ratio(result, 'rate')),
       times(ratio(result, 'cpu')),
+      times(ratio(result, 'cpu', ['previous'])),
       percent(ratio(result, 'rate', ['bare'])),
     ]);
   const inApp = (results.find(({ name }) => name === 'app')?.rows ?? []).map(({ label, rate, cpu }) => [
     label,
     figure(rate),
     figure(cpu),
-    ...['', '', ''],
+    ...['', '', '', ''],
   ]);
-  const head = ['', COLUMNS.rate, COLUMNS.cpu, 'Rate ÷ best peer', 'CPU ÷ best peer', 'Of the limit'];
+  const head = [
+    '',
+    COLUMNS.rate,
+    COLUMNS.cpu,
+    'Rate ÷ best peer',
+    'CPU ÷ best peer',
+    'CPU ÷ previous release',
+    'Of the limit',
+  ];
   return table([head, ...compared, ...inApp], (column) => column === 0);
 }
 

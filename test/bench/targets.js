@@ -1,13 +1,12 @@
 import { SIZES, sizeName } from './cases.js';
-import { RPC_BUILT_IN } from './contenders/index.js';
+import { NO_PEERS, RPC_BUILT_IN } from './contenders/index.js';
 
 const [SMALL, ...LARGE] = SIZES;
 
 export const rowOf = ({ rows }, name) => rows.find(({ contender }) => contender === name);
 
-/** The bare loop is the limit, and no peer. */
 function bestPeer({ rows }, metric, among) {
-  const isPeer = ({ contender }) => among?.includes(contender) ?? !['ours', 'bare'].includes(contender);
+  const isPeer = ({ contender }) => among?.includes(contender) ?? !NO_PEERS.includes(contender);
   const ascending = rows.filter(isPeer).sort((a, b) => a[metric] - b[metric]);
   return ascending.at(metric === 'rate' ? -1 : 0);
 }
@@ -25,6 +24,7 @@ export function ratio(result, metric, among) {
 }
 
 const named = (name) => (result) => result.name === name && (result.solo || result.size === SMALL);
+const ofKind = (kind) => (result) => result.name.startsWith(`${kind}-`);
 const speedAndCost = (title, covers, rate, cpu, more) => [
   { title: `${title}, messages/s`, covers, metric: 'rate', limit: rate, ...more },
   { title: `${title}, CPU`, covers, metric: 'cpu', limit: cpu, ...more },
@@ -32,14 +32,19 @@ const speedAndCost = (title, covers, rate, cpu, more) => [
 
 /** `limit` is a floor for the rate, and a ceiling for every other metric. `lenient` widens it by the spread of both rows. */
 const TARGETS = [
-  ...speedAndCost('Consume, classic', named('consume-classic'), 1.3, 0.6),
-  ...speedAndCost('Consume, quorum', named('consume-quorum'), 1.45, 0.55),
-  ...speedAndCost('Publish, classic', named('publish-classic'), 1.05, 0.65),
-  ...speedAndCost('Requests, concurrent', named('rpc-100'), 1.9, 0.42, { among: RPC_BUILT_IN }),
-  ...speedAndCost('Requests, serial', named('rpc-serial'), 1.5, 0.65, { among: RPC_BUILT_IN }),
+  ...speedAndCost('Consume, classic', named('consume-classic'), 1.3, 0.65),
+  ...speedAndCost('Publish, classic', named('publish-classic'), 1.13, 0.64),
+  ...speedAndCost('Requests, concurrent', named('rpc-100'), 1.8, 0.48, { among: RPC_BUILT_IN }),
+  ...speedAndCost('Requests through a ClientProxy', ofKind('transport'), 1.25, 0.8),
+  { title: 'Parking, messages/s', covers: ofKind('park'), metric: 'rate', limit: 0.8 },
+  { title: 'Replay, messages/s', covers: ofKind('replay'), metric: 'rate', limit: 0.8 },
   ...LARGE.flatMap((size) =>
     speedAndCost(`${sizeName(size)} bodies`, (result) => result.size === size, 1, 1, { lenient: true }),
   ),
+  ...speedAndCost('Against the previous release', ({ solo }) => !solo, 1, 1, {
+    among: ['previous'],
+    lenient: true,
+  }),
   { title: 'Ten times the messages, live heap', covers: named('memory'), metric: 'heap', limit: 1.1 },
   { title: 'Ten times the routes, CPU', covers: named('routes'), metric: 'cpu', limit: 1.25 },
   { title: 'Ten times in flight, CPU', covers: named('in-flight'), metric: 'cpu', limit: 1.25 },

@@ -51,6 +51,18 @@ export function replyOptions(correlationId) {
   return options;
 }
 
+/** Those of a message that we have parked. */
+export const parkedHeaders = (queue) => ({
+  'retry-attempt': 1,
+  'original-exchange': '',
+  'original-routing-key': queue,
+  'original-queue': queue,
+  'error-name': 'PermanentError',
+  'error-message': 'It is sold out',
+  'error-stack': 'PermanentError: It is sold out\n    at Shop.reserve (file:///app/dist/shop.js:31:13)',
+  'error-time': new Date().toISOString(),
+});
+
 /** For clients that declare the queue which they consume from. */
 export const queueOptions = (queueType = 'classic') => ({
   durable: true,

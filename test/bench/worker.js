@@ -1,4 +1,4 @@
-// The process of one contender in one case. contender-process.js holds the other end.
+// The process of one contender in one round. contender-process.js holds the other end.
 import { on } from 'node:events';
 import { readSync, writeFileSync } from 'node:fs';
 import { Session } from 'node:inspector/promises';
@@ -51,8 +51,7 @@ async function measure(workload, { count, profile, collect }) {
   return {
     rate: count / seconds,
     cpu: (user + system) / count,
-    p50: percentile(0.5),
-    p99: percentile(0.99),
+    ...(!workload.hasNoLatency && { p50: percentile(0.5), p99: percentile(0.99) }),
     rss: rss / 2 ** 20,
     heap: collect ? process.memoryUsage().heapUsed / 2 ** 20 : undefined,
   };
@@ -76,14 +75,16 @@ async function checkSingletons() {
 process.on('disconnect', () => process.exit(1));
 const commands = on(process, 'message');
 const options = JSON.parse(process.argv[2]);
-const contender = await import(`./contenders/${options.contender}.js`);
+const contender = await import(`./contenders/${options.file ?? options.contender}.js`);
 const workload = await workloads[options.workload](contender, options);
 await tell('started');
 
 for await (const [command] of commands) {
-  if (command === 'close') break;
-  await tell(await measure(workload, command));
+  if (!command.close) {
+    await tell(await measure(workload, command));
+    continue;
+  }
+  await workload.close();
+  if (command.checkSingletons) await checkSingletons();
+  process.exit(0);
 }
-await workload.close();
-await checkSingletons();
-process.exit(0);

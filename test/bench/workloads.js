@@ -1,5 +1,6 @@
 // The measured loops, the same for every contender. Each resolves with `close()` and `run(latencies)`, which
 // moves one message for each element of `latencies` and stores there how many milliseconds it took.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { bodies, FIRST_ID } from './wire.js';
 
 /** Runs `step(index)` for every index, `inFlight` at a time. */
@@ -22,6 +23,12 @@ function fail(reason) {
   console.error(reason);
   process.exit(1);
 }
+
+/** Real handlers are async, and wait for something. This waits as briefly as it can, so that only the client is measured. */
+const asHandler = (work) => async (body) => {
+  await Promise.resolve();
+  return work(body);
+};
 
 /** Returns a check that a body is the whole message of an index. */
 function checker(size) {
@@ -50,8 +57,8 @@ export async function consume(contender, options) {
     const now = performance.now();
     latencies[received] = now - slots[received % prefetch];
     slots[received % prefetch] = now;
-    // One more turn of the event loop, for the last acks.
     received++;
+    // One more turn of the event loop, for the last acks.
     if (received === latencies.length) setImmediate(finish);
   }
   const run = (target) =>
@@ -59,17 +66,33 @@ export async function consume(contender, options) {
       [latencies, received, finish] = [target, 0, resolve];
       slots.fill(performance.now());
     });
-  const { close } = await contender.consumer({ ...options, prefetch, handle });
+  const { close } = await contender.consumer({ ...options, prefetch, handle: asHandler(handle) });
   return { close, run };
 }
 
 export async function rpc(contender, options) {
   const { inFlight, size } = options;
   const prefetch = Math.max(inFlight, 50);
-  const { send, close } = await contender.rpc({ ...options, prefetch, handle: (body) => body });
+  const { send, close } = await contender.rpc({ ...options, prefetch, handle: asHandler((body) => body) });
   const bodyOf = bodies(size);
   const check = checker(size);
   return { close, run: (latencies) => keepInFlight(inFlight, latencies, (i) => send(bodyOf(i)), check) };
+}
+
+/** A message is done when its copy in the error queue is confirmed. */
+export async function park(contender, options) {
+  const { parked, close } = await contender.parker({ ...options, prefetch: options.inFlight });
+  let goal = 0;
+  async function run({ length }) {
+    goal += length;
+    while (parked() < goal) await sleep(2);
+  }
+  return { close, run, hasNoLatency: true };
+}
+
+export async function replay(contender, options) {
+  const { replay: replayAll, close } = await contender.replayer({ ...options, prefetch: options.inFlight });
+  return { close, run: ({ length }) => replayAll(length), hasNoLatency: true };
 }
 
 /** Publishes and consumes at once. A message is done when it is both confirmed and handled. */
@@ -90,6 +113,10 @@ export async function relay(contender, options) {
     await send(body);
     return arrival;
   }
-  const { send, close } = await contender.relay({ ...options, prefetch: inFlight, handle });
+  const { send, close } = await contender.relay({
+    ...options,
+    prefetch: inFlight,
+    handle: asHandler(handle),
+  });
   return { close, run: (latencies) => keepInFlight(inFlight, latencies, step, check) };
 }

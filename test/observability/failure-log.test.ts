@@ -77,6 +77,24 @@ describe('A failure', () => {
     expect(events.filter(({ type }) => type === 'failed')).toMatchObject([{ error: { name: 'TypeError' } }]);
   });
 
+  it("shows the app's frames, and none of the library's, in the log and in the parked copy", async () => {
+    function reserveStock() {
+      throw new PermanentError('Sold out');
+    }
+    const { broker, events, entries } = await mailer(reserveStock);
+    await broker.publish('q', 1);
+    await settled(events, 1);
+
+    const { headers } = await broker.queue('q').errors.peek();
+    for (const stack of [entries[0]!.stack, headers['error-stack']]) {
+      const frames = stack.split('\n').slice(1);
+      expect(frames[0]).toContain('at reserveStock');
+      expect(frames.map((frame) => /[\w.-]+\.ts/.exec(frame)?.[0])).toEqual(
+        Array(2).fill('failure-log.test.ts'),
+      );
+    }
+  });
+
   it("has a field for its stack in Nest's JSON log", async () => {
     const records: unknown[] = [];
     class Recording extends ConsoleLogger {

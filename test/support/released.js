@@ -5,7 +5,8 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { spawnFixture } from './fixture.js';
 
-/** Version 0.2.0. */
+/** The `package.json` of that commit still says 0.1.0. */
+export const PREVIOUS_VERSION = '0.2.0';
 const COMMIT = 'fe319ca3677ca854b3c8444746331e4e609f464f';
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 // Under node_modules, the release finds the same Nest as today's code, and no tool mistakes it for source.

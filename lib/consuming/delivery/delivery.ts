@@ -55,6 +55,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   denied = false;
   /** It is a request, and its reply has been sent. */
   replied = false;
+  /** Whether what its handler publishes inherits its `correlationId`. */
+  passesOnCorrelationId = true;
   /** Why it cannot be settled, while that is so. */
   obstacle: string | undefined = undefined;
   /** On a route that keeps turns until a delivery is settled: its `orderBy` key once that is known, and its turn. */

@@ -33,7 +33,7 @@ export function admission(label: string, { throttle, asyncContext, eventLoop }: 
     message: Message,
     deliveries: readonly TrackedDelivery[],
   ): void | Promise<void> => {
-    const { correlationId } = message;
+    const correlationId = deliveries[0]!.passesOnCorrelationId ? message.correlationId : undefined;
     let result: void | Promise<void>;
     for (const delivery of deliveries) delivery.run();
     try {

@@ -12,6 +12,7 @@ import { poisoned, type Isolation } from './isolation.js';
 
 // Taken at load, so that a test's fake timers do not hold deliveries up.
 const nextTick = process.nextTick.bind(process);
+const RESOLVED = Promise.resolve();
 
 export interface IntakeParts {
   flow: FlowControl;
@@ -102,7 +103,7 @@ export class Intake {
 
   private resumeAfterMicrotasks(): void {
     this.busy = true;
-    void Promise.resolve().then(this.resumeAtNextTick);
+    void RESOLVED.then(this.resumeAtNextTick);
   }
 
   private readonly resumeAtNextTick = (): void => nextTick(this.resume);

@@ -1,7 +1,7 @@
 import { checkOptions } from '../../client/check-options.js';
 import { ConfigError, PermanentError } from '../../protocol/errors.js';
 import type { Message } from '../message.js';
-import { catching, incomingPlugFrom, type Plug } from '../plug.js';
+import { catching, incomingPlugFrom, plugFrom, type Plug } from '../plug.js';
 import { retryPolicy, retrySchema, type RetryOptions } from '../retry-policy.js';
 
 /**
@@ -25,10 +25,25 @@ export function retry(options?: RetryOptions): Plug {
   });
 }
 
+/** Does what `errorQueue()` and `retry()` do together, with one promise and one `throw` less for each message. */
+export function retryOrPark(): Plug {
+  return plugFrom((next) =>
+    catching(next, (message, error) => {
+      if (!askForRetry(message, error)) message.park(error);
+    }),
+  );
+}
+
 function retryOrThrow(message: Message, error: unknown): void {
-  if (message.attempt >= message.retryPolicy.attempts || !isRetryable(message, error)) throw error;
+  if (!askForRetry(message, error)) throw error;
+}
+
+/** Returns false, and leaves the message alone, if the error is not to be retried. */
+function askForRetry(message: Message, error: unknown): boolean {
+  if (message.attempt >= message.retryPolicy.attempts || !isRetryable(message, error)) return false;
   message.error = error;
   message.retry(message.retryDelay);
+  return true;
 }
 
 function isRetryable(message: Message, error: unknown): boolean {

@@ -20,8 +20,8 @@ async function subscribe({ url, queue, prefetch }, onMessage) {
   const connection = await connect(url);
   const channel = await connection.createChannel();
   await channel.prefetch(prefetch);
-  await channel.consume(queue, (message) => {
-    onMessage(message, channel);
+  await channel.consume(queue, async (message) => {
+    await onMessage(message, channel);
     channel.ack(message);
   });
   return { close: () => channel.close().then(() => connection.close()) };
@@ -32,8 +32,8 @@ export function consumer({ handle, ...options }) {
 }
 
 export async function rpc({ handle, ...options }) {
-  const server = await subscribe(options, ({ content, properties }, channel) => {
-    const reply = toJson(handle(fromJson(content)));
+  const server = await subscribe(options, async ({ content, properties }, channel) => {
+    const reply = toJson(await handle(fromJson(content)));
     channel.sendToQueue(properties.replyTo, reply, replyOptions(properties.correlationId));
   });
   const connection = await connect(options.url);
@@ -49,4 +49,41 @@ export async function rpc({ handle, ...options }) {
       channel.sendToQueue(options.queue, toJson(body), properties);
     });
   return { send, close: () => Promise.all([server.close(), connection.close()]) };
+}
+
+/** Acks each message when its copy is confirmed. It parses nothing, and adds no header. */
+async function mover({ url, prefetch }) {
+  const [reader, writer] = await Promise.all([connect(url), connect(url)]);
+  const [source, target] = await Promise.all([reader.createChannel(), writer.createConfirmChannel()]);
+  await source.prefetch(prefetch);
+  const move = (from, to, onMoved) =>
+    source.consume(from, (message) => {
+      target.sendToQueue(to, message.content, { ...message.properties, mandatory: true }, (error) => {
+        if (error) throw error;
+        source.ack(message);
+        onMoved();
+      });
+    });
+  const close = () => source.close().then(() => Promise.all([reader.close(), writer.close()]));
+  return { move, source, close };
+}
+
+export async function parker({ queue, ...options }) {
+  const { move, close } = await mover(options);
+  let parked = 0;
+  await move(queue, `${queue}.error`, () => parked++);
+  return { parked: () => parked, close };
+}
+
+export async function replayer({ queue, ...options }) {
+  const { move, source, close } = await mover(options);
+  async function replay(count) {
+    let left = count;
+    let finish;
+    const finished = new Promise((resolve) => (finish = resolve));
+    const { consumerTag } = await move(`${queue}.error`, queue, () => --left === 0 && finish());
+    await finished;
+    await source.cancel(consumerTag);
+  }
+  return { replay, close };
 }

@@ -41,7 +41,7 @@ export async function consumer({ url, queue, prefetch, handle, feature }) {
       UsePipes({ transform: (order) => ({ ...order, customer: order.customer.toLowerCase() }) }),
     );
   }
-  return start(url, [Handler], {
+  return start({ url }, [Handler], {
     telemetry: feature === 'telemetry',
     topology: { declareFailureQueues: true },
   });

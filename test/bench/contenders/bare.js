@@ -1,5 +1,5 @@
 // The limit for any client: the same bytes on the wire, from frames that are encoded once, with no checks at all.
-// It does the JSON, acks a quarter of the prefetch at a time, and relies on confirms and replies coming in order.
+// It does the JSON, acks a quarter of the prefetch at a time without waiting for the handlers, and relies on confirms and replies coming in order.
 import { randomUUID } from 'node:crypto';
 import { openLink } from '../bare-link.js';
 import { fromJson, publishOptions, REPLY_QUEUE, replyOptions, requestOptions } from '../wire.js';
@@ -53,9 +53,9 @@ export async function rpc({ handle, ...options }) {
   const { url, queue, size } = options;
   const correlationId = randomUUID();
   let reply;
-  const server = await subscribe(options, (body, link) => {
+  const server = await subscribe(options, async (body, link) => {
     reply ??= link.publisherOf(link.firstProperties.replyTo, replyOptions(correlationId), size);
-    reply(JSON.stringify(handle(body)));
+    reply(JSON.stringify(await handle(body)));
   });
   const client = await openLink(url);
   const request = client.publisherOf(

@@ -31,8 +31,8 @@ async function subscribe({ queue, prefetch, ...options }, onMessage) {
 }
 
 export function consumer({ handle, ...options }) {
-  return subscribe(options, (message) => {
-    handle(bodyOf(message));
+  return subscribe(options, async (message) => {
+    await handle(bodyOf(message));
     return message.ack();
   });
 }
@@ -40,7 +40,7 @@ export function consumer({ handle, ...options }) {
 export async function rpc({ handle, ...options }) {
   const server = await subscribe(options, async (message) => {
     const { replyTo, correlationId } = message.properties;
-    await publish(message.channel, replyTo, handle(bodyOf(message)), replyOptions(correlationId));
+    await publish(message.channel, replyTo, await handle(bodyOf(message)), replyOptions(correlationId));
     await message.ack();
   });
   const { channel, close } = await connect(options);

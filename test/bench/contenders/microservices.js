@@ -34,17 +34,20 @@ const transport = ({ url, queue, queueType }, options) => ({
   },
 });
 
-async function connect(options) {
-  const client = ClientProxyFactory.create(transport(options, { persistent: true }));
+/** How the options of Nest's transport become those of a microservice, and a client. */
+const NESTS_OWN = { serve: (settings) => settings, call: (settings) => ClientProxyFactory.create(settings) };
+
+async function connect(options, { call } = NESTS_OWN) {
+  const client = call(transport(options, { persistent: true }));
   await client.connect();
   return client;
 }
 
-async function listen({ prefetch, handle, ...options }, decorator) {
+async function listen({ prefetch, handle, noAck = false, ...options }, decorator, { serve } = NESTS_OWN) {
   class Handler {
-    handle(body, context) {
-      const result = handle(body);
-      context.getChannelRef().ack(context.getMessage());
+    async handle(body, context) {
+      const result = await handle(body);
+      if (!noAck) context.getChannelRef().ack(context.getMessage());
       return result;
     }
   }
@@ -54,7 +57,7 @@ async function listen({ prefetch, handle, ...options }, decorator) {
   Controller()(Handler);
   const app = await NestFactory.createMicroservice(moduleClass({ controllers: [Handler] }), {
     ...APP_OPTIONS,
-    ...transport(options, { noAck: false, prefetchCount: prefetch }),
+    ...serve(transport(options, { noAck, prefetchCount: prefetch })),
   });
   await app.listen();
   return { close: () => app.close() };
@@ -70,13 +73,13 @@ export function consumer(options) {
   return listen(options, EventPattern(NEST_PATTERN));
 }
 
-export async function rpc({ handle, ...options }) {
-  const reply = (body) => new RmqRecord(handle(body), replyOptions());
-  const server = await listen({ ...options, handle: reply }, MessagePattern(NEST_PATTERN));
-  const client = await connect(options);
+/** With `asWritten` the app is as most are, and has no record that gives its messages our properties. */
+export async function rpc({ handle, asWritten, ...options }, ends) {
+  const wrap = (body, properties) => (asWritten ? body : new RmqRecord(body, properties()));
+  const reply = asWritten ? handle : async (body) => wrap(await handle(body), replyOptions);
+  const server = await listen({ ...options, handle: reply }, MessagePattern(NEST_PATTERN), ends);
+  const client = await connect(options, ends);
   const send = (body) =>
-    lastValueFrom(
-      client.send(NEST_PATTERN, new RmqRecord(body, requestOptions())).pipe(timeout(RPC_TIMEOUT)),
-    );
+    lastValueFrom(client.send(NEST_PATTERN, wrap(body, requestOptions)).pipe(timeout(RPC_TIMEOUT)));
   return { send, close: () => Promise.all([server.close(), client.close()]) };
 }

@@ -37,8 +37,8 @@ export function consumer({ handle, ...options }) {
 }
 
 export async function rpc({ handle, ...options }) {
-  const server = await subscribe(options, (message, reply) =>
-    reply(handle(message.body), replyOptions(message.correlationId)),
+  const server = await subscribe(options, async (message, reply) =>
+    reply(await handle(message.body), replyOptions(message.correlationId)),
   );
   const connection = connect(options);
   const client = connection.createRPCClient({ timeout: RPC_TIMEOUT });
