@@ -9,8 +9,8 @@ export function figuresOf(
   breakerHolds: boolean,
 ): Figures {
   const { acked, retried, parked, rejected, duplicates, expired } = settler.counts;
-  const open = sessions.filter(({ voided }) => !voided.aborted);
-  const pending = open.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
+  const open = openAmong(sessions);
+  const pending = countUnsettled(open);
   const running = open.reduce((sum, session) => sum + session.running, 0);
   const { calls, busy } = flow.clock;
   return {
@@ -27,4 +27,13 @@ export function figuresOf(
     prefetched: Math.max(0, pending - running - waits.size),
     limit: breakerHolds ? 'breaker' : flow.bindingLimit,
   };
+}
+
+/** Those whose deliveries the broker has not taken back. */
+export function openAmong(sessions: readonly ConsumerSession[]): ConsumerSession[] {
+  return sessions.filter(({ voided }) => !voided.aborted);
+}
+
+export function countUnsettled(sessions: readonly ConsumerSession[]): number {
+  return sessions.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
 }

@@ -1,46 +1,30 @@
 import * as v from 'valibot';
 import { checkOptions, optionsObject } from '../client/check-options.js';
 import type { Connection } from '../client/connection.js';
-import { ChannelError, TimeoutError } from '../client/errors.js';
-import type { EventSink } from '../common/emitter.js';
+import { TimeoutError } from '../client/errors.js';
 import { cut, quote } from '../common/text.js';
 import { ignore, reasonOf } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
-import type { Settings } from '../config/broker-options.js';
 import { MOST_RETRY_WAITS } from '../instances/announcement.js';
-import type { Fleet } from '../instances/fleet.js';
-import type { FailedEvent, MessageEvent } from '../pipeline/message-events.js';
-import { isRefusal } from '../pool/dialer.js';
-import type { Pool } from '../pool/pool.js';
 import type { ReconnectingConnection } from '../pool/reconnecting-connection.js';
-import { AmqpError, LimitError } from '../protocol/errors.js';
-import { isInExclusiveUse, mayPass } from '../rabbitmq/replies.js';
-import type { TopologyKeeper } from '../topology/keeper.js';
-import { isLasting } from '../topology/topology.js';
+import { AmqpError } from '../protocol/errors.js';
 import { ConsumedQueue } from './consumer/consumed-queue.js';
 import type { Consumer } from './consumer/consumer.js';
-import { createQuitConsumer } from './consumer/quit-consumer.js';
-import type { ConsumerSession } from './consumer/session.js';
 import type { SubscriptionCounts } from './delivery/settler.js';
 import type { SideQueues } from './delivery/side-queues.js';
-import type { Feed, FeedContext, Partitioning } from './feed.js';
-import { figuresOf } from './figures.js';
+import { feedContextOf, type FeedHost } from './feed-context.js';
+import type { Feed } from './feed.js';
+import { countUnsettled, figuresOf, openAmong } from './figures.js';
+import { awaitFirstConsumer } from './first-consumer.js';
 import { Breaker } from './flow/breaker.js';
 import { Membership, type Member } from './membership.js';
-import { quitQueueName, type QueuePlan } from './plan.js';
+import type { QueuePlan } from './plan.js';
 import { QueueFeed } from './queue-feed.js';
-import { QueueProcessor, type ProcessorParts } from './queue-processor.js';
+import { QueueProcessor } from './queue-processor.js';
+import { createQuitConsumer } from './quit-consumer.js';
 import { stallOf } from './stall.js';
-import type { PauseOptions, Subscription, SubscriptionEvent, SubscriptionState } from './subscription.js';
-
-export interface SubscriptionParts extends Omit<ProcessorParts, 'backoff'> {
-  settings: Settings;
-  pool: Pool;
-  fleet: Fleet;
-  partitioning: Partitioning;
-  keeper: TopologyKeeper;
-  events: EventSink<SubscriptionEvent | MessageEvent | FailedEvent>;
-}
+import type { SubscriptionParts } from './subscription-parts.js';
+import type { PauseOptions, Subscription, SubscriptionState } from './subscription.js';
 
 /** The list that a subscription is in. */
 export interface SubscriptionOwner {
@@ -99,10 +83,10 @@ export class QueueSubscription implements Subscription {
         this.follow();
       },
     });
-    this.feed = partitions
-      ? partitioning.createFeed(this.feedContext())
-      : new QueueFeed(this.feedContext(), keeper.mayDeclare);
-    this.quitter = quitQueue ? this.createQuitter() : undefined;
+    const context = feedContextOf(this.feedHost(), parts);
+    this.feed = partitions ? partitioning.createFeed(context) : new QueueFeed(context, keeper.mayDeclare);
+    const onQuit = (): void => void this.quit().catch(ignore);
+    this.quitter = quitQueue ? createQuitConsumer(plan, this.link, parts, onQuit) : undefined;
   }
 
   get queue(): string {
@@ -118,8 +102,7 @@ export class QueueSubscription implements Subscription {
   }
 
   get counts(): SubscriptionCounts {
-    const open = this.feed.sessions.filter(({ voided }) => !voided.aborted);
-    return { ...this.processor.settler.counts, pending: countUnsettled(open) };
+    return { ...this.processor.settler.counts, pending: countUnsettled(openAmong(this.feed.sessions)) };
   }
 
   get partitions(): readonly number[] {
@@ -179,26 +162,8 @@ export class QueueSubscription implements Subscription {
   }
 
   /** Waits for its first consumer, and throws what waiting cannot mend. */
-  async ready(timeout: number): Promise<void> {
-    let expired = false;
-    const refused = (): boolean =>
-      (this.feed.error instanceof ChannelError && !mayPass(this.feed.error)) ||
-      this.feed.error instanceof LimitError;
-    const fatal = (): boolean => isRefusal(this.problem) || isLasting(this.problem) || refused();
-    // Another instance has the queue, and this one stands by.
-    const standingBy = (): boolean => isInExclusiveUse(this.feed.error);
-    const reached = this.feed.reached(() => expired || standingBy() || fatal());
-    await within(timeout, reached, () => {
-      expired = true;
-    });
-    const { problem: cause } = this;
-    if (this.feed.consuming || standingBy() || !(expired || fatal())) return;
-    const what = `Cannot consume from ${quote(this.queue)}`;
-    if (expired) {
-      const why = cause ? reasonOf(cause) : 'the broker did not answer.';
-      throw new TimeoutError('STARTUP_TIMEOUT', `${what} within startupTimeout: ${why}`, { cause });
-    }
-    throw refused() ? new AmqpError('SUBSCRIBE_FAILED', `${what}. ${reasonOf(cause)}`, { cause }) : cause!;
+  ready(timeout: number): Promise<void> {
+    return awaitFirstConsumer(this, this.feed, timeout);
   }
 
   async pause(options: PauseOptions = {}): Promise<void> {
@@ -315,64 +280,22 @@ export class QueueSubscription implements Subscription {
     if (breaker!.state === 'closed') this.parts.events.emit({ type: 'circuitClosed', queue });
   }
 
-  private feedContext(): FeedContext {
+  private feedHost(): FeedHost {
     const { source, processor, link, membership } = this;
-    const { events, settings, keeper, pool, log } = this.parts;
     return {
       source,
       processor,
-      log,
-      consumerOptions: {
-        link,
-        quota: pool.quota,
-        backoff: settings.backoff,
-        onFailure: (error) => events.emit({ type: 'subscribeFailed', queue: this.queue, error }),
-        onCancelled: ({ queue }, error) => {
-          membership.changed();
-          events.emit({ type: 'cancelled', queue, error });
-        },
-      },
-      prepare: async (connection, mustRedeclare) => {
-        const target = await source.prepare(connection, mustRedeclare);
-        const ahead = settings.declareFailureQueues && keeper.mayDeclare && !this.hasConsumed;
-        if (ahead) await processor.sideQueues.declareAll(connection);
-        await membership.check(connection);
-        return target;
-      },
+      link,
+      membership,
+      partitions: () => this.partitions,
       takesShare: () => this.takesShare,
-      onSubscribed: () => {
-        this.hasConsumed = true;
-        membership.changed();
-        events.emit({ type: 'subscribed', queue: this.queue });
-      },
-      onPartitionsChanged: () => {
-        membership.changed();
-        events.emit({ type: 'partitionsChanged', queue: this.queue, partitions: this.partitions });
-      },
+      hasConsumed: () => this.hasConsumed,
+      onSubscribed: () => (this.hasConsumed = true),
     };
   }
 
-  private createQuitter(): Consumer {
-    const { keeper, events, settings } = this.parts;
-    const queue = settings.naming(quitQueueName(this.plan.name), 'queue');
-    return createQuitConsumer({
-      queue,
-      keeper,
-      link: this.link,
-      quota: this.parts.pool.quota,
-      backoff: settings.backoff,
-      missing: keeper.inUse,
-      onQuit: () => {
-        this.drain(settings.shutdownTimeout).then(
-          () => events.emit({ type: 'quit', queue: this.queue }),
-          ignore,
-        );
-      },
-      onFailure: (error) => events.emit({ type: 'subscribeFailed', queue, error }),
-    });
+  private async quit(): Promise<void> {
+    await this.drain(this.parts.settings.shutdownTimeout);
+    this.parts.events.emit({ type: 'quit', queue: this.queue });
   }
-}
-
-function countUnsettled(sessions: readonly ConsumerSession[]): number {
-  return sessions.reduce((sum, { unsettled }) => sum + unsettled.size, 0);
 }

@@ -3,7 +3,8 @@ import { quote } from '../common/text.js';
 import type { RouteTable } from '../config/route-table.js';
 import { ConfigError } from '../protocol/errors.js';
 import { checkPlan, needsOf, planQueues, type Handler, type QueuePlan } from './plan.js';
-import { QueueSubscription, type SubscriptionParts } from './queue-subscription.js';
+import { QueueSubscription } from './queue-subscription.js';
+import type { SubscriptionParts } from './subscription-parts.js';
 import { warnOfWiring } from './wiring-warnings.js';
 
 /** The subscriptions of one broker, each with what it needs from the topology. */

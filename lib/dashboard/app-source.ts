@@ -1,3 +1,4 @@
+import { hostname } from 'node:os';
 import type { Broker } from '../broker/broker.js';
 import type { AmqpLogger } from '../common/log.js';
 import type { Outbox } from '../database/outbox/outbox.js';
@@ -35,7 +36,7 @@ export class AppSource implements Source {
     const { status, connections, outbox } = broker.health();
     return {
       title: shown(appName),
-      instance: nameOf(fleet.presences[0]),
+      instance: nameOf({ host: hostname(), pid: process.pid }),
       healthy: status === 'up',
       connections,
       outbox,

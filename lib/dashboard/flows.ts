@@ -108,7 +108,7 @@ export class Flows {
   }
 }
 
-export function nameOf({ host, pid }: Presence): string {
+export function nameOf({ host, pid }: Pick<Presence, 'host' | 'pid'>): string {
   return `${shown(host)}, process ${pid}`;
 }
 

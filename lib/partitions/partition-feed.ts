@@ -1,4 +1,5 @@
 import { clearInterval, setInterval } from 'node:timers';
+import { quote } from '../common/text.js';
 import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
@@ -174,14 +175,36 @@ class PartitionFeed implements Feed {
    * the partition has more that an earlier session, with a higher prefetch, has returned.
    */
   private async closeIfInOrder(session: ConsumerSession, partition: number): Promise<void> {
-    const isFullOfReturned = session.newestIsRedelivered && session.unsettled.size >= session.prefetch;
-    if (isFullOfReturned || this.asking.has(session)) return;
+    if (isFullOfReturned(session)) return this.reportIfStranded(session, partition);
+    if (this.asking.has(session)) return;
     this.asking.add(session);
     // Deliveries that are under way arrive before the answer. A refusal ends the session by itself.
     const counts = await session.channel.declareQueue(session.consumed, { passive: true }).catch(ignore);
     this.asking.delete(session);
     const mayHaveMoreReturned = session.newestIsRedelivered && counts?.messageCount !== 0;
     if (!mayHaveMoreReturned && !this.isWanted(partition)) session.retire('close');
+  }
+
+  /** A paused instance does not work off what it holds, so the partition's next owner waits for its resume. */
+  private reportIfStranded({ consumed }: ConsumerSession, partition: number): void {
+    const { log, processor } = this.context;
+    if (this.partitions.includes(partition) || !processor.flow.closed) return;
+    log.trouble(
+      `stranded ${consumed}`,
+      `This instance is paused, but keeps the partition ${quote(consumed)}, since giving back its redelivered messages ` +
+        'could reorder them. No other instance handles that partition until this one is resumed or stopped.',
+      'warn',
+    );
+  }
+
+  private reportIfReordered(session: ConsumerSession): void {
+    if (this.context.source.type !== 'quorum' || !isFullOfReturned(session)) return;
+    this.context.log.trouble(
+      `returned twice ${session.consumed}`,
+      `Redelivered messages have gone back to the partition ${quote(session.consumed)} once more. If a deploy has just ` +
+        'lowered prefetch, later messages of their keys may run before them.',
+      'warn',
+    );
   }
 
   private createConsumer(partition: number): Consumer {
@@ -200,7 +223,14 @@ class PartitionFeed implements Feed {
       },
       hooksFor: (session) => {
         const hooks = processor.hooksFor(session);
-        return { ...hooks, onDelivery: (received) => hooks.onDelivery(withPriority(received)) };
+        return {
+          ...hooks,
+          onDelivery: (received) => hooks.onDelivery(withPriority(received)),
+          onTakenBack: (cause) => {
+            this.reportIfReordered(session);
+            hooks.onTakenBack(cause);
+          },
+        };
       },
       onLeaving: (session, forGood) => {
         if (forGood || source.type !== 'quorum') return 'close';
@@ -214,4 +244,8 @@ class PartitionFeed implements Feed {
       onCancelled: (session, error) => error && consumerOptions.onCancelled?.(session, error),
     });
   }
+}
+
+function isFullOfReturned({ newestIsRedelivered, unsettled, prefetch }: ConsumerSession): boolean {
+  return newestIsRedelivered && unsettled.size >= prefetch;
 }

@@ -3,11 +3,11 @@ import { openSync, writeSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
-import { NestFactory } from '@nestjs/core';
-import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
+import { Subscribe } from 'nestjs-amqp-broker';
+import { startWorkerApp } from './worker-app.js';
 import { DEAD_LETTERS, delayOf, expirationOf, failsAlways, failsOnce, QUEUE } from './workload.js';
 
-const { name, role, urls, journal, earlyAck, prefix, maxLength } = JSON.parse(process.env.CHAOS!);
+const { name, journal, earlyAck, maxLength } = JSON.parse(process.env.CHAOS!);
 const file = openSync(journal, 'a');
 const note = (...fields) => writeSync(file, `${fields.join(' ')}\n`);
 
@@ -22,44 +22,24 @@ class Work {
   }
 }
 
-const app = await NestFactory.createApplicationContext(
-  {
-    module: class Worker {},
-    imports: [
-      AmqpModule.forRoot({
-        url: urls,
-        appName: name,
-        logger: {
-          log() {},
-          warn() {},
-          error: (line) => line.includes(' is parked in ') || console.log(name, line),
-        },
-        startup: 'background',
-        consume: role === 'consumer',
-        naming: (queue) => `${prefix}.${queue}`,
-        // At the default of a minute, a run would see few stalls through to their end.
-        connection: { heartbeat: 2000 },
-        topology: {
-          queues: [
-            { name: DEAD_LETTERS, type: 'quorum' },
-            {
-              name: QUEUE,
-              type: 'quorum',
-              maxLength,
-              overflow: 'reject-publish',
-              deadLetterExchange: '',
-              deadLetterRoutingKey: DEAD_LETTERS,
-              deadLetterStrategy: 'at-least-once',
-            },
-          ],
-        },
-      }),
+const { app, broker } = await startWorkerApp(Work, {
+  // At the default of a minute, a run would see few stalls through to their end.
+  connection: { heartbeat: 2000 },
+  topology: {
+    queues: [
+      { name: DEAD_LETTERS, type: 'quorum' },
+      {
+        name: QUEUE,
+        type: 'quorum',
+        maxLength,
+        overflow: 'reject-publish',
+        deadLetterExchange: '',
+        deadLetterRoutingKey: DEAD_LETTERS,
+        deadLetterStrategy: 'at-least-once',
+      },
     ],
-    providers: [Work],
   },
-  { logger: ['error'] },
-);
-const broker = app.get(Broker);
+});
 
 let last;
 const watch = setInterval(() => {

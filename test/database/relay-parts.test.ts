@@ -3,7 +3,27 @@ import { describe, expect, it } from '@jest/globals';
 import { BatchSender } from '../../lib/database/outbox/batch-sender.js';
 import { delayLeft, withExpirationLeft } from '../../lib/database/outbox/outgoing-row.js';
 import { Relay } from '../../lib/database/outbox/relay.js';
+import { partsOf } from '../../lib/database/outbox/round-rows.js';
 import { deferred, until } from '../support/wait.js';
+
+/** As the table gives rows. An error stands for a read that fails. */
+async function* inParts(...parts) {
+  for (const part of parts) yield await (part instanceof Error ? Promise.reject(part) : part);
+}
+
+describe('The parts of a round', () => {
+  it('keep the rows of a key together, and have every row once', () => {
+    const rows = Array.from({ length: 1500 }, (_, id) => ({
+      id,
+      hash: id % 3 === 0 ? null : String(id % 700),
+    }));
+    const parts = partsOf(rows);
+    expect(parts.length).toBeGreaterThan(2);
+    expect(parts.flat().sort((a, b) => a - b)).toEqual(rows.map(({ id }) => id));
+    const keys = parts.flatMap((ids) => [...new Set(ids.flatMap((id) => rows[id]!.hash ?? []))]);
+    expect(keys).toHaveLength(new Set(keys).size);
+  });
+});
 
 describe('A batch of rows', () => {
   /** The broker answers a row for the queue `silent` only when the test does. */
@@ -30,23 +50,19 @@ describe('A batch of rows', () => {
 
   it('sends no row after one of its key that was not confirmed, and deletes only what was', async () => {
     const { batches, sent, changes } = setUp();
-    await batches.send([
-      row(1, 'refusing', 7),
-      row(2, 'q', 7),
-      row(3, 'away', 8),
-      row(4, 'q', 8),
-      row(5, 'q'),
-    ]);
+    await batches.send(
+      inParts([row(1, 'refusing', 7), row(2, 'q', 7), row(3, 'away', 8), row(4, 'q', 8), row(5, 'q')]),
+    );
     expect(sent).toEqual([1, 3, 5]);
     expect(changes()).toEqual({ 1: { wait: 1000, error: 'no' }, 5: 'deleted' });
   });
 
   it('ends without the answer of a silent queue, holds that key, and records the answer later', async () => {
     const { batches, sent, owed, changes } = setUp();
-    await batches.send([row(1, 'silent', 7), row(2, 'q', 7), row(3, 'q', 8)]);
+    await batches.send(inParts([row(1, 'silent', 7), row(2, 'q', 7), row(3, 'q', 8)]));
     expect(changes()).toEqual({ 1: { wait: 11_000 }, 3: 'deleted' });
 
-    await batches.send([row(1, 'silent', 7), row(4, 'silent'), row(5, 'q')]);
+    await batches.send(inParts([row(1, 'silent', 7), row(4, 'silent'), row(5, 'q')]));
     expect(changes()).toMatchObject({ 4: { wait: 1000 }, 5: 'deleted' });
     owed.get(1).resolve({ kind: 'done' });
     await until(() => !batches.awaitsAnswers);
@@ -54,10 +70,17 @@ describe('A batch of rows', () => {
     expect(sent).toEqual([1, 3, 5]);
   });
 
+  it('records what it has sent when a later part cannot be read', async () => {
+    const { batches, changes } = setUp();
+    const parts = inParts([row(1, 'q'), row(2, 'silent')], new Error('away'));
+    await expect(batches.send(parts)).rejects.toThrow('away');
+    expect(changes()).toEqual({ 1: 'deleted', 2: { wait: 11_000 } });
+  });
+
   it('gives a queue that has not answered too few rows to block the connection', async () => {
     const { batches, sent } = setUp();
     const rows = (queue, from) => Array.from({ length: 500 }, (_, n) => row(from + n, queue));
-    await batches.send([...rows('silent', 0), ...rows('q', 1000)]);
+    await batches.send(inParts(rows('silent', 0), rows('silent', 500), rows('q', 1000)));
     expect(sent.filter((id) => id < 1000)).toHaveLength(100);
     expect(sent.filter((id) => id >= 1000)).toEqual(rows('q', 1000).map(({ id }) => id));
   });
@@ -70,7 +93,7 @@ describe('The relay', () => {
     const table: any = {
       mayHaveDueRows: async () => rows.length > 0,
       locked: (_ifTaken, work) => work({}),
-      due: async () => rows,
+      due: () => inParts(rows),
       selectByIds: async () => rows,
       postpone: async () => {},
       async delete(_tx, ids) {

@@ -67,6 +67,34 @@ describeBrokers('Partitions keep their order', (apps) => {
     await finished(240);
   });
 
+  /** An instance whose whole prefetch has been delivered before, and waits behind one handler. */
+  async function fullOfRedelivered() {
+    const fleet = await useFleet(apps, { partitions: 2 });
+    const gate = apps.gate();
+    const settings = { prefetch: 3, work: () => gate.promise, options: { shutdownTimeout: 50 } };
+    const first = await fleet.instance(settings);
+    await fleet.send(1, 6);
+    await until(() => first.subscription.counts.pending === 3);
+    await first.app.close();
+    const second = await fleet.instance(settings);
+    await until(() => second.subscription.counts.pending === 3);
+    return { ...second, gate };
+  }
+
+  it('and say so when a paused instance has to keep one for that', async () => {
+    const { subscription, logs } = await fullOfRedelivered();
+    await subscription.pause();
+    await until(() => logs.some((line) => /is paused, but keeps the partition/.test(line)));
+    expect(subscription.counts.pending).toBe(3);
+  });
+
+  it('or warn when redelivered messages are taken back once more', async () => {
+    const { subscription, logs } = await fullOfRedelivered();
+    expect(logs.join('\n')).not.toContain('once more');
+    await subscription.feed.sessions.find(({ unsettled }) => unsettled.size > 0).channel.close();
+    expect(logs.join('\n')).toMatch(/gone back to the partition .* once more/);
+  });
+
   it('with a schema that is asynchronous, and fails for a moment', async () => {
     let calls = 0;
     const schema = schemaOf(async (value) => {

@@ -1,4 +1,5 @@
 import { quote } from '../../common/text.js';
+import { recordLine } from '../../queues/record-line.js';
 import { recordOf } from '../../queues/record.js';
 import { ResolvedQueue } from '../../queues/resolved-queue.js';
 import { Scan } from '../../queues/scan.js';
@@ -24,8 +25,7 @@ export const exportQueue: Command = {
     try {
       for (let delivery = await scan.next(); delivery; delivery = await scan.next()) {
         if (delivery.bodySkipped) throw delivery.error!;
-        // For import, an unescaped U+FFFD is the sign of a file that was saved in the wrong encoding.
-        await terminal.print([JSON.stringify(recordOf(delivery)).replaceAll('\ufffd', '\\ufffd')]);
+        await terminal.print([recordLine(recordOf(delivery))]);
         terminal.progress(++count, scan.total);
       }
     } finally {

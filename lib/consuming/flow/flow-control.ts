@@ -58,6 +58,11 @@ export class FlowControl extends Emitter<{ change: [] }> {
     return throttle.hasRoom && preparing.size < this.mostPreparing && keys.waitingBytes < MOST_WAITING_BYTES;
   }
 
+  /** Whether a pause, the breaker or a stop lets no call start. */
+  get closed(): boolean {
+    return this.throttle.closed;
+  }
+
   /** Whether calls that are running take every place. */
   get full(): boolean {
     return this.throttle.full;

@@ -34,6 +34,10 @@ export class Throttle {
     return this.limit > 0 && this.waiting.length === 0;
   }
 
+  get closed(): boolean {
+    return this.limit === 0;
+  }
+
   get full(): boolean {
     return this.limit > 0 && this.running >= this.limit;
   }

@@ -1,3 +1,4 @@
+import { recordLine } from '../../queues/record-line.js';
 import type { DownloadEnd } from '../api.js';
 import { change, read, type Listener } from './server.js';
 
@@ -22,7 +23,7 @@ export async function fetchRecords(queue: string, fingerprints: readonly string[
 /** Saves a file that the command `import` takes, and resolves with the number of messages in it. */
 export async function download(queue: string, fingerprints: readonly string[]): Promise<number> {
   const records = await fetchRecords(queue, fingerprints);
-  const lines = records.map((record) => `${JSON.stringify(record).replaceAll('\ufffd', '\\ufffd')}\n`);
+  const lines = records.map((record) => `${recordLine(record)}\n`);
   const href = URL.createObjectURL(new Blob(lines, { type: 'application/x-ndjson' }));
   Object.assign(document.createElement('a'), { href, download: `${queue}.error.jsonl` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);

@@ -25,7 +25,6 @@ export interface Change {
 
 /** The state of one call of `send`. */
 interface Batch {
-  since: number;
   lastAnswer: number;
   ended: boolean;
   /** For each destination: how many rows have gone to it, and whether it has answered. */
@@ -54,17 +53,21 @@ export class BatchSender {
     return this.late.size > 0;
   }
 
-  /** It adds to `changes`, and never rejects. */
-  async send(rows: readonly DueRow[]): Promise<void> {
-    const since = performance.now();
-    const batch: Batch = {
-      since,
-      lastAnswer: since,
-      ended: false,
-      destinations: new Map(),
-      unanswered: new Map(),
-    };
-    const lines = Promise.all(linesOf(rows).map((line) => this.sendLine(line, batch)));
+  /** Sends each part while the next is being read, and adds to `changes`. It rejects only if the reading does. */
+  async send(parts: AsyncIterable<readonly DueRow[]>): Promise<void> {
+    const batch: Batch = { lastAnswer: 0, ended: false, destinations: new Map(), unanswered: new Map() };
+    const lines: Promise<void>[] = [];
+    try {
+      for await (const rows of parts) {
+        const readAt = performance.now();
+        for (const line of linesOf(rows)) lines.push(this.sendLine(line, readAt, batch));
+      }
+    } finally {
+      await this.awaitAnswers(Promise.all(lines), batch);
+    }
+  }
+
+  private async awaitAnswers(lines: Promise<unknown>, batch: Batch): Promise<void> {
     void lines.then(() => (batch.ended = true));
     batch.lastAnswer = performance.now();
     const patienceLeft = (): number => batch.lastAnswer + PATIENCE - performance.now();
@@ -76,18 +79,23 @@ export class BatchSender {
   }
 
   /** A row with a key waits for the confirm of the one before it, which might be refused. */
-  private async sendLine(line: readonly DueRow[], batch: Batch): Promise<void> {
+  private async sendLine(line: readonly DueRow[], readAt: number, batch: Batch): Promise<void> {
     for (const row of line) {
       if (this.late.size > 0 && this.late.has(identityOf(row))) return this.change(row, WHILE_UNANSWERED);
       const stored = this.sender.read(row);
-      const answer = 'kind' in stored ? stored : await this.sendRow(row, stored, batch);
+      const answer = 'kind' in stored ? stored : await this.sendRow(row, stored, readAt, batch);
       if (answer) this.record(row, answer);
-      if (answer?.kind !== 'done' || batch.ended || performance.now() > batch.since + SENDING_TIME) return;
+      if (answer?.kind !== 'done' || batch.ended || performance.now() > readAt + SENDING_TIME) return;
     }
   }
 
   /** Resolves with undefined if the row is not sent, or its answer is left to a later round. */
-  private async sendRow(row: DueRow, stored: StoredMessage, batch: Batch): Promise<Answer | undefined> {
+  private async sendRow(
+    row: DueRow,
+    stored: StoredMessage,
+    readAt: number,
+    batch: Batch,
+  ): Promise<Answer | undefined> {
     const { exchange, routingKey } = stored.encoded;
     const destination = `${exchange.length} ${exchange}${routingKey}`;
     if (this.silent.get(destination)) return void this.change(row, WHILE_SILENT);
@@ -96,7 +104,7 @@ export class BatchSender {
     if (++state.rows > FIRST_ROWS && state.answered !== true) await state.answered.promise;
     if (batch.ended) return undefined;
 
-    const answering = this.sender.send(row, stored, row.age + performance.now() - batch.since);
+    const answering = this.sender.send(row, stored, row.age + performance.now() - readAt);
     if (this.silent.has(destination)) {
       this.leaveUnanswered(row, destination);
       void answering.then((answer) => this.answeredLate(row, destination, answer));

@@ -2,6 +2,7 @@ import { listsOf } from '../dialect.js';
 import { postgresSettings } from '../session-settings.js';
 import { bytesOf, type Row, type SqlClient } from '../sql-client.js';
 import type { Schema } from '../tables/schema.js';
+import { partsOf, rowsWithin } from './round-rows.js';
 
 /** How full the outbox is. */
 export interface OutboxCount {
@@ -131,8 +132,11 @@ export class OutboxTable {
     return result;
   }
 
-  /** It always reads from the start, because a row can be committed long after one with a higher id. */
-  async due(tx: object, mostRows: number, mostBytes: number): Promise<DueRow[]> {
+  /**
+   * Gives the rows in parts, so that the broker can work while more are read. No key is in two parts.
+   * It always reads from the start, because a row can be committed long after one with a higher id.
+   */
+  async *due(tx: object, mostRows: number, mostBytes: number): AsyncGenerator<DueRow[]> {
     const { sql, table, now } = this;
     const mysql = sql.dialect.name === 'mysql';
     const from = `${table} o${mysql ? ' FORCE INDEX (due)' : ''}`;
@@ -141,13 +145,18 @@ export class OutboxTable {
       ? `(SELECT h.retry_at FROM ${table} h FORCE INDEX (held) WHERE h.key_hash = o.key_hash ORDER BY h.retry_at DESC LIMIT 1) = 0`
       : `NOT EXISTS (SELECT 1 FROM ${table} h WHERE h.key_hash = o.key_hash AND h.retry_at > 0)`;
     const first = (limit: number, condition: string): Promise<Row[]> =>
-      sql.select(tx, `SELECT id, size FROM ${from} WHERE ${condition} ORDER BY retry_at, id LIMIT ${limit}`);
+      sql.select(
+        tx,
+        `SELECT id, size, key_hash AS hash FROM ${from} WHERE ${condition} ORDER BY retry_at, id LIMIT ${limit}`,
+      );
     const retries = await first(MOST_RETRIES, `retry_at BETWEEN 1 AND ${now}`);
     const fresh = await first(mostRows, `retry_at = 0 AND (key_hash IS NULL OR ${keyIsFree})`);
-    const ids = [...idsWithin(retries, mostBytes / 2), ...idsWithin(fresh, mostBytes)];
+    const chosen = [...rowsWithin(retries, mostBytes / 2), ...rowsWithin(fresh, mostBytes)];
     const columns = `id, created_at AS created, ${now} - created_at AS age, attempts, key_hash AS hash, head, body`;
-    const rows = await this.selectByIds(tx, columns, ids);
-    return rows.map(toDueRow).sort((a, b) => a.id - b.id);
+    for (const ids of partsOf(chosen)) {
+      const rows = await this.selectByIds(tx, columns, ids);
+      yield rows.map(toDueRow).sort((a, b) => a.id - b.id);
+    }
   }
 
   async selectByIds(tx: object, columns: string, ids: readonly number[], and = ''): Promise<Row[]> {
@@ -197,18 +206,6 @@ export class OutboxTable {
 
 function toCount({ total, refused, age }: Row): OutboxCount {
   return { rows: Number(total), refused: Number(refused), oldestAge: Math.max(0, Number(age)) };
-}
-
-/** The first is taken whatever its size. */
-function idsWithin(rows: readonly Row[], mostBytes: number): number[] {
-  const ids: number[] = [];
-  let bytes = 0;
-  for (const { id, size } of rows) {
-    bytes += Number(size);
-    if (bytes > mostBytes && ids.length > 0) break;
-    ids.push(Number(id));
-  }
-  return ids;
 }
 
 function toDueRow({ id, created, age, attempts, hash, head, body }: Row): DueRow {

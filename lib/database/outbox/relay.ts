@@ -8,7 +8,7 @@ import { BatchSender, identityOf, type Change } from './batch-sender.js';
 import type { OutboxTable } from './outbox-table.js';
 import type { RowSender } from './row-sender.js';
 
-const ROUND_ROWS = 2 * LONGEST_LIST;
+const ROUND_ROWS = 4 * LONGEST_LIST;
 const ROUND_BYTES = 8 * 1024 * 1024;
 const ROUND_TIMEOUT = 60_000;
 /** The least time between two looks that find nothing. */
@@ -134,8 +134,8 @@ export class Relay {
   private async sendDueRows(tx: object): Promise<Map<string, Change>> {
     const { table, unconfirmedBytes } = this.parts;
     // Direct publishes need their share of the limit.
-    const rows = await table.due(tx, ROUND_ROWS, Math.min(ROUND_BYTES, unconfirmedBytes / 4));
-    await this.batches.send(rows);
+    const parts = table.due(tx, ROUND_ROWS, Math.min(ROUND_BYTES, unconfirmedBytes / 4));
+    await this.batches.send(parts);
     const changes = new Map(this.batches.changes);
     await this.write(tx, [...changes.values()]);
     return changes;

@@ -1,11 +1,11 @@
 // One producing, relaying or consuming process of the chaos run with a database. All that it does is in that database.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
-import { NestFactory } from '@nestjs/core';
-import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
+import { Broker, Subscribe } from 'nestjs-amqp-broker';
+import { startWorkerApp } from '../worker-app.js';
 import { driver } from '../../database/clients.js';
 
-const { name, role, urls, databaseUrl, inbox, prefix, pause } = JSON.parse(process.env.CHAOS!);
+const { name, role, databaseUrl, inbox, pause } = JSON.parse(process.env.CHAOS!);
 /** A producer runs more transactions at a time than its pool has connections. */
 const AT_ONCE = 4;
 const client = await driver(databaseUrl, role === 'producer' ? { poolSize: AT_ONCE / 2 } : {});
@@ -39,28 +39,13 @@ async function lateAck(_message, next) {
   await sleep(200);
 }
 
-const app = await NestFactory.createApplicationContext(
-  {
-    module: class Worker {},
-    imports: [
-      AmqpModule.forRoot({
-        url: urls,
-        appName: name,
-        database: client.database({ relay: role === 'relay', pollInterval: 200 }),
-        logger: { log() {}, warn() {}, error: (line) => console.log(name, line) },
-        startup: 'background',
-        consume: role === 'consumer',
-        naming: (queue) => `${prefix}.${queue}`,
-        connection: { heartbeat: 2000 },
-        plugs: { incoming: [lateAck] },
-        topology: { queueType: 'quorum', declareFailureQueues: true },
-      }),
-    ],
-    providers: [Billing],
-  },
-  { logger: ['error'] },
-);
-const broker = app.get(Broker);
+const { broker } = await startWorkerApp(Billing, {
+  database: client.database({ relay: role === 'relay', pollInterval: 200 }),
+  logger: { log() {}, warn() {}, error: (line) => console.log(name, line) },
+  connection: { heartbeat: 2000 },
+  plugs: { incoming: [lateAck] },
+  topology: { queueType: 'quorum', declareFailureQueues: true },
+});
 
 let last;
 setInterval(() => {

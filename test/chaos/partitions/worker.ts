@@ -3,11 +3,11 @@ import { once } from 'node:events';
 import { openSync, writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Injectable } from '@nestjs/common';
-import { NestFactory } from '@nestjs/core';
-import { AmqpModule, Broker, Subscribe } from 'nestjs-amqp-broker';
+import { Subscribe } from 'nestjs-amqp-broker';
+import { startWorkerApp } from '../worker-app.js';
 import { ATTEMPTS, failsAlways, failsOnce, KEYS, PARTITIONS, QUEUE } from './workload.js';
 
-const { name, role, urls, journal, inPlace, prefix } = JSON.parse(process.env.CHAOS!);
+const { name, role, journal, inPlace } = JSON.parse(process.env.CHAOS!);
 const file = openSync(journal, 'a');
 const note = (kind, fields) => writeSync(file, `${JSON.stringify({ kind, at: Date.now(), ...fields })}\n`);
 
@@ -27,29 +27,9 @@ class Books {
   }
 }
 
-const app = await NestFactory.createApplicationContext(
-  {
-    module: class Worker {},
-    imports: [
-      AmqpModule.forRoot({
-        url: urls,
-        appName: name,
-        logger: {
-          log() {},
-          warn() {},
-          error: (line) => line.includes(' is parked in ') || console.log(name, line),
-        },
-        startup: 'background',
-        consume: role === 'consumer',
-        naming: (queue) => `${prefix}.${queue}`,
-        topology: { queues: [{ name: QUEUE, type: 'quorum', singleActiveConsumer: true }] },
-      }),
-    ],
-    providers: [Books],
-  },
-  { logger: ['error'] },
-);
-const broker = app.get(Broker);
+const { app, broker } = await startWorkerApp(Books, {
+  topology: { queues: [{ name: QUEUE, type: 'quorum', singleActiveConsumer: true }] },
+});
 
 let last;
 const watch = setInterval(() => {
