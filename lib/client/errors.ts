@@ -104,6 +104,8 @@ export type PublishErrorCode =
 /** A message was not confirmed. `outcome` says whether it can still have arrived. */
 export class PublishError extends AmqpError {
   declare readonly code: PublishErrorCode;
+  /** @internal The id of a message that may have arrived. */
+  declare messageId: string | undefined;
 
   constructor(
     code: PublishErrorCode,

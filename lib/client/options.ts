@@ -58,7 +58,7 @@ export interface ConnectOptions {
   /** @default the broker's offer */
   channelMax?: number;
   /**
-   * One deadline over DNS, TCP, TLS and the AMQP handshake.
+   * For each address of the host: one deadline over TCP, TLS and the AMQP handshake. DNS can add up to 5 s.
    * @default 10_000
    */
   connectTimeout?: number;

@@ -56,7 +56,13 @@ export function compilePipeline(
   const ownPlugs = plugs.layers(options.pipeThrough, where);
   const key = typeof options.inbox === 'object' ? options.inbox.key : undefined;
   const inboxLayers = options.inbox
-    ? inbox!.layersFor({ queue: plan.queue, handler: selectionOf(handlerPlan, plan), key, timeout })
+    ? inbox!.layersFor({
+        queue: plan.queue,
+        handler: selectionOf(handlerPlan, plan),
+        key,
+        timeout,
+        hasStopped: () => flow.stopped,
+      })
     : undefined;
   const call = flow.callLayers(handler.label, timeout, inboxLayers);
   const identify = inboxLayers ? [inboxLayers.identify] : [];

@@ -244,7 +244,7 @@ export class QueueSubscription implements Subscription {
     const workingOff = mayRun ? feed.workOff(timeout / 2) : undefined;
     if (workingOff) await workingOff;
     const feedStopped = feed.stop();
-    processor.flow.setLimit(0);
+    processor.flow.stop();
     await Promise.all([feedStopped, quitterStopped]);
     this.membership.end();
     await this.source.dispose();

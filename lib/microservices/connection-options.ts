@@ -59,9 +59,9 @@ export function brokerOptionsOf(options: AmqpClientOptions, warn: Warn): BrokerO
   const targets = (urls: Urls): Target[] =>
     [urls].flat().map((url) => targetOf(url, connectionOptions, warn));
   const find = (): Promise<Target[]> =>
-    new Promise<Urls>((resolve) => {
-      const found = findServers!(resolve);
-      if (found) resolve(found);
+    new Promise<Urls>((resolve, reject) => {
+      // An async function may still answer through the callback.
+      Promise.resolve(findServers!(resolve)).then((found) => found && resolve(found), reject);
     }).then(targets);
   return {
     url: findServers ? find : targets(options.urls ?? 'amqp://localhost'),

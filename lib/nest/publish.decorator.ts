@@ -1,5 +1,6 @@
 import { tapResult } from '../common/results.js';
 import type { OutgoingOptions, PublishOptions } from '../config/route-options.js';
+import type { ResultPublish } from '../consuming/delivery/publish-result.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { BrokerChoice } from './amqp.options.js';
 import { BROKERS, giveBrokers, onCreated, type BrokerLookup, type HostApp } from './app.link.js';
@@ -41,15 +42,14 @@ export function publishesOf(
   targets: readonly PublishMetadata[],
   value: unknown,
   call?: PublishOptions,
-): (() => Promise<unknown>)[] {
+): ResultPublish[] {
   if (value === undefined) return [];
-  // A mock of the broker would record an `undefined` as a third argument.
-  const rest: [PublishOptions?] = call ? [call] : [];
-  return targets.map(
-    ({ route, options }) =>
-      () =>
-        brokers.get(options.broker)?.publish(route, value, ...rest) ?? Promise.resolve(),
-  );
+  return targets.map(({ route, options }) => (messageId) => {
+    const own = messageId === undefined ? call : { ...call, messageId };
+    // A mock of the broker would record an `undefined` as a third argument.
+    const rest: [PublishOptions?] = own ? [own] : [];
+    return brokers.get(options.broker)?.publish(route, value, ...rest) ?? Promise.resolve();
+  });
 }
 
 /**

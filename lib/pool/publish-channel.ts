@@ -171,6 +171,7 @@ export class PublishChannel implements PublishOwner {
     if (publish.limits.timeout === Infinity) this.unanswered.delete(publish);
     this.budget.watchdog.release(publish);
     this.budget.remove(publish);
+    if (error?.outcome === 'unknown') error.messageId = publish.properties.messageId;
     if (error) publish.reject(error);
     else publish.resolve();
   }

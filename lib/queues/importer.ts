@@ -8,7 +8,8 @@ import { moveEntry } from '../protocol/field.js';
 import { toExpiration, writeProperties } from '../protocol/properties.js';
 import { TableWriter } from '../protocol/table-writer.js';
 import { declareDueExchange } from '../publishing/due-exchange.js';
-import type { QueueAccess } from './resolved-queue.js';
+import { ResolvedQueue, type QueueAccess } from './resolved-queue.js';
+import { Room } from './room.js';
 
 const MOST_UNCONFIRMED = 100;
 const MOST_BYTES = 8 * 1024 * 1024;
@@ -27,12 +28,14 @@ export class Importer {
   private bytes = 0;
   private lastExchange = '';
   private dueExchange: Promise<string | undefined> | undefined;
+  private room: Promise<Room | undefined> | undefined;
 
   constructor(
     private readonly access: QueueAccess,
     private readonly connection: Connection,
     private readonly queue: string,
     private readonly log: Log,
+    private readonly signal: AbortSignal,
   ) {}
 
   /** Resolves when there is room for the next message. */
@@ -46,6 +49,8 @@ export class Importer {
     this.disown(content);
     // Messages to different exchanges can take different channels, and so overtake each other.
     if (address.exchange !== this.lastExchange) await this.flush();
+    const room = await (this.room ??= this.findRoom());
+    await room?.take(body.length);
     if (this.failure) return;
     this.lastExchange = address.exchange;
     const message = { ...address, properties, body, size: body.length, mandatory: true };
@@ -64,6 +69,28 @@ export class Importer {
 
   async flush(): Promise<void> {
     while (this.unconfirmed.length > 0) await this.settleOldest();
+  }
+
+  /** Waits for the last confirms, and throws if the queue has dropped messages to take the last ones. */
+  async finish(): Promise<void> {
+    await this.flush();
+    if (!this.failure) await (await this.room)?.verify();
+  }
+
+  /** A stream drops only what is old, and counts its messages too seldom to be paced. */
+  private async findRoom(): Promise<Room | undefined> {
+    const { connection, queue, signal } = this;
+    const resolved = new ResolvedQueue(this.access, queue, false);
+    if ((await resolved.typeOf(connection, queue)) === 'stream') return undefined;
+    const args = await resolved.argumentsOf(connection, queue);
+    return new Room({
+      connection,
+      queue,
+      arguments: args,
+      timeout: resolved.timeout,
+      signal,
+      flush: () => this.flush(),
+    });
   }
 
   private async settleOldest(): Promise<void> {

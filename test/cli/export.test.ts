@@ -129,6 +129,20 @@ describeRabbit.anyRelease('The command line, moving messages through a file,', (
     expect(contentsOf(await witness.drain(target))).toEqual([0, 1]);
   });
 
+  it('stops at the length limit of a queue, which would drop its oldest for more', async () => {
+    const { witness, lines } = await exported(range(12));
+    const target = witness.queueName('limited');
+    await witness.channel.assertQueue(target, { maxLength: 5 });
+
+    const { code, stderr } = await cli(['import', target], lines.join('\n'));
+
+    expect([code, stderr]).toEqual([
+      1,
+      expect.stringMatching(/line 6: .* at its length limit.* 5 messages had been sent/),
+    ]);
+    expect(contentsOf(await witness.drain(target))).toEqual(range(5));
+  });
+
   it.each([
     ['expiration', '"soon"'],
     ['expiration', '"-1"'],

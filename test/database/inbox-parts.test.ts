@@ -7,17 +7,23 @@ import { LongWaits } from '../../lib/database/long-waits.js';
 describe("The inbox's places", () => {
   function setUp(size, routes) {
     const places = new Places(size);
-    for (const route of routes) places.register(route);
+    for (const route of routes) places.register(route, () => route.startsWith('stopped'));
     const ask = (route, count) => {
       for (let n = 0; n < count; n++) void places.enter(route, new AbortController().signal);
     };
     return { places, ask, held: (...names) => names.map((name) => places.heldBy(name)) };
   }
 
+  it('are kept for a route that is idle, and not for one that has stopped', () => {
+    const { ask, held } = setUp(10, ['a', 'idle', 'stopped 1', 'stopped 2']);
+    ask('a', 20);
+    expect(held('a')).toEqual([9]);
+  });
+
   it('all go to a route that is alone, and one more to a route that comes later', () => {
     const { places, ask, held } = setUp(5, ['a']);
     ask('a', 9);
-    places.register('b');
+    places.register('b', () => false);
     ask('b', 9);
     expect(held('a', 'b')).toEqual([5, 1]);
     places.leave('a');

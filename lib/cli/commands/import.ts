@@ -29,7 +29,7 @@ export const importQueue: Command = {
     if (!(await queueExists(connection, name))) throw notFound(name);
     await context.publishing();
 
-    const importer = new Importer(context.queueAccess, connection, name, context.log);
+    const importer = new Importer(context.queueAccess, connection, name, context.log, terminal.signal);
     const input = addAbortSignal(terminal.signal, file === '-' ? terminal.input : createReadStream(file));
     const longest = Math.min(LONGEST_LINE, 6 * runtime.settings.limits.outgoingBody);
     let line = 1;
@@ -40,11 +40,11 @@ export const importQueue: Command = {
         if (importer.failure) break;
         line++;
       }
+      await importer.finish();
     } catch (cause) {
       await importer.flush();
       importer.failure ??= { line, cause };
     }
-    await importer.flush();
 
     const { sent, failure } = importer;
     if (failure) {

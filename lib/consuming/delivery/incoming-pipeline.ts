@@ -17,6 +17,7 @@ export interface InboxRoute {
   handler: string;
   key: ((message: Message) => unknown) | undefined;
   timeout: number | undefined;
+  hasStopped: () => boolean;
 }
 
 /** The inbox of a broker that has a database. */

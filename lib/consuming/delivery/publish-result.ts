@@ -1,3 +1,4 @@
+import { PublishError } from '../../client/errors.js';
 import { reasonOf } from '../../common/thrown.js';
 import { sleep } from '../../common/waiting.js';
 import { describeMessage } from '../../pipeline/describe-message.js';
@@ -11,13 +12,16 @@ import { deliveryOf } from './delivery.js';
 const LONGEST_WAIT = 30_000;
 const GIVE_UP_AFTER = 120_000;
 
+/** `messageId` is that of an earlier try which may have arrived, so that consumers can tell the two for one message. */
+export type ResultPublish = (messageId?: string) => Promise<unknown>;
+
 /**
  * Publishes what a handler has returned for these messages. The handler's work is done, so a publish that fails is
  * tried again by itself, with the route's waits. If that does not help, the messages are parked.
  */
 export async function publishResult(
   messages: readonly Message[],
-  publishes: readonly (() => Promise<unknown>)[],
+  publishes: readonly ResultPublish[],
 ): Promise<void> {
   const first = messages[0]!;
   // Under an inbox the result is part of the work: if it is not stored, all rolls back and runs again.
@@ -38,16 +42,18 @@ export async function publishResult(
   for (const { facts } of handled) facts.resultUnpublished = false;
 }
 
-async function keepTrying(message: Message, publish: () => Promise<unknown>): Promise<void> {
+async function keepTrying(message: Message, publish: ResultPublish): Promise<void> {
   const { retryPolicy: policy, context } = message;
   const deadline = performance.now() + GIVE_UP_AFTER;
   const { hurried } = deliveryOf(message).session;
+  let messageId: string | undefined;
   for (let attempt = 1; ; attempt++) {
     const lastTry = attempt >= policy.attempts || (attempt > 1 && hurried.aborted);
     try {
-      await publish();
+      await publish(messageId);
       return;
     } catch (error) {
+      if (error instanceof PublishError) messageId ??= error.messageId;
       if (lastTry || performance.now() > deadline || isHopeless(error)) throw error;
       const wait = Math.min(delayAfter(attempt, policy), LONGEST_WAIT);
       context.logger.warn(

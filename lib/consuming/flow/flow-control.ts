@@ -28,6 +28,7 @@ type OrderBy = IncomingOptions['orderBy'];
 export class FlowControl extends Emitter<{ change: [] }> {
   /** Keeps the order of messages while a large one is inflated. */
   readonly decoding = new KeyedMutex();
+  stopped = false;
   private readonly throttle: Throttle;
   private readonly keys: KeyOrder;
   private readonly arrival = keepOrder(() => '');
@@ -82,6 +83,12 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** How many handler calls may run at once. 0 starts none. */
   setLimit(limit: number): void {
     this.throttle.setLimit(limit);
+  }
+
+  /** Starts no call any more. */
+  stop(): void {
+    this.stopped = true;
+    this.setLimit(0);
   }
 
   /** This instance's part of a shared `rateLimit`, above 0 and up to 1. */

@@ -37,7 +37,7 @@ export class Inbox {
 
   layersFor(route: InboxRoute): InboxLayers {
     const { places, sql, begin, log } = this.parts;
-    places.register(route.queue);
+    places.register(route.queue, route.hasStopped);
     if (sql.traits.inboxAdvice && !begin) log.warnOnce('inbox advice', sql.traits.inboxAdvice);
     return { identify: this.identify(route), transact: (timeLimit) => this.transact(route, timeLimit) };
   }

@@ -5,6 +5,7 @@ interface Share {
   held: number;
   /** In the order they came. */
   waiting: Set<Deferred<boolean>>;
+  hasStopped: () => boolean;
 }
 
 /**
@@ -19,9 +20,11 @@ export class Places {
 
   constructor(private readonly size: number) {}
 
-  /** Makes a route known before its first message. */
-  register(route: string): void {
-    if (!this.shares.has(route)) this.shares.set(route, { held: 0, waiting: new Set() });
+  /** Makes a route known before its first message. No place is kept for it once it has stopped. */
+  register(route: string, hasStopped: () => boolean): void {
+    const share = this.shares.get(route) ?? { held: 0, waiting: new Set(), hasStopped };
+    share.hasStopped = hasStopped;
+    this.shares.set(route, share);
   }
 
   heldBy(route: string): number {
@@ -75,7 +78,7 @@ export class Places {
     // A route that was alone may have taken every place. One that has subscribed since then gets a further place.
     if (held === 0)
       return free > 0 || (free === 0 && this.size > 1 && shares.some((one) => one.held === this.size));
-    const idleRoutes = shares.filter((one) => one.held === 0).length;
+    const idleRoutes = shares.filter((one) => one.held === 0 && !one.hasStopped()).length;
     return free > Math.min(idleRoutes, Math.floor(this.size / 2));
   }
 }

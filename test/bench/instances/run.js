@@ -1,4 +1,4 @@
-// npm run bench:instances: what partitions and announcements cost, against their targets.
+// npm run bench:instances [-- --announcements]: what partitions cost, against their targets, and what announcing costs.
 import { fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
@@ -116,13 +116,18 @@ try {
     const [three, one] = await compare({ ...slow, instances: 3, count: 6000 }, { ...slow, count: 2000 });
     record(`${type}, 20 ms, three instances to one`, three, one, 2.5);
     const quick = { type, route: partitioned(), count: type === 'classic' ? 40_000 : 20_000 };
-    const [plain, many, single] = await compare({ ...quick, route: PLAIN }, quick, { ...quick, keys: 1 });
+    const variants = [{ route: PLAIN }, {}, { keys: 1 }, { route: partitioned({ partitions: 4 }) }];
+    const [plain, many, single, few] = await compare(
+      ...variants.map((variant) => ({ ...quick, ...variant })),
+    );
+    record(`${type}, empty, 1000 keys in 4 partitions to plain`, few, plain, 0.4);
     record(`${type}, empty, 1000 keys to plain`, many, plain, 0.4);
     record(`${type}, empty, one key to plain`, single, plain, 0.4);
   }
   console.log(`RabbitMQ ${node.version}, Node ${process.version}`);
   console.table(results);
-  console.table({ 'announce: false': await idleCost(false), 'announce: true': await idleCost(true) });
+  if (process.argv.includes('--announcements'))
+    console.table({ 'announce: false': await idleCost(false), 'announce: true': await idleCost(true) });
   process.exitCode = Object.values(results).every(({ met }) => met) ? 0 : 1;
 } finally {
   await publisher.close();
