@@ -95,14 +95,15 @@ export class ManualAcks {
     const answer = new Answer(name, message, channel);
     this.answers.set(message, answer);
     const ended = handler();
-    await Promise.race([ended, answer.over.promise]);
-    if (!answer.decision) {
-      const failure = await ended;
-      answer.owed = !failure;
-      return failure;
-    }
     // A handler often nacks and then throws, and the retry should have that error.
-    const failure = await Promise.race([ended, this.nextTurn()]);
+    const afterCall = answer.over.promise.then<Failure | undefined | 'running'>(() =>
+      answer.decision ? this.nextTurn() : ended,
+    );
+    const failure = await Promise.race([ended, afterCall]);
+    if (!answer.decision) {
+      answer.owed = !failure;
+      return ended;
+    }
     if (failure === 'running') answer.running = this.letRunOn(message, name, ended);
     else if (failure && !failure.isAnswer) message.error = failure.error;
     carryOut(message, answer);
