@@ -1,8 +1,11 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, it } from '@jest/globals';
 import { Injectable, UseInterceptors } from '@nestjs/common';
 import { PermanentError, Publish, Subscribe } from 'nestjs-amqp-broker';
 import { from } from 'rxjs';
-import { fail } from '../support/faults.js';
+import { Log } from '../../lib/common/log.js';
+import { CopySender } from '../../lib/consuming/delivery/copy-sender.js';
+import { fail, range } from '../support/faults.js';
 import { until } from '../support/index.js';
 import { counted } from '../support/stage.js';
 import { SLACK, useGuardedApps } from './setup.js';
@@ -221,5 +224,33 @@ describe('A message is parked, and not dropped,', () => {
     deliver(1, { userId: 'someone-else' });
     const [{ properties }] = await server.waitFor('basic.publish');
     expect(properties.userId).not.toBe('someone-else');
+  });
+});
+
+describe('A copy', () => {
+  it('is never made of a body that was too large to keep', async () => {
+    const published: unknown[] = [];
+    const sender = new CopySender({ publish: (copy) => published.push(copy) } as any, new Log(false));
+    const error = new Error('The body is too large');
+    const delivery: any = { received: { bodySkipped: true, error }, session: {} };
+    const copy = { exchange: '', routingKey: 'q.error', properties: { headers: {} } };
+    await expect(sender.send(delivery, copy)).rejects.toBe(error);
+    expect(published).toEqual([]);
+  });
+
+  it('that is under way gets its confirm before the connections close', async () => {
+    const { broker, server, confirmAll } = await onScript();
+    const { pool } = broker.runtime;
+    const copy = { exchange: '', routingKey: 'q', properties: {}, body: '1', size: 1, mandatory: true };
+    const copying = pool.copies.publish(copy, { timeout: 60_000 });
+    await server.waitFor('basic.publish');
+
+    const closing = pool.close(60_000);
+    for (const _ of range(10)) await nextTurn();
+    expect(server.received('connection.close')).toEqual([]);
+    confirmAll();
+
+    await expect(copying).resolves.toBeUndefined();
+    await closing;
   });
 });

@@ -1,4 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
+import { PermanentError } from 'nestjs-amqp-broker';
 import { fail, ofType, range } from '../support/faults.js';
 import { until } from '../support/index.js';
 import { counted, NEVER } from '../support/stage.js';
@@ -140,5 +141,31 @@ describe('A waiting message that is being renewed', () => {
     await until(() => logs.some((line) => line.startsWith('error')), 'a complaint');
     await app.close();
     expect(acked()).toBe(false);
+  });
+});
+
+describe('A failed message that waits for room in its error queue', () => {
+  it('is not blamed for the links that are lost meanwhile', async () => {
+    const queues = [
+      { name: 'q', type: 'quorum' },
+      { name: 'q.error', type: 'classic', maxLength: 1, overflow: 'reject-publish' },
+    ];
+    const { broker, memory } = await onMemory({ topology: { queues } });
+    await broker.publish('q.error', 'in the way');
+    let runs = 0;
+    const failForGood = () => {
+      runs++;
+      throw new PermanentError('Sold out');
+    };
+    const subscription = await broker.subscribe('q', failForGood, { maxDeliveries: 2, prefetch: 1 });
+    await broker.publish('q', 1);
+    for (let cuts = 1; cuts <= 4; cuts++) {
+      await until(() => runs >= cuts && subscription.stall, `run ${cuts}`);
+      memory.dropConnections();
+    }
+    await until(() => broker.queue('q.error').pop());
+
+    await until(() => subscription.counts.parked === 1);
+    expect(memory.peek('q.error')[0].properties.headers['error-message']).toBe('Sold out');
   });
 });

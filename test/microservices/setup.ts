@@ -52,14 +52,18 @@ function useTransport({ url, peer }) {
       witness.trackQueues(`${name}.retry.10`);
       return name;
     },
-    async server(make, given, methods, module = {}) {
+    async server(...settings) {
+      const app = await tools.createServer(...settings);
+      await app.listen();
+      return app;
+    },
+    async createServer(make, given, methods, module = {}) {
       const options = { urls: [await url()], ...given };
       const transport =
         make === 'ours' ? { strategy: new AmqpServer(options) } : { transport: Transport.RMQ, options };
       const root = { module: class Service {}, controllers: [controller(methods)], ...module };
       const app = await NestFactory.createMicroservice(root, { logger, abortOnError: false, ...transport });
-      await tools.keep(app).listen();
-      return app;
+      return tools.keep(app);
     },
     async client(make, given) {
       const options = { urls: [await url()], ...given };

@@ -66,6 +66,30 @@ describe("Nest's internals", () => {
     await until(() => closed, 'the broker to close');
   });
 
+  it("close the broker when a middleware's start hook throws", async () => {
+    @Injectable()
+    class FailingMiddleware {
+      use() {}
+
+      onModuleInit() {
+        throw new Error('It broke');
+      }
+    }
+    @Module({ imports: [AmqpModule.forRoot({ url: 'memory://', logger: false })] })
+    class Root {
+      configure(consumer) {
+        consumer.apply(FailingMiddleware).forRoutes('orders');
+      }
+    }
+    const app = await NestFactory.create(Root, { logger: false, abortOnError: false });
+    let closed = false;
+    app.get(Broker).events$.subscribe(({ type }) => (closed ||= type === 'closed'));
+
+    await expect(app.init()).rejects.toThrow('It broke');
+
+    await until(() => closed, 'the broker to close');
+  });
+
   it("let a handler find its message's request scope", async () => {
     let isSameScope;
     @Injectable({ scope: Scope.REQUEST })
