@@ -3,8 +3,11 @@ import { AmqpError } from '../protocol/errors.js';
 import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
 
-/** An ack behind an unsettled delivery needs a frame of its own, so it may wait this long for that delivery. A failed message is copied within that time. */
-const PATIENCE = 40;
+/**
+ * An ack behind an unsettled delivery needs a frame of its own, so it waits for that delivery, which may only be a
+ * failed message whose copy is under way. It waits for this long, or twice as long at most.
+ */
+const PATIENCE = 25;
 
 export interface Settlement {
   deliveryTag: number;
@@ -26,8 +29,8 @@ export class Acks {
   private pending: number[] = [];
   private due = false;
   private lingering = false;
-  /** When the oldest unsettled delivery was first found to hold acks up. */
-  private obstacle: { tag: number; since: number } | undefined;
+  /** Since when the acks up to this tag have been held up. */
+  private held = { upTo: 0, since: 0 };
   private transactional = false;
   private lastDelivered = 0;
   /** The deliveries up to this tag were given back by `basic.recover`. */
@@ -66,17 +69,17 @@ export class Acks {
     const oldest = this.unsettled[0] ?? Infinity;
     const behind = this.pending.filter((tag) => tag > oldest);
     this.lingering = false;
-    if (behind.length === 0 || this.due || this.hasWaitedFor(oldest)) return this.flush();
+    if (behind.length === 0 || this.due || this.hasWaited(behind, oldest)) return this.flush();
     this.pending = this.pending.filter((tag) => tag < oldest);
     this.flush();
     this.pending = behind;
     this.linger();
   };
 
-  private hasWaitedFor(tag: number): boolean {
+  private hasWaited(behind: readonly number[], oldest: number): boolean {
     const now = performance.now();
-    if (this.obstacle?.tag !== tag) this.obstacle = { tag, since: now };
-    return now - this.obstacle.since >= PATIENCE;
+    if (oldest > this.held.upTo) this.held = { upTo: behind.reduce((a, b) => Math.max(a, b)), since: now };
+    return now - this.held.since >= PATIENCE;
   }
 
   private hurryIfNeeded(): void {

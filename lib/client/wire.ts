@@ -146,7 +146,7 @@ export class Wire {
     return this.thawed || Date.now() - this.lastTickAt > this.heartbeat * 1.5;
   }
 
-  /** Sends at once what would wait for a timer or for the end of the turn. */
+  /** Runs at once the tasks that would wait for a timer or for the end of the turn, and sends what they write. */
   keepAlive(): void {
     clearTimeout(this.lingerTimer);
     this.endLingering();

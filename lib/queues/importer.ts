@@ -50,6 +50,7 @@ export class Importer {
     // Messages to different exchanges can take different channels, and so overtake each other.
     if (address.exchange !== this.lastExchange) await this.flush();
     const room = await (this.room ??= this.findRoom());
+    if (room && properties.expiration !== undefined) room.copiesExpire = true;
     await room?.take(body.length);
     if (this.failure) return;
     this.lastExchange = address.exchange;

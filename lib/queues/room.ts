@@ -27,6 +27,8 @@ export interface RoomOptions {
  * publisher gets no sign of that. So each batch of copies is no larger than the room that a count has shown.
  */
 export class Room {
+  /** Set when a copy has an `expiration`, so that the queue can shrink with no consumer. */
+  copiesExpire = false;
   private left = 0;
   private largestBody = 1;
   /** The queue has held this many, so a limit that a policy sets is no lower. */
@@ -74,8 +76,12 @@ export class Room {
     const length = await this.drainTo(limit - 1, counts, options.timeout, Infinity);
     // The other half of the room is left to other publishers.
     if (length < limit) return Math.ceil((limit - length) / 2);
+    const state =
+      limit === options.arguments['x-max-length']
+        ? 'is at its length limit'
+        : `would be at its length limit if each of its messages had ${this.largestBody} bytes, as the largest copy has`;
     throw new Error(
-      `${quote(options.queue)} is at its length limit, and makes no room. Try again when its consumers have caught up`,
+      `${quote(options.queue)} ${state}, and makes no room. Try again when its consumers have caught up`,
     );
   }
 
@@ -100,6 +106,7 @@ export class Room {
     const fellShort = messageCount < this.expected - this.left && messageCount >= Math.max(this.longest, 1);
     this.standstills = fellShort && messageCount === this.longest ? this.standstills + 1 : 0;
     this.longest = Math.max(this.longest, messageCount);
+    if (this.copiesExpire) return;
     const nothingTakes = consumerCount === 0 && !('x-message-ttl' in this.options.arguments);
     // A consumer can take just as many as were sent, but hardly four times while their number differs.
     if (fellShort && (nothingTakes || this.standstills > 3)) throw this.overflowed();
@@ -136,7 +143,7 @@ export class Room {
 
   private overflowed(): Error {
     return new Error(
-      `${quote(this.options.queue)} stays at ${this.longest} messages although more were sent, so a policy limits its length, and the broker ` +
+      `${quote(this.options.queue)} stays at ${this.longest} messages although more were sent. Unless they expire or are fetched, a policy limits its length, and the broker ` +
         'has dropped or dead-lettered its oldest for the last of them. Give that policy overflow: reject-publish',
     );
   }

@@ -1,6 +1,6 @@
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
-import { CASES, SIZES } from './cases.js';
+import { CASES } from './cases.js';
 import { CONTENDERS } from './contenders/index.js';
 import { ROOT } from './setup.js';
 import { bodies } from './wire.js';
@@ -10,7 +10,7 @@ export const USAGE = `npm run bench -- [flags]
   --cases A,B       ${CASES.join(', ')}
                     (the start of a name will do: publish, rpc)
   --contenders A,B  ${Object.keys(CONTENDERS).join(', ')}
-  --sizes A,B       body sizes of the comparisons (default: 256,4k,1m)
+  --sizes A,B       body sizes of the comparisons (default: 256,1m; also 4k)
   --rounds N        rounds, each with a new process (default: 5)
   --count N         messages a round, in every case
   --scale X         multiplies the usual counts instead
@@ -68,7 +68,7 @@ export function parseArguments(args) {
   return {
     cases: choose('cases', values.cases, CASES),
     contenders: choose('contenders', values.contenders, Object.keys(CONTENDERS)),
-    sizes: [...new Set(values.sizes?.split(',').map(parseSize) ?? SIZES)],
+    sizes: [...new Set((values.sizes ?? '256,1m').split(',').map(parseSize))],
     rounds: positive('rounds') ?? 5,
     count: positive('count'),
     scale: positive('scale', false) ?? 1,

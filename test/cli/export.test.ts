@@ -129,6 +129,16 @@ describeRabbit.anyRelease('The command line, moving messages through a file,', (
     expect(contentsOf(await witness.drain(target))).toEqual([0, 1]);
   });
 
+  it('takes messages that expire meanwhile for no sign of a length limit', async () => {
+    const { target, lines } = await exported(range(12));
+    const expiring = (line) => {
+      const record = JSON.parse(line);
+      return JSON.stringify({ ...record, properties: { ...record.properties, expiration: '0' } });
+    };
+    const input = [lines[0], ...lines.slice(1, 12).map(expiring)].join('\n');
+    expect(await cli(['import', target], input)).toMatchObject({ code: 0, stderr: '' });
+  });
+
   it('stops at the length limit of a queue, which would drop its oldest for more', async () => {
     const { witness, lines } = await exported(range(12));
     const target = witness.queueName('limited');

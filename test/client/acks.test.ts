@@ -38,13 +38,25 @@ describe('acks behind an unsettled delivery', () => {
     expect(sent).toEqual([[4, true]]);
   });
 
-  it('leave singly once it has held them up for 40 ms', () => {
+  it('leave singly once it has held them up for 25 ms', () => {
     const { sent, wait } = behindFirst(25);
     wait(5);
-    wait(39);
+    wait(24);
     expect(sent).toEqual([]);
     wait(1);
     expect(sent).toEqual(SINGLY);
+  });
+
+  it('wait no longer if one delivery after another holds them up', () => {
+    const { acks, sent, wait } = behindFirst(25);
+    for (const tag of [5, 6, 7, 8]) acks.delivered(tag);
+    acks.ack(8, false);
+    wait(5);
+    for (const tag of [1, 5]) {
+      acks.ack(tag, false);
+      wait(15);
+    }
+    expect(sent).toContainEqual([8, false]);
   });
 
   it('do not wait when the broker needs them to send more', () => {

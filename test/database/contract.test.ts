@@ -1,6 +1,7 @@
 import { describe, expect, it } from '@jest/globals';
 import { Injectable } from '@nestjs/common';
 import { Field, Publish, Subscribe, Tx } from 'nestjs-amqp-broker';
+import { drizzleDatabase } from 'nestjs-amqp-broker/database';
 import { deferred, until } from '../support/index.js';
 import { CLIENTS, POSTGRES_CLIENTS } from './clients.js';
 import {
@@ -382,16 +383,21 @@ function contract(dialect, serverUrl, kind) {
     });
 
     if (name === 'Drizzle' && dialect === 'postgres')
-      it('gives the pool back a connection on which BEGIN has failed', async () => {
-        const client = await db.connect(db.url, { poolSize: 2 });
-        const { broker } = await db.boot({}, { relay: false }, {}, client);
-        const queue = (await db.peer()).queueName('q');
-        const subscription = await broker.subscribe(queue, () => {}, { inbox: true, retry: QUICK_RETRY });
-        let toBreak = 3;
-        client.root.$client.on('acquire', (connection) => toBreak-- > 0 && connection.end());
-        await broker.publish(queue, 1);
-        await settled(subscription, { acked: 1 });
-        expect(toBreak).toBeLessThan(0);
-      });
+      it.each([false, true])(
+        'gives back a connection whose BEGIN has failed, with replicas: %s',
+        async (replicas) => {
+          const client = await db.connect(db.url, { poolSize: 2 });
+          const { withReplicas } = await import('drizzle-orm/pg-core');
+          const root = replicas ? withReplicas(client.root, [client.root]) : client.root;
+          const { broker } = await db.bootWith({ database: drizzleDatabase(root, { relay: false }) });
+          const queue = (await db.peer()).queueName('q');
+          const subscription = await broker.subscribe(queue, () => {}, { inbox: true, retry: QUICK_RETRY });
+          let toBreak = 3;
+          client.root.$client.on('acquire', (connection) => toBreak-- > 0 && connection.end());
+          await broker.publish(queue, 1);
+          await settled(subscription, { acked: 1 });
+          expect(toBreak).toBeLessThan(0);
+        },
+      );
   });
 }

@@ -40,6 +40,7 @@ export const importQueue: Command = {
         if (importer.failure) break;
         line++;
       }
+      line--;
       await importer.finish();
     } catch (cause) {
       await importer.flush();

@@ -9,6 +9,8 @@ import { isPostgresJs, postgresJsQuery } from './postgres-js.js';
 
 interface Db {
   session: { client: object };
+  /** Set by `withReplicas`, whose transactions all go there. */
+  $primary?: Db;
   execute(query: object): Promise<unknown>;
   transaction(work: (tx: Db) => Promise<void>): Promise<void>;
 }
@@ -41,7 +43,8 @@ export function drizzleDatabase(db: { $client: unknown }, settings?: DatabaseSet
   const adapter: DatabaseAdapter<Db> = {
     dialect: postgres ? 'postgres' : 'mysql',
     poolSize: postgres ? Number(pool.options?.max) || undefined : mysql2PoolSize(pool),
-    transaction: (work) => (onPg ? transactionOnPg(client, work) : client.transaction(work)),
+    transaction: (work) =>
+      onPg ? transactionOnPg(client.$primary ?? client, work) : client.transaction(work),
     query,
     isTransaction: (value) => hasMethod(value, 'rollback') && hasMethod(value, 'select'),
   };
