@@ -14,6 +14,7 @@ import type { ConsumerSession } from '../consuming/consumer/session.js';
 import { bareProperties } from '../pipeline/copies.js';
 import type { CopyPublisher } from '../publishing/copy-publisher.js';
 import { deliveryCountIn } from '../rabbitmq/delivery-count.js';
+import { CANCELS_SENT_WITHIN } from '../rabbitmq/quorum-queue.js';
 import { partitionOf } from './assignment.js';
 import type { KeyReader } from './key-reader.js';
 import type { Layout } from './layout.js';
@@ -139,9 +140,9 @@ export class RoutingSession {
       refused: async (error, overtaken) => {
         if (!session.channel.isOpen) return;
         this.report(partition, error, overtaken);
-        await sleep(backoff.next(), session.retired);
-        if (error.code === 'UNROUTABLE')
-          await this.parts.layout.declare(session.channel.connection, partition).catch(ignore);
+        const isGone = error.code === 'UNROUTABLE';
+        await sleep(Math.max(backoff.next(), isGone ? CANCELS_SENT_WITHIN : 0), session.retired);
+        if (isGone) await this.parts.layout.declare(session.channel.connection, partition).catch(ignore);
       },
     });
     this.lines.set(partition, line);

@@ -23,3 +23,9 @@ export function singleActiveArguments(queueType: string): Record<string, number 
     ...(queueType === 'quorum' && { 'x-consumer-disconnected-timeout': WAIT_FOR_DEAD_NODE }),
   };
 }
+
+/**
+ * How many milliseconds to leave a deleted queue alone. If it is back before RabbitMQ 3.10 has cancelled its consumers,
+ * they stay without a cancel, and the messages that they are given never arrive.
+ */
+export const CANCELS_SENT_WITHIN = 1000;
