@@ -40,6 +40,7 @@ export class Relay {
   problem: unknown;
   private readonly rounds = new KeyedMutex();
   private readonly batches: BatchSender;
+  private hasBacklog = false;
   private lastWrite = -Infinity;
   private alarm = new AbortController();
 
@@ -119,7 +120,7 @@ export class Relay {
     const { changes } = this.batches;
     const idle = (): Result => (this.batches.awaitsAnswers ? 'waiting' : 'nothing');
     if (stopped.aborted) return 'nothing';
-    const hasWork = changes.size > 0 || (sender.brokerReady && (await answered(table.mayHaveDueRows())));
+    const hasWork = changes.size > 0 || (sender.brokerReady && (await this.mayHaveDueRows()));
     if (stopped.aborted) return 'nothing';
     if (!hasWork) return changes.size > 0 ? 'progress' : idle();
     const recorded = await table.locked('skip', (tx) =>
@@ -130,6 +131,13 @@ export class Relay {
     return recorded.size > 0 ? 'progress' : idle();
   }
 
+  /** After a long round it is not worth asking, which steps over all the rows that have been deleted lately. */
+  private async mayHaveDueRows(): Promise<boolean> {
+    const { hasBacklog } = this;
+    this.hasBacklog = false;
+    return hasBacklog || answered(this.parts.table.mayHaveDueRows());
+  }
+
   /** Resolves with the changes that it has written. */
   private async sendDueRows(tx: object): Promise<Map<string, Change>> {
     const { table, unconfirmedBytes } = this.parts;
@@ -137,6 +145,7 @@ export class Relay {
     const parts = table.due(tx, ROUND_ROWS, Math.min(ROUND_BYTES, unconfirmedBytes / 4));
     await this.batches.send(parts);
     const changes = new Map(this.batches.changes);
+    this.hasBacklog = changes.size >= ROUND_ROWS;
     await this.write(tx, [...changes.values()]);
     return changes;
   }
