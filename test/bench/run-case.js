@@ -48,6 +48,8 @@ async function withProcess(broker, plan, entrant, round, work) {
 
   try {
     const result = await work(measure);
+    // A quorum queue misses the last acks of a peer that closes its channel right after them.
+    await broker.settle();
     await child.close({ checkSingletons: round === 1 });
     for (const queue of [...queues, ...errorQueues]) await broker.checkEmptyAndDelete(queue);
     return result;
