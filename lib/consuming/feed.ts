@@ -16,6 +16,8 @@ export interface Feed {
   readonly partitions: readonly number[];
   /** Why messages do not reach this feed's sessions, although it consumes. */
   readonly stall?: string | undefined;
+  /** False while this instance could not work on a share that the others left to it. */
+  readonly canTakeShare: boolean;
   /** `probing` needs one message at a time, and `none` takes no more. */
   want(demand: 'all' | 'probing' | 'none'): void;
   /** Resolves when the broker does what is wanted, or `giveUp` says so. */

@@ -94,7 +94,8 @@ export class Membership {
   private shareLimit(): void {
     const { source, flow } = this.member;
     const { rateLimit, partitions, exclusive } = source.plan.options;
-    if (!rateLimit?.shared) return;
+    // An instance that may no longer announce keeps the part that it had.
+    if (!rateLimit?.shared || this.fleet.refused) return;
     if (partitions) return flow.setShare(Math.max(1, this.member.partitions().length) / partitions);
     // Only one instance at a time gets the messages of such a queue.
     const alone = isSingleActive(source.arguments) || (exclusive && source.type === 'classic');

@@ -11,6 +11,7 @@ const POLL_INTERVAL = 10;
 /** Feeds a subscription from its own queue, with one consumer. */
 export class QueueFeed implements Feed {
   readonly partitions = [];
+  readonly canTakeShare = true;
   private readonly consumer: Consumer;
   private readonly guard: OrderGuard;
   private readonly lease: QueueLease;

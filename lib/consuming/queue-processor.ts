@@ -77,7 +77,7 @@ export class QueueProcessor {
     const sideQueues = new SideQueues(queue, neighbours, log);
     const copier = new Copier(queue, sideQueues, new CopySender(copies, log), log, backoff);
     const renewer = new Renewer(copier, gate, policy, log);
-    const waits = new InPlaceWaits(log);
+    const waits = new InPlaceWaits(flow, log);
     const rerun = (delivery: TrackedDelivery): void => void dispatcher.run(delivery);
     const settler: Settler = new Settler({
       queue,
@@ -114,12 +114,13 @@ export class QueueProcessor {
     const levelOf = this.policy.asksForOrder ? undefined : priorityLevelOf(type, args, release);
     const intake = new Intake(session, this.intakeParts, levelOf);
     return {
-      onDelivery: (received) => {
+      onDelivery: (received, refusal) => {
         const delivery = new TrackedDelivery(
           this.queue.bindings.asCopy(received, session.queue),
           session,
           this.firstPipeline,
         );
+        delivery.refusal = refusal;
         session.unsettled.add(delivery);
         this.settler.counts.received++;
         // A stream ignores `expiration`.

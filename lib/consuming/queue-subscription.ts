@@ -219,7 +219,7 @@ export class QueueSubscription implements Subscription {
 
   /** An instance that is paused or stopping by itself leaves its part to the others. */
   private get takesShare(): boolean {
-    return this.started && !this.pausedHere && !this.stopped;
+    return this.started && !this.pausedHere && !this.stopped && this.feed.canTakeShare;
   }
 
   private describe(): ReturnType<Member['describe']> {

@@ -40,10 +40,14 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   announcing = false;
   /** The broker has refused it that. */
   refused = false;
+  /** An alarm keeps every instance from announcing, so the list may be out of date. */
+  isBlocked = false;
   private readonly roster = new Roster();
   private readonly closing = new AbortController();
   private readonly announcer: Announcer;
   private readonly members = new Set<() => AnnouncedQueue>();
+  /** The queues whose pause this instance has changed, without having been able to say so. */
+  readonly untold = new Set<string>();
   private readonly firstJoin = deferred();
   private channel: Channel | undefined;
   private lastAnnounced = 0;
@@ -92,7 +96,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
     void emptyScope().runInAsyncScope(() => this.run());
   }
 
-  /** Has a subscription announced. Returns the function that ends that. */
+  /** Adds a subscription to this instance's announcements. Returns a function that removes the subscription again. */
   add(describe: () => AnnouncedQueue): () => void {
     this.members.add(describe);
     this.changed();
@@ -133,7 +137,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
       );
     await this.pauses.set(await this.pool.owner.ready(DEFAULT_TIMEOUT), queue, paused);
     // During an alarm nothing can be sent, and the others look for themselves.
-    await this.tellAll({ kind: 'pause', queue });
+    await within(TICK, this.tellOfPause(queue), ignore);
   }
 
   /** Ends the pause for all, and also every pause that an instance has begun by itself. */
@@ -182,9 +186,28 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   }
 
   private async tick(connection: Connection): Promise<void> {
-    if (this.pool.copies.obstacle) return this.pauses.lookAtAll(connection);
+    const { obstacle } = this.pool.copies;
+    this.setBlocked(this.pool.copies.isBlocked);
+    if (obstacle) return this.pauses.lookAtAll(connection);
+    // An alarm may begin meanwhile, and the next tick must not wait for that.
+    this.speak().catch((error: unknown) => this.failed(error));
+  }
+
+  private async speak(): Promise<void> {
+    for (const queue of [...this.untold]) void this.tellOfPause(queue);
     if (performance.now() - this.lastAnnounced > this.interval - TICK / 2) await this.announce();
     await this.checkSuccessor();
+  }
+
+  private async tellOfPause(queue: string): Promise<void> {
+    this.untold.delete(queue);
+    await this.announcer.send({ kind: 'pause', queue }).catch(() => this.untold.add(queue));
+  }
+
+  private setBlocked(isBlocked: boolean): void {
+    if (isBlocked === this.isBlocked) return;
+    this.isBlocked = isBlocked;
+    this.emit('change');
   }
 
   /** Each instance watches one other, whose queue ends with its connection. So a crash is known at once, however many there are. */
@@ -204,6 +227,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   }
 
   private hear(announcement: Announcement, connection: Connection): void {
+    if (this.refused) return;
     switch (announcement.kind) {
       case 'here':
         return announcement.id === this.id ? this.heardSelf() : this.heardOther(announcement);
@@ -250,6 +274,8 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
     if (!hasReplyCode(cause, ReplyCode.accessRefused) && !hasReplyCode(cause, ReplyCode.preconditionFailed))
       return;
     this.refused = true;
+    void this.channel?.close();
+    this.rosterChanged(this.roster.clear());
     this.log.warnOnce(
       'announce',
       `This instance may not announce itself, so it acts as if it were alone, and follows no pause for all. ${sentence(cause)} ` +

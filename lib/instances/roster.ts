@@ -51,6 +51,12 @@ export class Roster {
     return this.entries.delete(id);
   }
 
+  clear(): boolean {
+    const hadAny = this.size > 0;
+    this.entries.clear();
+    return hadAny;
+  }
+
   /** Silence counts only while this instance hears itself. During an alarm or an outage nobody is heard, and nobody has left. */
   heardSelf(elapsed: number): boolean {
     const before = this.size;

@@ -1,7 +1,6 @@
 import type { Delivery as Received } from '../client/delivery.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { Log } from '../common/log.js';
-import { quote } from '../common/text.js';
 import { isPromiseLike, sentence } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
@@ -16,12 +15,17 @@ import type { Message } from '../pipeline/message.js';
 import { compose, type Layer } from '../pipeline/plug.js';
 import { decode } from '../pipeline/plugs/decode.js';
 import { parse } from '../pipeline/plugs/parse.js';
+import { isRetryable } from '../pipeline/plugs/retry.js';
 import { validate } from '../pipeline/plugs/validate.js';
 import { receivedMessage } from '../pipeline/received-message.js';
+import { delayAfter } from '../pipeline/retry-policy.js';
 import { PermanentError } from '../protocol/errors.js';
 
-/** A plug that fails for a moment must not send a message to the wrong partition. All messages wait meanwhile. */
-const WAITS = [100, 500, 2000];
+/** A message with a `refusal` has a key that could not be found. */
+export interface FoundKey {
+  key?: string | undefined;
+  refusal?: string;
+}
 
 /** What one run of the plugs has found. */
 class Reading {
@@ -32,6 +36,7 @@ class Reading {
 /**
  * Finds a message's key as its handler's pipeline will: with the plugs that come before `orderBy`, and no others.
  * A message that they refuse has no key. It fails again in its partition, and is parked from there.
+ * After any other failure the plugs run again as the route's `retry` says, while all later messages wait.
  */
 export class KeyReader {
   private readonly router: HandlerRouter;
@@ -39,7 +44,6 @@ export class KeyReader {
   constructor(
     private readonly source: ConsumedQueue,
     private readonly pipelines: PipelineFactory,
-    private readonly log: Log,
   ) {
     const { plan, bindings } = source;
     const decoding = new KeyedMutex();
@@ -47,13 +51,8 @@ export class KeyReader {
     this.router = new HandlerRouter(plan, compiled, bindings, new Log(false));
   }
 
-  /** It returns a promise only if a plug is asynchronous, and never throws or rejects. */
-  keyOf(
-    received: Received,
-    login: string,
-    signal: AbortSignal,
-    tries = 0,
-  ): string | undefined | Promise<string | undefined> {
+  /** It returns a promise only if a plug is asynchronous or fails, and never throws or rejects. */
+  keyOf(received: Received, login: string, signal: AbortSignal, attempt = 1): FoundKey | Promise<FoundKey> {
     const { name } = this.source;
     const reading = new Reading();
     let message: Message | undefined;
@@ -65,10 +64,16 @@ export class KeyReader {
     const conclude = (
       error: unknown = message?.status === 'retry' ? message.error : undefined,
     ): ReturnType<KeyReader['keyOf']> => {
-      const mayPass = error !== undefined && !reading.hasReachedKey && !(error instanceof PermanentError);
-      if (mayPass && tries >= WAITS.length) this.reportKeyless(error);
-      if (!mayPass || tries >= WAITS.length || signal.aborted) return reading.key;
-      return sleep(WAITS[tries]!, signal).then(() => this.keyOf(received, login, signal, tries + 1));
+      if (!message || error === undefined || reading.hasReachedKey || error instanceof PermanentError)
+        return reading;
+      const retry = message.retryPolicy;
+      if (attempt >= retry.attempts || signal.aborted || !isRetryable(message, error))
+        return {
+          refusal: `Its key is unknown, since a plug or schema before orderBy has failed ${attempt} time(s). ${sentence(error)}`,
+        };
+      return sleep(delayAfter(attempt, retry), signal).then(() =>
+        this.keyOf(received, login, signal, attempt + 1),
+      );
     };
     try {
       const choice = this.router.choose(received, name);
@@ -77,14 +82,6 @@ export class KeyReader {
     } catch (error) {
       return conclude(error);
     }
-  }
-
-  private reportKeyless(error: unknown): void {
-    const queue = quote(this.source.name);
-    this.log.trouble(
-      `key ${queue}`,
-      `A plug before orderBy keeps failing on a message from ${queue}. The message goes to a partition without its key, and may run out of order. ${sentence(error)}`,
-    );
   }
 
   private compile({ handler, options, retry }: HandlerPlan, decoding: KeyedMutex): IncomingPipeline {

@@ -4,10 +4,10 @@ import type { Log } from '../common/log.js';
 import { quote } from '../common/text.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { isSingleActive, type QueueTraits } from '../consuming/consumer/return-policy.js';
-import { NO_DELIVERY_LIMIT, partitionName } from '../pipeline/stored-format.js';
+import { partitionName } from '../pipeline/stored-format.js';
 import { ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
-import { singleActiveArguments } from '../rabbitmq/quorum-queue.js';
+import { HAND_OVER_ARGUMENTS, NO_DELIVERY_LIMIT, singleActiveArguments } from '../rabbitmq/quorum-queue.js';
 import { conflictIn, isMissingQueue, isUnavailableQueue } from '../rabbitmq/replies.js';
 
 const GUIDE = 'The steps are in the recipe "Add partitions, or change their number".';
@@ -21,7 +21,6 @@ function partitionArguments(type: string): FieldTable {
     'x-queue-type': type,
     'x-overflow': 'reject-publish',
     ...singleActiveArguments(type),
-    ...(type === 'quorum' && { 'x-delivery-limit': NO_DELIVERY_LIMIT }),
   };
 }
 
@@ -54,6 +53,13 @@ export class Layout {
     this.count = source.plan.options.partitions!;
   }
 
+  /** Whether the route's queue drops the messages that routers give back too often. */
+  get dropsReturned(): boolean {
+    const { type, arguments: args, release } = this.source;
+    const limit = Number(args['x-delivery-limit'] ?? release.defaultDeliveryLimit);
+    return type === 'quorum' && limit >= 0 && limit < NO_DELIVERY_LIMIT;
+  }
+
   nameOf(partition: number): string {
     return partitionName(this.source.name, partition);
   }
@@ -65,6 +71,7 @@ export class Layout {
   async establish(connection: Connection, countsOfOthers: readonly number[]): Promise<void> {
     this.assertSingleActive();
     this.warnOfUnusedLimits();
+    this.warnOfHandOver();
     const { existing, inUse } = await this.survey(connection);
     const count = (existing.at(-1) ?? -1) + 1;
     if (count !== this.count && (inUse || countsOfOthers.includes(count))) {
@@ -102,7 +109,7 @@ export class Layout {
     }
     throw new ConfigError(
       `${quote(name)} exists without a single active consumer, which partitions needs, and RabbitMQ cannot add that to a queue. ` +
-        `Stop its publishers, let it empty or move its messages to another queue, delete it, and declare it with singleActiveConsumer: true in every app that lists it. ${GUIDE}`,
+        `Stop its publishers, let it empty or move its messages to another queue, delete it, and let this app declare it. Other apps that list it need singleActiveConsumer: true. ${GUIDE}`,
     );
   }
 
@@ -113,6 +120,24 @@ export class Layout {
     this.log.warnOnce(
       `limits ${name}`,
       `${quote(name)} has ${limits.join(' and ')}, but its messages wait in its partitions, which have no such limit.`,
+    );
+  }
+
+  private warnOfHandOver(): void {
+    const { name, type, complete, release, arguments: args } = this.source;
+    if (type !== 'quorum' || !complete) return;
+    const harms = [
+      this.dropsReturned &&
+        'at its delivery limit it drops the messages that routers have given back, as each restart during an alarm does',
+      release.waitsForDeadNode &&
+        !('x-consumer-disconnected-timeout' in args) &&
+        "every key waits a minute when the router's node dies",
+    ].filter(Boolean);
+    if (harms.length === 0) return;
+    this.log.warnOnce(
+      `hand-over ${name}`,
+      `${quote(name)} lacks arguments that partitions needs: ${harms.join(', and ')}. ` +
+        `Unless a policy sets the same, declare it again with the arguments ${JSON.stringify(HAND_OVER_ARGUMENTS)}. ${GUIDE}`,
     );
   }
 

@@ -18,7 +18,7 @@ import type { CopyPublisher } from '../publishing/copy-publisher.js';
 import { partitionsOf } from './assignment.js';
 import { KeyReader } from './key-reader.js';
 import { Layout, partitionTraits } from './layout.js';
-import { withPriority } from './routed-copy.js';
+import { asSent, refusalIn } from './routed-copy.js';
 import { Router } from './router.js';
 
 const POLL_INTERVAL = 20;
@@ -48,6 +48,8 @@ class PartitionFeed implements Feed {
   private readonly asking = new Set<ConsumerSession>();
   private wanted = false;
   private sharers = '';
+  /** Why no message is routed, while another instance runs with another number of partitions. */
+  private disagreement: string | undefined;
   /** Runs while a partition that is to be given up is still held. */
   private leaving: NodeJS.Timeout | undefined;
 
@@ -58,7 +60,7 @@ class PartitionFeed implements Feed {
     const { source, log, consumerOptions } = context;
     const { pool, fleet, pipelines, copies } = parts;
     const layout = new Layout(source, log);
-    const keys = new KeyReader(source, pipelines, log);
+    const keys = new KeyReader(source, pipelines);
     const routing = {
       source,
       layout,
@@ -72,7 +74,7 @@ class PartitionFeed implements Feed {
     this.layout = layout;
     this.router = new Router(context, routing, () => this.follow());
     this.consumers = Array.from({ length: layout.count }, (_, partition) => this.createConsumer(partition));
-    this.stopListening = fleet.on('change', () => this.reassign() && this.follow());
+    this.stopListening = fleet.on('change', () => this.follow());
   }
 
   get sessions(): ConsumerSession[] {
@@ -93,7 +95,11 @@ class PartitionFeed implements Feed {
   }
 
   get stall(): string | undefined {
-    return this.router.obstacle;
+    return this.disagreement ?? this.router.obstacle;
+  }
+
+  get canTakeShare(): boolean {
+    return this.router.established;
   }
 
   want(demand: Parameters<Feed['want']>[0]): void {
@@ -129,22 +135,36 @@ class PartitionFeed implements Feed {
     while (this.sessions.some(isMoving) && performance.now() < deadline) await sleep(POLL_INTERVAL);
   }
 
-  /** Returns whether the partitions of this instance have changed. */
-  private reassign(): boolean {
+  private reassign(): void {
     const { fleet } = this.parts;
     const { name } = this.context.source;
     const { count } = this.layout;
-    const others = [...fleet.sharersOf(name)]
-      .filter(([, { partitionCount }]) => partitionCount === count)
-      .map(([id]) => id);
-    const sharers = this.router.established && this.context.takesShare() ? [fleet.id, ...others].sort() : [];
-    if (sharers.join() === this.sharers) return false;
+    const others = [...fleet.sharersOf(name)];
+    this.noteOtherCount(
+      others
+        .map(([, { partitionCount }]) => partitionCount)
+        .find((other) => other !== undefined && other !== count),
+    );
+    const alike = others.filter(([, { partitionCount }]) => partitionCount === count).map(([id]) => id);
+    const sharers = this.context.takesShare() ? [fleet.id, ...alike].sort() : [];
+    if (sharers.join() === this.sharers) return;
     this.sharers = sharers.join();
     const partitions = sharers.length === 0 ? [] : partitionsOf(fleet.id, sharers, name, count);
-    if (partitions.join() === this.partitions.join()) return false;
+    if (partitions.join() === this.partitions.join()) return;
     this.partitions = partitions;
     this.context.onPartitionsChanged();
-    return true;
+  }
+
+  /** An instance with another number can start while this one is away. Their routers would split a key between partitions. */
+  private noteOtherCount(other: number | undefined): void {
+    const { source, log } = this.context;
+    const why = `another instance runs with ${other} partitions and this one with ${this.layout.count}, so no message reaches a partition`;
+    const disagreement = other === undefined || !this.router.established ? undefined : why;
+    if (disagreement === this.disagreement) return;
+    this.disagreement = disagreement;
+    this.router.holdBack(disagreement !== undefined);
+    if (disagreement)
+      log.error(`On ${quote(source.name)}, ${why}. Stop the instances that have the wrong number.`);
   }
 
   private follow(): void {
@@ -156,8 +176,10 @@ class PartitionFeed implements Feed {
     this.leaving ??= setInterval(() => this.giveUpHeld(), POLL_INTERVAL).unref();
   }
 
+  /** During an alarm nobody can tell who has left, so each instance stands by for every partition. */
   private isWanted(partition: number): boolean {
-    return this.wanted && this.partitions.includes(partition);
+    const standsBy = this.parts.fleet.isBlocked && this.context.takesShare();
+    return this.wanted && (standsBy || this.partitions.includes(partition));
   }
 
   private giveUpHeld(): void {
@@ -188,11 +210,11 @@ class PartitionFeed implements Feed {
   /** A paused instance does not work off what it holds, so the partition's next owner waits for its resume. */
   private reportIfStranded({ consumed }: ConsumerSession, partition: number): void {
     const { log, processor } = this.context;
-    if (this.partitions.includes(partition) || !processor.flow.closed) return;
+    if (this.partitions.includes(partition) || !processor.flow.startsNothing) return;
     log.trouble(
       `stranded ${consumed}`,
-      `This instance is paused, but keeps the partition ${quote(consumed)}, since giving back its redelivered messages ` +
-        'could reorder them. No other instance handles that partition until this one is resumed or stopped.',
+      `This instance is paused or has an open breaker, but keeps the partition ${quote(consumed)}, since giving back its redelivered messages ` +
+        'could reorder them. No other instance handles that partition until this one goes on or stops.',
       'warn',
     );
   }
@@ -225,7 +247,7 @@ class PartitionFeed implements Feed {
         const hooks = processor.hooksFor(session);
         return {
           ...hooks,
-          onDelivery: (received) => hooks.onDelivery(withPriority(received)),
+          onDelivery: (received) => hooks.onDelivery(asSent(received), refusalIn(received)),
           onTakenBack: (cause) => {
             this.reportIfReordered(session);
             hooks.onTakenBack(cause);
@@ -233,6 +255,7 @@ class PartitionFeed implements Feed {
         };
       },
       onLeaving: (session, forGood) => {
+        if (forGood) this.reportIfReordered(session);
         if (forGood || source.type !== 'quorum') return 'close';
         void this.closeIfInOrder(session, partition);
         return 'hold';

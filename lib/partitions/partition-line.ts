@@ -11,6 +11,7 @@ const CAREFUL_FOR = 60_000;
 export interface Move {
   received: Received;
   properties: Properties;
+  onMoved: (() => void) | undefined;
 }
 
 export interface LineHost {
@@ -29,6 +30,8 @@ export interface LineHost {
  */
 export class PartitionLine {
   inFlight = 0;
+  /** When the partition last answered, or was sent a copy while it owed no answer. */
+  private heardAt = 0;
   private waiting = new Fifo<Move>();
   private refusedMoves: Move[] = [];
   private refusal: PublishError | undefined;
@@ -37,6 +40,11 @@ export class PartitionLine {
   private stopped = false;
 
   constructor(private readonly host: LineHost) {}
+
+  /** For how many milliseconds the partition has answered none of the copies that are under way. */
+  get silence(): number {
+    return this.inFlight === 0 ? 0 : performance.now() - this.heardAt;
+  }
 
   add(move: Move): void {
     this.waiting.push(move);
@@ -52,6 +60,7 @@ export class PartitionLine {
     while (this.waiting.length > 0 && !this.refusal && !this.stopped && this.host.channel.isOpen) {
       if (this.inFlight > 0 && this.oneAtATimeUntil > 0 && performance.now() < this.oneAtATimeUntil) return;
       const move = this.waiting.shift()!;
+      if (this.inFlight === 0) this.heardAt = performance.now();
       this.inFlight++;
       this.host.write(move, (error) => this.answered(move, error));
     }
@@ -59,6 +68,7 @@ export class PartitionLine {
 
   private answered(move: Move, error: PublishError | undefined): void {
     this.inFlight--;
+    this.heardAt = performance.now();
     if (error) {
       this.refusal ??= error;
       this.refusedMoves.push(move);

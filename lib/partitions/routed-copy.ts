@@ -1,19 +1,28 @@
 import type { Delivery as Received } from '../client/delivery.js';
+import { cut } from '../common/text.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { renewedProperties, type CopyProperties } from '../pipeline/copies.js';
 import { lifetimeOf, originOf } from '../pipeline/origin.js';
 import { LIFETIME_HEADER } from '../pipeline/stored-format.js';
+import { AmqpError } from '../protocol/errors.js';
 import { copyExact } from '../protocol/field.js';
 
 /** A quorum queue lets a message with a priority overtake, so in a partition the priority waits in this header. */
 const PRIORITY_HEADER = 'original-priority';
 
+/** Says why the router has not found the message's key. Such a message is parked, since it could run out of order. */
+const REFUSAL_HEADER = 'retry-unrouted';
+const LONGEST_REFUSAL = 1000;
+
 /** The properties of the copy that takes a message's place, on the same attempt, in its partition. */
 export function routedProperties(
   received: Received,
   { name, arguments: args }: ConsumedQueue,
+  refusal: string | undefined,
 ): CopyProperties {
   const properties = renewedProperties(received, name);
+  if (refusal !== undefined) properties.headers[REFUSAL_HEADER] = cut(refusal, LONGEST_REFUSAL);
+  else if (REFUSAL_HEADER in properties.headers) delete properties.headers[REFUSAL_HEADER];
   const lifetime = lifetimeOf(received, name);
   // A partition drops what expires in it. That is right only if the route's own queue would have done the same.
   const mayDrop = !('x-dead-letter-exchange' in args) && originOf(received, name).attemptsMade === 0;
@@ -25,12 +34,25 @@ export function routedProperties(
   return properties;
 }
 
-/** A delivery from a partition, with the priority that it was sent with. */
-export function withPriority(received: Received): Received {
-  const priority = received.properties.headers?.[PRIORITY_HEADER];
-  if (typeof priority !== 'number' || !Number.isInteger(priority) || priority < 0 || priority > 255)
-    return received;
-  const headers = copyExact(received.properties.headers!);
-  delete headers[PRIORITY_HEADER];
-  return { ...received, properties: Object.assign(copyExact(received.properties), { priority, headers }) };
+/** Why a delivery from a partition is to be parked without running, if it is. */
+export function refusalIn({ properties }: Received): AmqpError | undefined {
+  const refusal = properties.headers?.[REFUSAL_HEADER];
+  return typeof refusal === 'string' ? new AmqpError('NO_ORDER_KEY', refusal) : undefined;
+}
+
+/** A delivery from a partition, with the priority that it was sent with, and without the router's headers. */
+export function asSent(received: Received): Received {
+  const { [PRIORITY_HEADER]: priority, [REFUSAL_HEADER]: refusal } = received.properties.headers ?? {};
+  const hasPriority =
+    typeof priority === 'number' && Number.isInteger(priority) && priority >= 0 && priority <= 255;
+  if (!hasPriority && refusal === undefined) return received;
+  const properties = copyExact(received.properties);
+  const headers = copyExact(properties.headers!);
+  properties.headers = headers;
+  delete headers[REFUSAL_HEADER];
+  if (hasPriority) {
+    properties.priority = priority;
+    delete headers[PRIORITY_HEADER];
+  }
+  return { ...received, properties };
 }

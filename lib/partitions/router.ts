@@ -26,6 +26,7 @@ export class Router {
   private routing: RoutingSession | undefined;
   private started = false;
   private paused = false;
+  private heldBack = false;
   private readonly endWatch: () => void;
 
   constructor(
@@ -69,11 +70,11 @@ export class Router {
   }
 
   get working(): boolean {
-    return this.consumer.consuming || (this.paused && this.established);
+    return this.consumer.consuming || this.rests;
   }
 
   get obstacle(): string | undefined {
-    return this.consumer.consuming ? this.routing?.obstacles.values().next().value : undefined;
+    return this.consumer.consuming ? this.routing?.obstacle : undefined;
   }
 
   /**
@@ -85,13 +86,24 @@ export class Router {
     this.follow();
   }
 
+  /** Keeps this instance from routing, or lets it again. */
+  holdBack(heldBack: boolean): void {
+    this.heldBack = heldBack;
+    this.follow();
+  }
+
   stop(): Promise<void> {
     this.endWatch();
     return this.consumer.stop();
   }
 
+  /** The partitions are declared by a router that is about to consume, so it cannot rest before that. */
+  private get rests(): boolean {
+    return (this.paused || this.heldBack) && this.established;
+  }
+
   private follow(): void {
-    this.consumer.want(this.started && !(this.paused && this.established) ? PREFETCH : 0);
+    this.consumer.want(this.started && !this.rests ? PREFETCH : 0);
   }
 
   private async prepare(connection: Connection, mustRedeclare: boolean): ReturnType<FeedContext['prepare']> {

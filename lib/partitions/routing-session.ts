@@ -1,129 +1,101 @@
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearInterval, setInterval } from 'node:timers';
 import type { Delivery as Received } from '../client/delivery.js';
-import type { PublishError } from '../client/errors.js';
-import { emptyScope } from '../common/async-scope.js';
+import { TimeoutError, type PublishError } from '../client/errors.js';
 import { Backoff } from '../common/backoff.js';
-import { Fifo } from '../common/fifo.js';
-import type { Log } from '../common/log.js';
 import { quote } from '../common/text.js';
-import { ignore, isPromiseLike, sentence } from '../common/thrown.js';
+import { ignore, sentence } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
-import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
-import { DEFAULT_MAX_DELIVERIES } from '../consuming/consumer/return-policy.js';
 import type { ConsumerSession } from '../consuming/consumer/session.js';
 import { bareProperties } from '../pipeline/copies.js';
 import type { CopyPublisher } from '../publishing/copy-publisher.js';
-import { deliveryCountIn } from '../rabbitmq/delivery-count.js';
 import { CANCELS_SENT_WITHIN } from '../rabbitmq/quorum-queue.js';
 import { partitionOf } from './assignment.js';
-import type { KeyReader } from './key-reader.js';
+import { KeyLine, type Keyed, type KeyLineParts } from './key-line.js';
 import type { Layout } from './layout.js';
 import { PartitionLine, type Move } from './partition-line.js';
 import { routedProperties } from './routed-copy.js';
 
-const SLOW_KEY = 5000;
+const CHECK_INTERVAL = 1000;
+/** A partition that has confirmed nothing for this long is named in the log and in health. */
+const SLOW_CONFIRM = 5000;
 
-export interface RoutingParts {
-  source: ConsumedQueue;
+export interface RoutingParts extends KeyLineParts {
   layout: Layout;
-  keys: KeyReader;
   copies: CopyPublisher;
   backoff: readonly number[];
-  log: Log;
 }
 
 /**
  * Moves what one consumer of the route's queue receives to the partitions, and acks each message when its copy is
- * confirmed. It publishes on the consumer's own channel, so a router that has lost its turn can send nothing more.
+ * confirmed. Copies are published on the consumer's own channel, so a router can send nothing more once that channel
+ * has closed and another router has taken over.
  */
 export class RoutingSession {
-  /** Why a partition does not take messages, or why the next key is not known, while that is so. */
-  readonly obstacles = new Map<number | 'key', string>();
+  /** Why a partition does not take messages, while that is so. */
+  private readonly obstacles = new Map<number, string>();
   private readonly lines = new Map<number, PartitionLine>();
-  private readonly unread = new Fifo<Received>();
-  private reading = false;
+  private readonly keyLine: KeyLine;
   private stopped = false;
-  private arrived = 0;
   private keyless = 0;
+  private lastBlockedAt = -Infinity;
 
   constructor(
     private readonly session: ConsumerSession,
     private readonly parts: RoutingParts,
   ) {
     const { channel } = session;
+    const checking = setInterval(() => this.checkConfirms(), CHECK_INTERVAL).unref();
+    this.keyLine = new KeyLine(session, parts, (received, keyed) => this.route(received, keyed));
+    void channel.closed.then(() => clearInterval(checking));
     channel.on('close', (error) => parts.copies.noteRefusal(error, channel.connection.login));
-    // Nothing is read before the channel confirms.
-    this.reading = true;
-    channel.enableConfirms().then(this.readOn, ignore);
+    channel.enableConfirms().then(() => this.keyLine.start(), ignore);
   }
 
   get inFlight(): number {
     return [...this.lines.values()].reduce((sum, line) => sum + line.inFlight, 0);
   }
 
+  get obstacle(): string | undefined {
+    return this.keyLine.obstacle ?? this.obstacles.values().next().value;
+  }
+
   take(received: Received): void {
-    this.unread.push(received);
-    if (!this.reading) this.readOn();
+    this.keyLine.add(received);
   }
 
   /** Sends no more. The session emits `idle` when the last copy has been answered. */
   stop(): void {
     this.stopped = true;
+    this.keyLine.stop();
     for (const line of this.lines.values()) line.stop();
   }
 
-  private readonly readOn = (): void => {
-    this.reading = true;
-    while (this.unread.length > 0 && !this.stopped && this.session.live) {
-      const received = this.unread.shift()!;
-      const key = this.keyOf(received);
-      if (isPromiseLike(key)) return void this.routeWhenRead(received, key).then(this.readOn);
-      this.route(received, key);
-    }
-    this.reading = false;
-  };
-
-  /** Every later message waits meanwhile, since it may have the same key. */
-  private async routeWhenRead(received: Received, reading: Promise<string | undefined>): Promise<void> {
-    const { source, log } = this.parts;
-    const report = (): void => {
-      if (!this.session.live) return;
-      const why = `a plug or schema before orderBy has not answered for ${SLOW_KEY} ms, so no message reaches a partition`;
-      this.obstacles.set('key', why);
-      log.trouble(`slow key ${source.name}`, `On ${quote(source.name)}, ${why}.`, 'warn');
-    };
-    const timer = setTimeout(report, SLOW_KEY).unref();
-    const key = await reading;
-    clearTimeout(timer);
-    this.obstacles.delete('key');
-    this.route(received, key);
-  }
-
-  private keyOf(received: Received): ReturnType<KeyReader['keyOf']> {
-    const { source, keys } = this.parts;
-    const { channel, retired } = this.session;
-    const returns =
-      received.redelivered && source.type === 'quorum'
-        ? deliveryCountIn(received.properties.headers, source.release)
-        : 0;
-    // Reading it may be what crashes routers. In a partition it is found out, and parked.
-    const isSuspect =
-      this.arrived++ === 0 && returns >= (source.plan.options.maxDeliveries ?? DEFAULT_MAX_DELIVERIES);
-    return isSuspect
-      ? undefined
-      : emptyScope().runInAsyncScope(() => keys.keyOf(received, channel.connection.login, retired));
-  }
-
-  private route(received: Received, key: string | undefined): void {
-    if (this.stopped || !this.session.live) return;
+  private route(received: Received, { key, refusal, onMoved }: Keyed): void {
     const { source, layout, copies } = this.parts;
     const partition = key === undefined ? this.keyless++ % layout.count : partitionOf(key, layout.count);
     const properties = copies.signed(
       received,
-      routedProperties(received, source),
+      routedProperties(received, source, refusal),
       this.session.channel.connection.login,
     );
-    (this.lines.get(partition) ?? this.openLine(partition)).add({ received, properties });
+    (this.lines.get(partition) ?? this.openLine(partition)).add({ received, properties, onMoved });
+  }
+
+  /** RabbitMQ can lose track of a copy when a partition's leader changes. Only a new channel then helps. */
+  private checkConfirms(): void {
+    const { layout, log } = this.parts;
+    const { blocked, answerTimeout } = this.session.channel.connection;
+    // An alarm is reported elsewhere, and a new channel would be blocked as well.
+    if (blocked !== undefined) this.lastBlockedAt = performance.now();
+    for (const [partition, line] of this.lines) {
+      const silence = Math.min(line.silence, performance.now() - this.lastBlockedAt);
+      if (silence < Math.min(SLOW_CONFIRM, answerTimeout)) continue;
+      const why = `the partition ${quote(layout.nameOf(partition))} does not confirm messages`;
+      this.obstacles.set(partition, why);
+      log.trouble(why, `The router waits, since ${why}.`);
+      if (silence >= answerTimeout && !layout.dropsReturned)
+        this.session.abandon(new TimeoutError('CONFIRM_TIMEOUT', `The router starts again, since ${why}.`));
+    }
   }
 
   private openLine(partition: number): PartitionLine {
@@ -133,9 +105,10 @@ export class RoutingSession {
     const line = new PartitionLine({
       channel: session.channel,
       write: (move, confirmed) => this.write(queue, move, confirmed),
-      moved: ({ received }) => {
+      moved: ({ received, onMoved }) => {
         if (this.obstacles.delete(partition)) backoff.succeeded();
         session.answers.add(received.deliveryTag, 'ack');
+        onMoved?.();
       },
       refused: async (error, overtaken) => {
         if (!session.channel.isOpen) return;

@@ -1,4 +1,5 @@
 import type { FieldTable } from '../protocol/field.js';
+import { NO_DELIVERY_LIMIT } from '../rabbitmq/quorum-queue.js';
 
 // Stored formats 1 and 2. Messages wait in the broker across upgrades, so nothing here may change meaning.
 
@@ -19,9 +20,6 @@ export const DELAY_QUEUE_HEADER = `${DELAY_PREFIX}-queue`;
 /** Left on a copy, these would make the broker take it for a dead-letter cycle and drop it, divert it or miscount it. */
 export const BROKER_HEADERS =
   /^x-(death|(first|last)-death-.*|delivery-count|acquired-count|stream-offset|dead-letter-.*)$/;
-
-/** As high as a limit goes. Unlike -1 it means the same to every version, and it keeps requeued messages in order. */
-export const NO_DELIVERY_LIMIT = 2 ** 31 - 1;
 
 export function errorQueueArguments(quorum: boolean): FieldTable {
   return quorum

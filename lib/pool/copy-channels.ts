@@ -33,6 +33,10 @@ export class CopyChannels {
     return this.host.link.obstacle;
   }
 
+  get isBlocked(): boolean {
+    return this.host.link.connection?.blocked !== undefined;
+  }
+
   /** Copies for one destination keep their order. */
   async publish(copy: EncodedMessage, deadline: Deadline): Promise<void> {
     const destination = copy.exchange || copy.routingKey;

@@ -13,15 +13,21 @@ export const QUORUM_BURST = PENDING_COMMANDS / 2 - 1;
 /** One nack keeps the order of at most this many messages of one consumer. */
 export const LONGEST_ORDERED_NACK = 32;
 
-/** When the node of its active consumer dies, a quorum queue of RabbitMQ 4.3 waits a minute for it by default. */
-const WAIT_FOR_DEAD_NODE = 5000;
+/** As high as a limit goes. Unlike -1 it means the same to every version, and it keeps requeued messages in order. */
+export const NO_DELIVERY_LIMIT = 2 ** 31 - 1;
 
-/** The arguments of a queue that one consumer at a time is to read, with a quick hand-over. */
+/**
+ * What a quorum queue needs to pass from one consumer to the next. By default it drops a message at its twentieth
+ * hand-over, and on RabbitMQ 4.3 it waits a minute when the node of its active consumer dies.
+ */
+export const HAND_OVER_ARGUMENTS: Readonly<Record<string, number>> = {
+  'x-delivery-limit': NO_DELIVERY_LIMIT,
+  'x-consumer-disconnected-timeout': 5000,
+};
+
+/** The arguments of a queue that one consumer at a time is to read, with a quick and safe hand-over. */
 export function singleActiveArguments(queueType: string): Record<string, number | boolean> {
-  return {
-    'x-single-active-consumer': true,
-    ...(queueType === 'quorum' && { 'x-consumer-disconnected-timeout': WAIT_FOR_DEAD_NODE }),
-  };
+  return { 'x-single-active-consumer': true, ...(queueType === 'quorum' && HAND_OVER_ARGUMENTS) };
 }
 
 /**

@@ -12,6 +12,8 @@ export interface Release {
   readonly unlimitedQueueReturnsToEnd: boolean;
   /** A consumer timeout on a quorum queue takes back only the overdue message, and activates the next consumer. */
   readonly timeoutReturnsOneMessage: boolean;
+  /** When the node of a single active consumer dies, a quorum queue waits for that node before it activates the next. */
+  readonly waitsForDeadNode: boolean;
   /** How a quorum queue treats `priority`: not at all, as normal or high, or level by level. */
   readonly quorumPriorities: 'none' | 'two' | 'strict';
   /** It has quorum queues that keep a dead letter until its next queue has taken it. */
@@ -33,6 +35,7 @@ export function releaseOf({ serverProperties }: { serverProperties: FieldTable }
     defaultDeliveryLimit: isBefore(version, '4.0') ? Infinity : 20,
     unlimitedQueueReturnsToEnd: isBefore(version, '4.3'),
     timeoutReturnsOneMessage: !isBefore(version, '4.3'),
+    waitsForDeadNode: !isBefore(version, '4.3'),
     quorumPriorities: isBefore(version, '4.0') ? 'none' : isBefore(version, '4.3') ? 'two' : 'strict',
     hasAtLeastOnceDeadLettering: !isBefore(version, '3.10'),
     hasDelayedRetries: !isBefore(version, '4.3'),

@@ -5,6 +5,8 @@ import { printable, quote } from '../common/text.js';
 import { reasonOf } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
 import { assertSupported } from '../rabbitmq/queue-options.js';
+import type { FieldTable } from '../protocol/field.js';
+import { HAND_OVER_ARGUMENTS } from '../rabbitmq/quorum-queue.js';
 import { conflictIn, isUnavailableQueue, refusedByClosing } from '../rabbitmq/replies.js';
 import { isUsedAsItIs } from './declarations.js';
 import { probeQueueType } from './probe.js';
@@ -85,10 +87,16 @@ class Applier {
     const { name } = queue;
     const { queueType, onOtherType } = this.options;
     const untyped = queue.arguments['x-queue-type'] === undefined;
-    const declareAs = async (type: QueueType | undefined): Promise<void> => {
+    const declareAs = async (type: QueueType | undefined, args = queue.arguments): Promise<void> => {
       const channel = await this.channel();
       assertSupported(queue.requires, channel.connection);
-      await channel.declareQueue(name, { ...queue, arguments: { 'x-queue-type': type, ...queue.arguments } });
+      try {
+        await channel.declareQueue(name, { ...queue, arguments: { 'x-queue-type': type, ...args } });
+      } catch (error) {
+        const added = addedForPartitions(error, args);
+        if (!added) throw error;
+        await declareAs(type, { ...args, ...added });
+      }
     };
     const typeOnBroker = async (): Promise<QueueType> => {
       // The probe needs a channel of its own, and a quota may leave only one.
@@ -194,4 +202,13 @@ function explain(what: string, cause: unknown): TopologyError {
       'Make topology match it, leave it out of topology to use it as it is, or delete it on the broker.',
     { cause },
   );
+}
+
+/** An app with `partitions` adds arguments to its queue. Other apps may list that queue without them. */
+function addedForPartitions(refusal: unknown, listed: FieldTable): FieldTable | undefined {
+  const { argument, current } = conflictIn(refusal) ?? {};
+  if (argument === undefined || argument in listed || listed['x-single-active-consumer'] !== true)
+    return undefined;
+  const added = HAND_OVER_ARGUMENTS[argument];
+  return added !== undefined && current === added ? { [argument]: added } : undefined;
 }

@@ -3,7 +3,7 @@ import { readAnnouncement } from '../../lib/instances/announcement.js';
 import { Roster } from '../../lib/instances/roster.js';
 import { describeBrokers, useApps } from '../support/app.js';
 import { inMemory, proxyTo, QUICK } from '../support/faults.js';
-import { until } from '../support/index.js';
+import { connectPeer, until } from '../support/index.js';
 
 describeBrokers('Instances that announce', ({ boot, peer, url }) => {
   async function fleet(route = {}) {
@@ -124,6 +124,23 @@ describe('Instances, in memory', () => {
 
     expect(memory.queues().map(({ name }) => name)).toEqual(['q']);
     expect(broker.instances()).toMatchObject([{ self: true }]);
+    const { channel } = await connectPeer(url);
+    await expect(channel.checkExchange('nest-instances')).rejects.toThrow('NOT_FOUND');
+  });
+
+  it('tell the others of a resume once the broker takes messages again', async () => {
+    const { url, memory } = await inMemory();
+    const subscribe = async () => (await boot({ url, announce: true })).broker.subscribe('q', () => {});
+    const [one, other] = [await subscribe(), await subscribe()];
+    await one.pause({ everywhere: true });
+    await until(() => other.state === 'paused');
+    memory.nackPublishes(true);
+
+    await one.resume({ everywhere: true });
+    memory.nackPublishes(false);
+
+    await until(() => other.state === 'consuming');
+    expect(one.state).toBe('consuming');
   });
 
   it('stay paused for all through a restart of the broker', async () => {

@@ -48,7 +48,7 @@ export function scenarioOf(seed) {
   return {
     ...scenario,
     queue: { ...scenario.queue, singleActiveConsumer: true },
-    route: { ...route, partitions: pick([1, 2]) },
+    route: { ...route, partitions: pick([1, 2]), rateLimit: maybe({ limit: 2000, shared: true }) },
     keys: 3,
   };
 }
@@ -94,9 +94,10 @@ export async function play(scenario, { boot, peer, url, restart }) {
       if (step === 'restart' && restart) restart();
       else if (step === 'cut' || step === 'restart') proxy.cut();
       if (step === 'pause') {
-        await instance.subscription.pause();
+        const everywhere = scenario.route.partitions !== undefined && after % 2 === 1;
+        await instance.subscription.pause({ everywhere });
         await sleep(after);
-        await instance.subscription.resume();
+        await instance.subscription.resume({ everywhere });
       }
       if (step === 'deploy') {
         await instance.app.close();
@@ -179,6 +180,7 @@ class World {
     if (this.#storage.getStore()) this.violations.push(`${messages[0].body} ran in another's context`);
     this.#storage.enterWith(call);
     this.#checkOverlap(messages);
+    this.#checkPredecessors(messages);
     this.#running.set(call, messages);
     try {
       const sound = [];
@@ -197,6 +199,17 @@ class World {
       this.violations.push(`more than ${route.concurrency} calls at once`);
     const busyKeys = [...others.flat(), ...messages].map(({ body }) => body % keys);
     if (keys && new Set(busyKeys).size < busyKeys.length) this.violations.push('one key ran twice at once');
+  }
+
+  /** In a partition, a message starts for the first time only when each one of its key that has started has ended. */
+  #checkPredecessors(messages) {
+    const { keys, route, sendings, messages: behaviours } = this.scenario;
+    if (!route.partitions) return;
+    const isOpen = (id) => !this.done.has(id) && behaviours[id] !== 'is bad' && !sendings[id].expiration;
+    for (const { body } of messages.filter(({ body }) => !this.#tried.has(body))) {
+      const open = [...this.#tried].find((id) => id % keys === body % keys && isOpen(id));
+      if (open !== undefined) this.violations.push(`${body} started before ${open} had ended`);
+    }
   }
 
   async #work(message) {

@@ -24,6 +24,18 @@ describeBrokers('Telemetry', ({ boot, peer, url }) => {
     return { broker, queue, witness };
   }
 
+  it('names the route, and not a partition or its router', async () => {
+    const route = { orderBy: ({ body }) => body, partitions: 2 };
+    const { broker, queue, witness } = await consume(() => {}, route);
+    witness.trackQueues(`${queue}.partition.0`, `${queue}.partition.1`);
+    for (const key of [1, 2, 3, 4]) await broker.publish(queue, key);
+
+    await until(async () => (await total('messaging.client.consumed.messages')) === 4);
+    const recorded = JSON.stringify(await counts('messaging.client.consumed.messages'));
+    expect(recorded).toContain(queue);
+    expect(recorded).not.toContain('partition');
+  });
+
   it('makes one trace of a publish, its handler and the result, by the conventions', async () => {
     const witness = await peer();
     const [shop, orders, invoices] = [

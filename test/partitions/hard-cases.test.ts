@@ -5,9 +5,7 @@ import { decode, deduplicate, parse, Subscribe } from 'nestjs-amqp-broker';
 import { describeBrokers, useApps } from '../support/app.js';
 import { inMemory, ofType } from '../support/faults.js';
 import { until } from '../support/index.js';
-import { range, useFleet } from './setup.js';
-
-const schemaOf = (validate) => ({ '~standard': { version: 1, vendor: 'test', validate } });
+import { range, schemaOf, untilAborted, useFleet } from './setup.js';
 
 describeBrokers('Partitions keep their order', (apps) => {
   it('when more instances than partitions start at the same moment', async () => {
@@ -84,7 +82,7 @@ describeBrokers('Partitions keep their order', (apps) => {
   it('and say so when a paused instance has to keep one for that', async () => {
     const { subscription, logs } = await fullOfRedelivered();
     await subscription.pause();
-    await until(() => logs.some((line) => /is paused, but keeps the partition/.test(line)));
+    await until(() => logs.some((line) => /is paused .* but keeps the partition/.test(line)));
     expect(subscription.counts.pending).toBe(3);
   });
 
@@ -93,6 +91,26 @@ describeBrokers('Partitions keep their order', (apps) => {
     expect(logs.join('\n')).not.toContain('once more');
     await subscription.feed.sessions.find(({ unsettled }) => unsettled.size > 0).channel.close();
     expect(logs.join('\n')).toMatch(/gone back to the partition .* once more/);
+  });
+
+  it('or warn when a clean stop has to give redelivered messages back once more', async () => {
+    const { app, logs } = await fullOfRedelivered();
+    await app.close();
+    expect(logs.join('\n')).toMatch(/gone back to the partition .* once more/);
+  });
+
+  it('with a priority on a later message', async () => {
+    const { instance, send, finished, witness, queue } = await useFleet(apps, { partitions: 1 });
+    const gate = apps.gate();
+    await instance({ prefetch: 1, work: () => gate.promise });
+    await send(1, 4);
+    await until(async () => (await witness.depth(`${queue}.partition.0`)) === 3);
+    await send(1, 1, { priority: 9 });
+    await until(async () => (await witness.depth(`${queue}.partition.0`)) === 4);
+
+    gate.resolve();
+
+    await finished(5);
   });
 
   it('with a schema that is asynchronous, and fails for a moment', async () => {
@@ -242,14 +260,21 @@ describe('Partitions, in memory,', () => {
     expect((await instance()).logs).toContainEqual(expect.stringMatching(/^warn: .* has x-message-ttl, but/));
   });
 
-  it('say when a message goes on without its key', async () => {
-    const { instance, send } = await useFleet(apps);
-    const schema = schemaOf(() => Promise.reject(new Error('The registry is away')));
-    const { logs, subscription } = await instance({ schema, retry: false });
-    await send(1, 1);
+  it('give back in order what a consumer timeout has taken from a handler', async () => {
+    const { instance, send, finished } = await useFleet(apps, {
+      partitions: 1,
+      listed: { consumerTimeout: 600 },
+    });
+    let hangs = true;
+    const work = (body, message) => {
+      if (!hangs) return;
+      hangs = false;
+      return untilAborted(body, message);
+    };
+    await instance({ work, retry: false });
+    await send(1, 5);
 
-    await until(() => subscription.counts.parked === 1);
-    expect(logs).toContainEqual(expect.stringMatching(/without its key.*The registry is away/));
+    await finished(5);
   });
 
   it('take health down while a schema keeps the router from the next key', async () => {

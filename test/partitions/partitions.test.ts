@@ -6,7 +6,7 @@ import { partitionOf } from '../../lib/partitions/assignment.js';
 import { describeBrokers } from '../support/app.js';
 import { proxyTo } from '../support/faults.js';
 import { until } from '../support/index.js';
-import { range, useFleet } from './setup.js';
+import { range, untilAborted, useFleet } from './setup.js';
 
 describeBrokers('A route with partitions', (apps) => {
   describe.each(['quorum', 'classic'])('on a %s queue', (type) => {
@@ -88,9 +88,7 @@ describeBrokers('A route with partitions', (apps) => {
   it('takes over the partitions of an instance that is killed', async () => {
     const { instance, send, shared, ledger } = await useFleet(apps);
     const proxy = await proxyTo(await apps.url());
-    const hang = (_, { signal }) =>
-      new Promise((_resolve, reject) => signal.addEventListener('abort', reject));
-    const doomed = await instance({ work: hang, options: { url: proxy.url, shutdownTimeout: 1 } });
+    const doomed = await instance({ work: untilAborted, options: { url: proxy.url, shutdownTimeout: 1 } });
     const survivor = await instance();
     await shared(doomed, survivor);
     await send(16, 5);

@@ -54,6 +54,29 @@ describePrivateRabbit.anyRelease('Partitions on a node that an operator runs', (
     },
   );
 
+  it('all fall to an instance that loses the right to announce', async () => {
+    const { instance, shared } = await useFleet(apps);
+    const rights = { configure: '.*', write: '.*', read: '.*' };
+    const url = await vhost.user('', rights);
+    const one = await instance({ options: { url } });
+    await shared(one, await instance());
+    const { username, pathname } = new URL(url);
+
+    await node.ctl(
+      'set_permissions',
+      '-p',
+      decodeURIComponent(pathname.slice(1)),
+      username,
+      '.*',
+      '^(?!nest-instances$)',
+      '.*',
+    );
+    await one.broker.runtime.pool.copies.host.link.connection.close();
+
+    await until(() => one.subscription.partitions.length === 4);
+    expect(one.broker.instances()).toHaveLength(1);
+  });
+
   it('lose nothing when a policy limits their length, and name the full one in health', async () => {
     const { instance, send, ledger, queue } = await useFleet(apps, { type: 'classic', partitions: 1 });
     await vhost.policy('short', { 'max-length': 3 }, { pattern: `^${queue}\\.partition` });

@@ -3,6 +3,10 @@ import { QUICK } from '../support/faults.js';
 import { until } from '../support/index.js';
 
 export const range = (count) => Array.from({ length: count }, (_, index) => index);
+export const schemaOf = (validate) => ({ '~standard': { version: 1, vendor: 'test', validate } });
+
+export const untilAborted = (_body, { signal }) =>
+  new Promise((_resolve, reject) => signal.addEventListener('abort', reject));
 
 /** Records each call, and all that goes against the order by key. A message is `{ key, n }`, numbered within its key. */
 export class Ledger {

@@ -51,6 +51,9 @@ function steering(name: 'pause' | 'resume', summary: string): Command {
       await (name === 'pause' ? fleet.setPaused(target, true) : fleet.resumeEach(target));
       await context.report({ queue: target, paused: name === 'pause', instances: reached }, [
         `${quote(target)} is ${name}d for all instances that announce. ${reached} of them consume it now.`,
+        ...(fleet.untold.has(target)
+          ? ['The broker could not tell every instance. Run the command again.']
+          : []),
         ...(reached === 0
           ? ['An app that does not announce is not affected. To have it announce, set announce: true.']
           : []),

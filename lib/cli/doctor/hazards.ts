@@ -1,4 +1,5 @@
-import { dueExchangeName, NO_DELIVERY_LIMIT } from '../../pipeline/stored-format.js';
+import { dueExchangeName } from '../../pipeline/stored-format.js';
+import { NO_DELIVERY_LIMIT } from '../../rabbitmq/quorum-queue.js';
 import { winners, type Definition, type Policy } from '../management/policies.js';
 import { holdsWaiting, roleOf } from '../management/queues.js';
 import type { Queue } from './future-queues.js';

@@ -1,5 +1,5 @@
 import { printable } from '../../common/text.js';
-import { NO_DELIVERY_LIMIT } from '../../pipeline/stored-format.js';
+import { NO_DELIVERY_LIMIT } from '../../rabbitmq/quorum-queue.js';
 import type { Definition, Policy } from '../management/policies.js';
 import { OWN_QUEUES_PATTERN } from '../management/queues.js';
 import { PROGRAM } from '../command-context.js';

@@ -67,6 +67,11 @@ export class ReturnPolicy {
     return this.returnsOf(received) >= this.maxDeliveries + GRACE;
   }
 
+  /** Whether one more return would reach `maxDeliveries`. */
+  isNearLimit(received: Received): boolean {
+    return this.returnsOf(received) >= Math.max(1, this.maxDeliveries - 1);
+  }
+
   /** The count from which a message runs alone. */
   get suspectFrom(): number {
     return Math.max(1, Math.min(SUSPECT_FROM, mostOf(this.lowestLimit) - 1));

@@ -17,7 +17,8 @@ import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
 
 export interface SessionHooks {
-  onDelivery(received: Received): void;
+  /** With a `refusal`, the message is parked without running. */
+  onDelivery(received: Received, refusal?: Error): void;
   /** It starts nothing any more. */
   onRetired(): void;
   /** The broker has taken back all that is unsettled, which is about to be void. */

@@ -18,6 +18,7 @@ import { dueExchangeName, LIFETIME_HEADER } from '../../pipeline/stored-format.j
 import { declareDueExchange } from '../../publishing/due-exchange.js';
 import { isQueueQuota } from '../../rabbitmq/replies.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
+import type { ConsumerSession } from '../consumer/session.js';
 import { failedWith, foundNoWay, type CopySender } from './copy-sender.js';
 import type { TrackedDelivery } from './delivery.js';
 import type { SideQueues } from './side-queues.js';
@@ -145,6 +146,7 @@ export class Copier {
     const fromPartition = session.consumed !== session.queue;
     if (!fromPartition && (!isCopy || ownKey !== undefined)) return false;
     if (typeof exchange !== 'string') {
+      if (fromPartition) this.warnOfPolicy(session);
       if (hasKey || fromPartition) return false;
       this.log.warnOnce(
         `dead-letter key ${session.queue}`,
@@ -167,6 +169,14 @@ export class Copier {
       if (failedWith(error, 'UNROUTABLE') || (hasKey && failedWith(error, 'PUBLISH_REFUSED'))) return false;
       throw error;
     }
+  }
+
+  private warnOfPolicy({ queue, consumed }: ConsumerSession): void {
+    this.log.warnOnce(
+      `dead-letter policy ${queue}`,
+      `A message of ${quote(queue)} is rejected in the partition ${quote(consumed)}, which drops it. If a policy gives the ` +
+        'queue a dead-letter exchange, let that policy match the partitions too.',
+    );
   }
 
   private toRetryQueue(

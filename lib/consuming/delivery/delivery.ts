@@ -45,6 +45,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   suspect = false;
   /** Its count says nothing of its guilt, so it is parked only if it was running alone at the last crash. */
   onTrial = false;
+  /** Called when the delivery has to wait for an earlier delivery to be settled. */
+  onWaitForKey: (() => void) | undefined = undefined;
   /** Its handler has not run, since another inbox transaction is handling the same id. */
   metTwin = false;
   /** Why it is to be parked without running. */

@@ -2,6 +2,8 @@ import type { Log } from '../../common/log.js';
 import { quote } from '../../common/text.js';
 import { sleep } from '../../common/waiting.js';
 import type { ConsumerSession } from '../consumer/session.js';
+import type { FlowControl } from '../flow/flow-control.js';
+import { MOST_WAITING_BYTES } from '../flow/key-order.js';
 import type { TrackedDelivery } from './delivery.js';
 
 const CHECK_INTERVAL = 1000;
@@ -11,7 +13,10 @@ export class InPlaceWaits {
   /** Each has the function that ends its wait. */
   private readonly waiting = new Map<TrackedDelivery, () => void>();
 
-  constructor(private readonly log: Log) {}
+  constructor(
+    private readonly flow: FlowControl,
+    private readonly log: Log,
+  ) {}
 
   get size(): number {
     return this.waiting.size;
@@ -47,18 +52,28 @@ export class InPlaceWaits {
     const own = [...this.waiting.keys()].filter((delivery) => delivery.session === session);
     if (own.length === 0 || session.running > 0) return false;
     const keys = new Set(own.map(({ key }) => key));
-    return session.unsettled
-      .toArray()
-      .every((one) => this.waiting.has(one) || (one.key !== undefined && keys.has(one.key)));
+    return this.decodedOf(session).every(
+      (one) => this.waiting.has(one) || (one.key !== undefined && keys.has(one.key)),
+    );
   }
 
-  /** Names the key that fills the session's prefetch while it waits for a retry, if one does. */
+  /** Names the key that keeps all others of the session from running while it waits for a retry, if one does. */
   blockageOf(session: ConsumerSession): string | undefined {
-    if (session.unsettled.size < session.prefetch || !this.holdsUp(session)) return undefined;
+    const isCrowded = this.flow.isCrowded(session);
+    if ((session.unsettled.size < session.prefetch && !isCrowded) || !this.holdsUp(session)) return undefined;
     const counts = new Map<unknown, number>();
-    for (const { key } of session.unsettled.toArray()) counts.set(key, (counts.get(key) ?? 0) + 1);
+    for (const { key } of this.decodedOf(session)) counts.set(key, (counts.get(key) ?? 0) + 1);
     const [key, count] = [...counts].reduce((most, entry) => (entry[1] > most[1] ? entry : most));
     const whose = key === undefined ? 'that have no key' : `of the key ${quote(String(key as string))}`;
-    return `${count} message(s) ${whose} wait for a retry in place, and the prefetch of ${session.prefetch} is full, so no other key can run. Raise prefetch`;
+    const waiting = `${count} message(s) ${whose} wait for a retry in place`;
+    if (isCrowded)
+      return `${waiting}, and the waiting bodies take ${MOST_WAITING_BYTES / 2 ** 20} MiB, so no other key can run. Shorten the waits of retry`;
+    return `${waiting}, and the prefetch of ${session.prefetch} is full, so no other key can run. Raise prefetch`;
+  }
+
+  /** The deliveries of the session that have been decoded, or have room to be. */
+  private decodedOf(session: ConsumerSession): TrackedDelivery[] {
+    const all = session.unsettled.toArray();
+    return this.flow.isCrowded(session) ? all.filter((one) => one.prepared || this.waiting.has(one)) : all;
   }
 }

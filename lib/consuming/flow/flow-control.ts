@@ -16,9 +16,6 @@ import type { CallClock } from './call-clock.js';
 import { KeyOrder } from './key-order.js';
 import { Throttle } from './throttle.js';
 
-/** Messages that wait for their key let others pass, until their decoded bodies take this much. */
-const MOST_WAITING_BYTES = 16 * 1024 * 1024;
-
 type OrderBy = IncomingOptions['orderBy'];
 
 /**
@@ -54,13 +51,17 @@ export class FlowControl extends Emitter<{ change: [] }> {
   }
 
   /** Whether to decode another delivery. Memory goes to those that can run soon, and not to all that is prefetched. */
-  get hasRoom(): boolean {
-    const { throttle, preparing, keys } = this;
-    return throttle.hasRoom && preparing.size < this.mostPreparing && keys.waitingBytes < MOST_WAITING_BYTES;
+  hasRoomFor(session: ConsumerSession): boolean {
+    return this.throttle.hasRoom && this.preparing.size < this.mostPreparing && !this.isCrowded(session);
+  }
+
+  /** Whether large messages that wait for their key keep the rest of the session from being decoded. */
+  isCrowded(session: ConsumerSession): boolean {
+    return this.keys.isCrowded(session);
   }
 
   /** Whether a pause, the breaker or a stop lets no call start. */
-  get closed(): boolean {
+  get startsNothing(): boolean {
     return this.throttle.closed;
   }
 

@@ -90,12 +90,13 @@ export class Intake {
   private readonly resume = (): void => {
     const { flow } = this.parts;
     this.busy = true;
-    while (this.waiting.length > 0 && flow.hasRoom) {
+    while (this.waiting.length > 0 && flow.hasRoomFor(this.session)) {
       if (this.waiting.first!.suspect) return void this.isolateNext().then(this.resume);
       const running = this.start(this.waiting.shift()!);
-      if (this.session.consumed !== this.session.queue && this.session.live && !flow.hasRoom)
+      if (this.session.consumed !== this.session.queue && this.session.live && !flow.hasRoomFor(this.session))
         this.goToEndOfLine();
-      // Its handler may be a few promises away. Begun together, such handlers would hold the event loop in one piece.
+      // This delivery's handler may start only after a few promises. If several such deliveries began together,
+      // their handlers would block the event loop without a break.
       if (running) return this.resumeAfterMicrotasks();
     }
     this.busy = false;

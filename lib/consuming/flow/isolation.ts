@@ -6,7 +6,7 @@ import type { ReturnPolicy } from '../consumer/return-policy.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import type { TrackedDelivery } from '../delivery/delivery.js';
 import type { FlowControl } from './flow-control.js';
-import { standTrial } from './trial.js';
+import { beginTrial, type Trial } from './trial.js';
 
 /** How long a new suspect has the process to itself. It doubles with each further return, since a crash can be slow. */
 const SHORTEST_SOLO = 500;
@@ -52,12 +52,14 @@ export class Isolation {
       await roundTrip(session);
     }
     await this.turns.run('suspect', async () => {
-      if (suspect.onTrial && session.live) await this.try(suspect);
+      const trial = suspect.onTrial && session.live ? await this.try(suspect) : undefined;
       if (!session.live) return;
       const ended = deferred();
       const stopWaiting = (): void => ended.resolve();
       session.retired.addEventListener('abort', stopWaiting);
       suspect.onOutcome(stopWaiting);
+      // A suspect that only waits for its key can crash nothing, and must not hold up other keys.
+      suspect.onWaitForKey = () => void (trial?.end() ?? Promise.resolve()).then(stopWaiting);
       void start();
       await within(solo, ended.promise, ignore);
       session.retired.removeEventListener('abort', stopWaiting);
@@ -65,10 +67,13 @@ export class Isolation {
     });
   }
 
-  private async try(suspect: TrackedDelivery): Promise<void> {
-    const { received } = suspect;
-    const guilty = (await standTrial(suspect).catch(() => false)) ?? this.policy.isSpent(received);
+  private async try(suspect: TrackedDelivery): Promise<Trial | undefined> {
+    const { received, session } = suspect;
+    const trial = await beginTrial(received, session).catch(() => undefined);
+    const guilty = trial ? trial.guilty : session.live && this.policy.isSpent(received);
     if (guilty) suspect.refusal = poisoned(this.policy.returnsOf(received));
+    suspect.onOutcome((outcome) => (outcome === 'void' ? undefined : trial?.end()));
+    return trial;
   }
 }
 

@@ -6,6 +6,9 @@ import { stringifyJson } from '../../serialization/json.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import { deliveryOf } from '../delivery/delivery.js';
 
+/** Messages that wait for their key let others of their session pass, until their decoded bodies take this much. */
+export const MOST_WAITING_BYTES = 16 * 1024 * 1024;
+
 /** Keys that are objects are compared as JSON. Undefined stands for no key. */
 export function comparableKey(key: unknown): unknown {
   if (key === null) return undefined;
@@ -15,7 +18,7 @@ export function comparableKey(key: unknown): unknown {
 /** Runs the messages of one queue that share a key one at a time. */
 export class KeyOrder {
   /** The size of the decoded bodies that wait for their key. */
-  waitingBytes = 0;
+  private readonly waitingBytes = new WeakMap<ConsumerSession, number>();
   private readonly keys = new KeyedMutex<unknown>();
   /** Deliveries whose key is not known yet, in a line for each session. */
   private readonly arrivals = new KeyedMutex<ConsumerSession>();
@@ -29,6 +32,11 @@ export class KeyOrder {
 
   get hasWaiting(): boolean {
     return this.waiting.size > 0;
+  }
+
+  /** Whether so much of the session waits for its key that no further delivery is to be decoded. */
+  isCrowded(session: ConsumerSession): boolean {
+    return this.hasWaiting && (this.waitingBytes.get(session) ?? 0) >= MOST_WAITING_BYTES;
   }
 
   /** With `untilSettled`: a delivery that fails before its key is known may have any key, so all later ones wait for it. */
@@ -49,7 +57,7 @@ export class KeyOrder {
     };
   }
 
-  /** Those of a retired session must go back at once, or the next session's messages would overtake them. */
+  /** The waiting deliveries of a retired session must go back to the queue at once, or the next session's messages would overtake them. */
   dismissWaiting(session: ConsumerSession): void {
     for (const [turn, owner] of this.waiting) if (owner === session) turn.release();
   }
@@ -71,12 +79,17 @@ export class KeyOrder {
     const delivery = deliveryOf(message);
     const size = message.decodedSize;
     this.waiting.set(turn, delivery.session);
-    this.waitingBytes += size;
+    this.addWaitingBytes(delivery.session, size);
+    if (this.untilSettled) delivery.onWaitForKey?.();
     return turn.ready.then(() => {
       this.waiting.delete(turn);
-      this.waitingBytes -= size;
+      this.addWaitingBytes(delivery.session, -size);
       this.onWaitEnded();
       return delivery.session.live ? next(message) : delivery.withdraw();
     });
+  }
+
+  private addWaitingBytes(session: ConsumerSession, bytes: number): void {
+    this.waitingBytes.set(session, (this.waitingBytes.get(session) ?? 0) + bytes);
   }
 }

@@ -46,7 +46,7 @@ function askForRetry(message: Message, error: unknown): boolean {
   return true;
 }
 
-function isRetryable(message: Message, error: unknown): boolean {
+export function isRetryable(message: Message, error: unknown): boolean {
   try {
     return message.status !== 'park' && !(error instanceof PermanentError) && message.retryPolicy.when(error);
   } catch {

@@ -11,6 +11,7 @@ import { startApp } from './app.js';
 
 const TEXT = 'x'.repeat(235);
 const ROUNDS = 3;
+const WARM_UP = 3000;
 const IN_FLIGHT = 1000;
 const PATIENCE = { timeout: 300_000 };
 const PLAIN = { options: {} };
@@ -41,37 +42,71 @@ async function startInstance(settings) {
   return instance;
 }
 
-/** Messages a second, between a fifth and four fifths of a backlog. The backlog builds up while the route and its router are paused. */
-async function drain({ type, route, count, keys = 1000, instances = 1, handlerTime = 0 }) {
+/** Starts the instances of one route on a new queue, runs `measure`, and stops them. */
+async function withInstances({ type, route, instances = 1, handlerTime = 0 }, measure) {
   const queue = `bench.${randomUUID()}`;
   const running = [];
   while (running.length < instances)
     running.push(await startInstance({ url, queue, type, handlerTime, route }));
   const { fleet } = publisher.broker.runtime;
-  const handled = () => sum(running.map((instance) => instance.handled));
   const isPaused = ({ subscriptions }) =>
     subscriptions.some((one) => one.queue === queue && one.state === 'paused');
-  const setPaused = (paused) =>
-    Promise.all([`${queue}.router`, queue].map((name) => fleet.setPaused(name, paused)));
-  await setPaused(true);
-  await until(() => fleet.all.filter(isPaused).length === instances, 'the pause');
-  await fill(queue, count, keys);
-  await setPaused(false);
-  await until(() => handled() >= count * 0.2, 'the first fifth', PATIENCE);
-  const [since, before] = [performance.now(), handled()];
-  await until(() => handled() >= count * 0.8, 'four fifths', PATIENCE);
-  const rate = ((handled() - before) * 1000) / (performance.now() - since);
-  await until(() => handled() >= count, 'the backlog', PATIENCE);
+  const handled = () => sum(running.map((instance) => instance.handled));
+  const result = await measure({
+    queue,
+    /** Resolves with the count and the time at which that many messages have been handled. */
+    async reach(count) {
+      await until(() => handled() >= count, `${count} messages`, PATIENCE);
+      return { count: handled(), at: performance.now() };
+    },
+    async setPaused(paused) {
+      await Promise.all([`${queue}.router`, queue].map((name) => fleet.setPaused(name, paused)));
+      if (paused) await until(() => fleet.all.filter(isPaused).length === instances, 'the pause');
+    },
+  });
   for (const { child } of running) child.send('stop');
   await Promise.all(running.map(({ child }) => once(child, 'exit')));
-  return rate;
+  return result;
+}
+
+const rateBetween = (from, to) => ((to.count - from.count) * 1000) / (to.at - from.at);
+
+/** Messages a second from the publisher to the handlers, until the last has been handled. */
+function flow({ count, keys = 1000, ...settings }) {
+  return withInstances(settings, async ({ queue, reach }) => {
+    await fill(queue, WARM_UP, keys);
+    const start = await reach(WARM_UP);
+    await fill(queue, count, keys);
+    return rateBetween(start, await reach(WARM_UP + count));
+  });
+}
+
+/** Messages a second out of a backlog, which has built up while the route and its router were paused. */
+function drain({ count, keys = 1000, warmUp = WARM_UP, ...settings }) {
+  return withInstances(settings, async ({ queue, reach, setPaused }) => {
+    await fill(queue, warmUp, keys);
+    await reach(warmUp);
+    await setPaused(true);
+    await fill(queue, count, keys);
+    await setPaused(false);
+    return rateBetween(await reach(warmUp + 1), await reach(warmUp + count));
+  });
+}
+
+/** Milliseconds until three instances have announced that they are paused. */
+function pauseTime() {
+  return withInstances({ type: 'quorum', route: partitioned(), instances: 3 }, async ({ setPaused }) => {
+    const since = performance.now();
+    await setPaused(true);
+    return Math.round(performance.now() - since);
+  });
 }
 
 /** Runs the settings in turns, and gives the median rate of each. */
-async function compare(...settings) {
+async function compare(measure, ...settings) {
   const rates = settings.map(() => []);
   for (let round = 0; round < ROUNDS; round++)
-    for (const [index, one] of settings.entries()) rates[index].push(await drain(one));
+    for (const [index, one] of settings.entries()) rates[index].push(await measure(one));
   return rates.map((values) => Math.round(median(values)));
 }
 
@@ -107,28 +142,44 @@ async function idleCost(announce) {
 
 try {
   const results = {};
-  const record = (name, rate, base, target) => {
+  const record = (name, rate, base, least, most = Infinity) => {
     const result = Number((rate / base).toFixed(2));
-    results[`${name}: ${rate}/s to ${base}/s`] = { result, target: `>= ${target}`, met: result >= target };
+    const judged = least && {
+      target: most < Infinity ? `${least} to ${most}` : `>= ${least}`,
+      met: result >= least && result <= most,
+    };
+    results[`${name}: ${Math.round(rate)}/s to ${base}/s`] = { result, ...judged };
   };
   for (const type of ['classic', 'quorum']) {
-    const slow = { type, route: partitioned({ concurrency: 10 }), handlerTime: 20 };
-    const [three, one] = await compare({ ...slow, instances: 3, count: 6000 }, { ...slow, count: 2000 });
-    record(`${type}, 20 ms, three instances to one`, three, one, 2.5);
-    const quick = { type, route: partitioned(), count: type === 'classic' ? 40_000 : 20_000 };
-    const variants = [{ route: PLAIN }, {}, { keys: 1 }, { route: partitioned({ partitions: 4 }) }];
-    const [plain, many, single, few] = await compare(
-      ...variants.map((variant) => ({ ...quick, ...variant })),
+    const slow = { type, route: partitioned({ concurrency: 10 }), handlerTime: 20, warmUp: 100 };
+    const [three, one] = await compare(
+      drain,
+      { ...slow, instances: 3, count: 4500 },
+      { ...slow, count: 1500 },
     );
-    record(`${type}, empty, 1000 keys in 4 partitions to plain`, few, plain, 0.4);
-    record(`${type}, empty, 1000 keys to plain`, many, plain, 0.4);
-    record(`${type}, empty, one key to plain`, single, plain, 0.4);
+    record(`${type}, 20 ms, three instances to one`, three, one, 2.5);
+    const quick = { type, route: partitioned(), count: 25_000 };
+    const variants = [{ route: PLAIN }, {}, { keys: 1 }].map((variant) => ({ ...quick, ...variant }));
+    for (const [measure, target] of [[flow, 0.4], [drain]]) {
+      const [plain, many, single] = await compare(measure, ...variants);
+      record(`${type}, ${measure.name}, 1000 keys to plain`, many, plain, target);
+      record(`${type}, ${measure.name}, one key to plain`, single, plain, target);
+    }
   }
+  const rateLimit = { limit: 300, shared: true };
+  for (const [name, route] of [
+    ['plain', { options: { rateLimit } }],
+    ['partitioned', partitioned({ rateLimit })],
+  ]) {
+    const rate = await drain({ type: 'quorum', route, instances: 3, count: 3000, warmUp: 100 });
+    record(`${name}, three instances to their shared limit`, rate, rateLimit.limit, 0.9, 1.1);
+  }
+  console.log(`A pause for all reached three instances in ${await pauseTime()} ms.`);
   console.log(`RabbitMQ ${node.version}, Node ${process.version}`);
   console.table(results);
   if (process.argv.includes('--announcements'))
     console.table({ 'announce: false': await idleCost(false), 'announce: true': await idleCost(true) });
-  process.exitCode = Object.values(results).every(({ met }) => met) ? 0 : 1;
+  process.exitCode = Object.values(results).every(({ met }) => met !== false) ? 0 : 1;
 } finally {
   await publisher.close();
   await node.close();

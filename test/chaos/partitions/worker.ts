@@ -28,7 +28,7 @@ class Books {
 }
 
 const { app, broker } = await startWorkerApp(Books, {
-  topology: { queues: [{ name: QUEUE, type: 'quorum', singleActiveConsumer: true }] },
+  topology: { queues: [{ name: QUEUE, type: 'quorum' }] },
 });
 
 let last;
