@@ -127,7 +127,9 @@ describeBrokers('deduplicate()', (apps) => {
 });
 
 it('shows in the manual the Redis store that is tested here', () => {
-  expect(read('../../docs/reference/flow-control.md')).toContain(`\`\`\`ts\n${read('redis-store.ts')}\`\`\``);
+  expect(read('../../docs/reference/deduplication.md')).toContain(
+    `\`\`\`ts\n${read('redis-store.ts')}\`\`\``,
+  );
 });
 
 const describeRedis = spawnSync('redis-server', ['--version']).error ? describe.skip : describeRabbit;
