@@ -13,7 +13,9 @@ import type { TopologyKeeper } from '../topology/keeper.js';
 import type { Events } from './events.js';
 import { isMemory, type MemoryAccess } from './lazy-memory.js';
 
-/** RabbitMQ takes no larger body. One that is over the limit has to be received whole to be parked whole. */
+/**
+ * RabbitMQ takes no larger body. A body that is over the app's own limit must be received whole, to be parked whole.
+ */
 const LARGEST_BODY = 512 * 1024 * 1024;
 
 export const defaultUrl = (env: NodeJS.ProcessEnv): string =>
@@ -33,7 +35,7 @@ export function createDialer(
     name: options.connection?.name ?? settings.appName,
     limits: { incomingBody: Math.max(incomingBody, LARGEST_BODY), tableDepth },
   };
-  // A malformed URL stops the start, also one that does not wait for the broker.
+  // A malformed URL stops the start, even a start that does not wait for the broker.
   for (const target of typeof url === 'function' ? [] : [url].flat()) {
     if (isMemory(target)) {
       memory.expect(target);
@@ -47,7 +49,7 @@ export function createDialer(
     (error) =>
       log.trouble(
         'token',
-        `The token of a connection could not be renewed, and is about to expire. ${sentence(error)} Still trying.`,
+        `The token of a connection could not be refreshed, and is about to expire. ${sentence(error)} Still trying.`,
       ),
   );
 }

@@ -72,7 +72,7 @@ export class BrokerConnection {
     }
     if (blocked) return void this.stream.pause();
     this.stream.resume();
-    this.broker.scheduler.nextTurn(() => this.handleFrames());
+    this.broker.scheduler.nextIteration(() => this.handleFrames());
   }
 
   /** Says goodbye the way a stopping RabbitMQ does, without waiting for an answer. */

@@ -11,7 +11,7 @@ export interface Subscriber {
   unacked: number;
   /**
    * How many deliveries were taken from the consumer for being late. The consumer gets no more until it has settled
-   * those.
+   * those deliveries.
    */
   overdue: number;
   /** Whether the consumer can take a message now. */
@@ -72,7 +72,7 @@ export class Consumers {
   }
 
   /** The consumer that gets the next message. */
-  takeTurn(): Subscriber | undefined {
+  nextConsumer(): Subscriber | undefined {
     if (this.rules.singleActive) return this.active?.ready && !this.displaced ? this.active : undefined;
     const { list } = this;
     let next: Subscriber | undefined;

@@ -87,7 +87,7 @@ export class Declarations {
       fields.passive || name.startsWith(`${REPLY_QUEUE}.`)
         ? host.queue(name, client)
         : host.declareQueue(name, fields, client);
-    if (!queue.quorum) queue.renewLease();
+    if (!queue.quorum) queue.markUsed();
     this.lastQueue = queue.name;
     return {
       queue: queue.name,

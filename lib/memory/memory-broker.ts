@@ -254,9 +254,9 @@ export class MemoryBroker {
     this.scheduler.settle();
     this.scheduler.stop();
     this.hosts.clear();
-    // One turn of the event loop lets the closing frames out. The broker does not wait for a client that is not
+    // One iteration of the event loop lets the closing frames out. The broker does not wait for a client that is not
     // reading.
-    await new Promise<void>((resolve) => this.scheduler.nextTurn(resolve));
+    await new Promise<void>((resolve) => this.scheduler.nextIteration(resolve));
     this.dropConnections();
     for (const result of await Promise.allSettled(this.servers)) {
       if (result.status === 'fulfilled') await once(result.value.close(), 'close');

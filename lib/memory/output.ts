@@ -9,7 +9,7 @@ import type { Scheduler } from './scheduler.js';
 
 const CONGESTED_AT = 512 * 1024;
 
-/** What one connection writes. Frames are gathered and go out together on the next turn of the event loop. */
+/** What one connection writes. Frames are gathered and go out together on the next iteration of the event loop. */
 export class Output {
   readonly writer = new FrameWriter();
   /** Whether anything was written since this was last cleared. */
@@ -24,7 +24,7 @@ export class Output {
     /** Called when there is room again for deliveries that had to wait. */
     private readonly onRoom: () => void,
   ) {
-    stream.on('drain', () => scheduler.nextTurn(() => this.flush()));
+    stream.on('drain', () => scheduler.nextIteration(() => this.flush()));
   }
 
   outlet(channel: number): Outlet {
@@ -102,7 +102,7 @@ export class Output {
     this.active = true;
     if (this.flushing) return;
     this.flushing = true;
-    this.scheduler.nextTurn(() => {
+    this.scheduler.nextIteration(() => {
       this.flushing = false;
       this.flush();
     });

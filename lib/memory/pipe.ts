@@ -4,7 +4,9 @@ import type { Scheduler } from './scheduler.js';
 /** How much may be written and unread before the writer has to wait, like a socket's buffer. */
 const WINDOW = 256 * 1024;
 
-/** One end of an in-process connection. What is written arrives at the other end on a later turn of the event loop. */
+/**
+ * One end of an in-process connection. What is written arrives at the other end on a later iteration of the event loop.
+ */
 class PipeEnd extends Duplex {
   peer!: PipeEnd;
   private arriving: Buffer[] = [];
@@ -34,13 +36,13 @@ class PipeEnd extends Duplex {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     this.peer.acceptEnd();
-    this.scheduler.nextTurn(() => this._read());
+    this.scheduler.nextIteration(() => this._read());
     done(error);
   }
 
   private accept(bytes: Buffer, done: () => void): void {
     if (this.destroyed) return done();
-    if (this.arriving.push(bytes) === 1) this.scheduler.nextTurn(() => this.arrive());
+    if (this.arriving.push(bytes) === 1) this.scheduler.nextIteration(() => this.arrive());
     this.arrivingSize += bytes.length;
     if (bytes.length === 0 || this.arrivingSize + this.readableLength < WINDOW) done();
     else this.resumeWriter = done;
@@ -56,7 +58,7 @@ class PipeEnd extends Duplex {
   private acceptEnd(): void {
     if (this.peerEnded) return;
     this.peerEnded = true;
-    this.scheduler.nextTurn(() => this.destroyed || this.push(null));
+    this.scheduler.nextIteration(() => this.destroyed || this.push(null));
   }
 }
 
@@ -72,7 +74,7 @@ export function createPipe(scheduler: Scheduler): [Duplex, Duplex] {
 export function refusedPipe(scheduler: Scheduler): Duplex {
   const stream = new Duplex({ read: () => undefined, write: () => undefined });
   const error = new Error('connect ECONNREFUSED: the in-memory broker refuses connections');
-  scheduler.nextTurn(() =>
+  scheduler.nextIteration(() =>
     stream.destroy(Object.assign(error, { code: 'ECONNREFUSED', syscall: 'connect' })),
   );
   return stream;

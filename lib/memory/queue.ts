@@ -51,7 +51,7 @@ export class Queue {
       this.append(entry, RETURNS),
     );
     this.deadLetters = new DeadLetters(host, this);
-    this.renewLease();
+    this.markUsed();
   }
 
   /** Returns false if the queue is full and refuses the message. */
@@ -90,7 +90,7 @@ export class Queue {
         `cannot obtain access to locked ${this.label}. basic.get operations are not supported by quorum queues with single active consumer`,
       );
     }
-    this.renewLease();
+    this.markUsed();
     this.dispatch();
     const entry = this.backlog.shift();
     if (entry) this.unacked++;
@@ -124,7 +124,7 @@ export class Queue {
     }
     this.consumers.add(consumer);
     this.stalled = false;
-    this.renewLease();
+    this.markUsed();
     this.wake();
   }
 
@@ -132,7 +132,7 @@ export class Queue {
     const handsOver = cause === 'cancel' && this.consumers.isSingleActive(consumer);
     this.stalled = handsOver && !this.quorum && this.release.stallsAfterCancel;
     this.consumers.remove(consumer);
-    this.renewLease();
+    this.markUsed();
     this.wake();
     if (this.declaration.autoDelete && this.consumers.list.length === 0) this.delete();
   }
@@ -160,7 +160,7 @@ export class Queue {
   /** Keeps what RabbitMQ would find on its disk after a restart. */
   restart(): void {
     if (!this.declaration.durable) return void this.delete();
-    this.renewLease();
+    this.markUsed();
     if (this.quorum) return;
     const entries = this.backlog.list();
     this.purge();
@@ -169,7 +169,7 @@ export class Queue {
   }
 
   /** Starts the time of `x-expires` anew. */
-  renewLease(): void {
+  markUsed(): void {
     const { scheduler } = this.host;
     scheduler.at(
       this.consumers.list.length > 0 ? Infinity : scheduler.now() + this.rules.expires,
@@ -177,7 +177,7 @@ export class Queue {
     );
   }
 
-  /** Has the queue look at its messages and consumers as soon as the current step is over. */
+  /** Schedules a check of the queue's messages and consumers for the end of the current step. */
   wake(): void {
     if (this.awake) return;
     this.awake = true;
@@ -193,7 +193,7 @@ export class Queue {
     for (let entry = backlog.first; entry; entry = backlog.first) {
       const expired = entry.expiresAt <= now;
       const offered = !this.stalled && (!expired || entry === newcomer);
-      const consumer = offered ? this.consumers.takeTurn() : undefined;
+      const consumer = offered ? this.consumers.nextConsumer() : undefined;
       if (!consumer && !expired && !(this.rules.overflow === 'drop-head' && this.exceeds(0, 0))) break;
       backlog.shift();
       if (consumer) {

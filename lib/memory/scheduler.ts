@@ -14,7 +14,7 @@ export class Scheduler {
   private timer: NodeJS.Timeout | undefined;
   private timerDeadline = Infinity;
   private readonly deferred = new Fifo<Task>();
-  private turnsPending = 0;
+  private iterationsPending = 0;
 
   now(): number {
     return (this.frozenAt ?? Math.floor(performance.timeOrigin + performance.now())) + this.offset;
@@ -26,7 +26,7 @@ export class Scheduler {
   }
 
   get quiet(): boolean {
-    return this.turnsPending === 0 && this.deferred.length === 0;
+    return this.iterationsPending === 0 && this.deferred.length === 0;
   }
 
   /** Runs a task at the next `settle`. Queues feed each other through this, so a long chain cannot overflow the stack. */
@@ -38,11 +38,11 @@ export class Scheduler {
     for (let task = this.deferred.shift(); task; task = this.deferred.shift()) task();
   }
 
-  /** Runs a task on the next turn of the event loop. */
-  nextTurn(task: Task): void {
-    this.turnsPending++;
+  /** Runs a task on the next iteration of the event loop. */
+  nextIteration(task: Task): void {
+    this.iterationsPending++;
     setImmediate(() => {
-      this.turnsPending--;
+      this.iterationsPending--;
       task();
       this.settle();
     });
@@ -79,7 +79,7 @@ export class Scheduler {
 
   /** Waits for the bytes in flight, but not for ever: two clients may keep each other busy. */
   private async drained(): Promise<void> {
-    for (let turns = 0; turns < 200; turns++) {
+    for (let iterations = 0; iterations < 200; iterations++) {
       await new Promise((resolve) => setImmediate(resolve));
       if (this.quiet) return;
     }

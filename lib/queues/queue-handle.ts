@@ -36,7 +36,8 @@ const removalSchema = optionsObject({
 
 /**
  * Looks into a queue and changes what it holds. Each call sees the messages that are ready when it starts, and
- * hides those it has read from everyone else until it ends. So calls on one queue take turns, also across processes.
+ * hides the messages that it has read from everyone else until it ends. A call therefore locks the queue, also across
+ * processes.
  *
  * A message that cannot be decoded has its bytes as `body`, and the reason as `error`.
  */
@@ -109,8 +110,8 @@ export class QueueHandle<T = unknown> implements AsyncIterable<Message<T>> {
     return (await resolved.count(await resolved.connect())).messageCount;
   }
 
-  /** @internal Like `size`, but it waits until no look holds any message. */
-  async sizeInTurn(signal: AbortSignal): Promise<number> {
+  /** @internal Like `size`, but first waits for the queue's lock, so that no look holds any message. */
+  async sizeUnderLock(signal: AbortSignal): Promise<number> {
     const resolved = this.resolve();
     const connection = await resolved.connect();
     const unlock = await resolved.lock(connection, signal);
@@ -253,8 +254,8 @@ export class ErrorQueueHandle<T = unknown> extends QueueHandle<T> {
 
   /**
    * Sends all parked messages, or those that `predicate` chooses, back to the queue they failed in and to no other,
-   * with a fresh attempt count. Resolves with their number. One that fails again is left for the next replay.
-   * It waits for room in a queue that has a length limit.
+   * with a fresh attempt count. Resolves with their number. A message that fails again is left for the next replay.
+   * The call waits for room in a queue that has a length limit.
    *
    * @throws `QueueError` after replaying the others, if the queue of some is gone or is a stream. Those stay parked.
    */

@@ -10,10 +10,12 @@ import { describeMessage } from '../pipeline/describe-message.js';
 import { AmqpError } from '../protocol/errors.js';
 import type { WatchedBroker } from './watched-broker.js';
 
-/** A client writes one turn after it was told to, so a single quiet turn proves nothing. */
-const QUIET_TURNS = 3;
-/** After this many, the wait is for the app's own timers or I/O, and spinning would only slow those. */
-const EAGER_TURNS = 20;
+/** A client writes one iteration of the event loop after it was told to, so a single quiet iteration proves nothing. */
+const QUIET_ITERATIONS = 3;
+/**
+ * After this many quiet iterations, the wait is for the app's own timers or I/O, which spinning would only slow down.
+ */
+const EAGER_ITERATIONS = 20;
 const REMEMBERED_EVENTS = 15;
 const OUTBOX_BUSY = 'the outbox is still being sent';
 
@@ -39,7 +41,7 @@ export class Waiter {
       let calm = 0;
       await this.until(what, () => {
         calm = this.activity().length === 0 ? calm + 1 : 0;
-        return calm >= QUIET_TURNS;
+        return calm >= QUIET_ITERATIONS;
       });
       await this.flushOutboxes(what);
       // What a relay has sent meanwhile may have started more handlers.
@@ -62,12 +64,12 @@ export class Waiter {
     let quiet = 0;
     let overtime = 0;
     while (!done()) {
-      // A machine that stalled must not fail a wait that only needs a few more turns.
+      // A machine that stalled must not fail a wait that only needs a few more iterations.
       if (performance.now() > deadline) overtime++;
-      if (overtime > EAGER_TURNS) throw this.failure(what);
+      if (overtime > EAGER_ITERATIONS) throw this.failure(what);
       quiet = this.memory.quiet ? quiet + 1 : 0;
-      if (quiet > QUIET_TURNS) for (const broker of this.brokers) broker.hurry();
-      await new Promise((next) => (quiet > EAGER_TURNS ? setTimeout(next, 1) : setImmediate(next)));
+      if (quiet > QUIET_ITERATIONS) for (const broker of this.brokers) broker.hurry();
+      await new Promise((next) => (quiet > EAGER_ITERATIONS ? setTimeout(next, 1) : setImmediate(next)));
     }
   }
 

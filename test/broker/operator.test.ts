@@ -55,7 +55,7 @@ describePrivateRabbit("On an operator's broker", () => {
     return { name, url: `${node.url}/${name}`, types };
   }
 
-  it('a token is renewed on the open connections, also after the url function has failed', async () => {
+  it('a token is refreshed on the open connections, also after the url function has failed', async () => {
     const tokens = [];
     let mustFail = false;
     const url = () => {

@@ -34,7 +34,7 @@ async function select(name: string, values: Values, context: CommandContext): Pr
   const total = await (
     await context.queue(errors.name)
   )
-    .sizeInTurn(terminal.signal)
+    .sizeUnderLock(terminal.signal)
     .catch(async (error: unknown) => {
       if (!(error instanceof QueueError && error.code === 'QUEUE_NOT_FOUND')) throw error;
       await queue.size();

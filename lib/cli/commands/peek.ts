@@ -25,7 +25,7 @@ export const peek: Command = {
     const { terminal } = context;
     const limit = positiveNumber(values, 'limit') ?? 10;
     const queue = await context.queue(name);
-    const total = await queue.sizeInTurn(terminal.signal);
+    const total = await queue.sizeUnderLock(terminal.signal);
     const rows: string[][] = [];
     const flush = (): Promise<void> =>
       terminal.print(table([MESSAGE_COLUMNS, ...rows.splice(0)], terminal.width));

@@ -12,7 +12,7 @@ export const purge: Command = {
   async run([name], values, context) {
     const { signal } = context.terminal;
     const queue = await context.queue(name);
-    const limit = values.yes ? undefined : await queue.sizeInTurn(signal);
+    const limit = values.yes ? undefined : await queue.sizeUnderLock(signal);
     if (limit !== undefined)
       await context.confirm(`delete all messages in ${quote(name)} for good (${limit} now)`);
     signal.throwIfAborted();

@@ -40,7 +40,7 @@ export function MessageList({ queue, snapshot, reading, cause, onOpen, choose }:
     fingerprints: fingerprintsOf(selected),
     description: 'Those that you have selected.',
   });
-  const turn = (): void => {
+  const reverse = (): void => {
     setStart(0);
     setNewestFirst(!newestFirst);
   };
@@ -51,7 +51,7 @@ export function MessageList({ queue, snapshot, reading, cause, onOpen, choose }:
       hint={newestFirst ? 'Newest first.' : 'Oldest first.'}
       actions={
         entries.length > 1 && (
-          <button onClick={turn}>Show the {newestFirst ? 'oldest' : 'newest'} first</button>
+          <button onClick={reverse}>Show the {newestFirst ? 'oldest' : 'newest'} first</button>
         )
       }
     >
