@@ -291,7 +291,7 @@ export class Runtime {
       if (pending > 0)
         this.log.log(`Waiting up to ${shutdownTimeout} ms for ${pending} unfinished message(s).`);
       await Promise.all(this.subscriptions.all.map((subscription) => subscription.drain(forHandlers)));
-      // Now, because the app's own modules close their pool before the broker closes.
+      // Stop the relay now, because the app's own modules close their database pool before the broker closes.
       await this.database?.stop(shutdownTimeout - (performance.now() - since));
       return shutdownTimeout - (performance.now() - since);
     })());

@@ -5,7 +5,7 @@ import type { DashboardRequest } from './dashboard.options.js';
 
 const CHECKED_USER = Symbol('checked user');
 
-/** Has the browser ask its user for a login. */
+/** Makes the browser ask its user for a login. */
 export class LoginRequired extends UnauthorizedException {}
 
 /**

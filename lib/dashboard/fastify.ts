@@ -17,7 +17,7 @@ export interface Fastify {
   addHook(name: 'onRequest', hook: (request: Request, reply: Reply, next: () => void) => void): unknown;
 }
 
-/** Has Fastify do for the page at `path` what Express does by itself. */
+/** Makes Fastify treat the page at `path` as Express does by default. */
 export function prepareFastify(fastify: Fastify, path: string): void {
   // Fastify refuses a content type that has no parser. This parser leaves the body to the dashboard.
   if (!fastify.hasContentTypeParser(CHANGE_TYPE))

@@ -11,7 +11,10 @@ import type { Overview } from './api.js';
 export interface WatchedQueue {
   /** The name that `broker.queue` takes for this queue. */
   id: string;
-  /** Its name on the broker, under which instances announce it. For a temporary queue, that of its route. */
+  /**
+   * The queue's name on the broker, under which instances announce the queue. For a temporary queue, the name of its
+   * route.
+   */
   name: string;
   handlers: string[];
   retryQueues: string[];

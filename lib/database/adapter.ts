@@ -31,7 +31,9 @@ export interface ClientTraits {
   pin?(this: void, value: object): object;
   /** How many transactions are open within each other, for a client that counts them. */
   depthOf?(this: void, tx: object): number;
-  /** Rolls back the innermost of them, for a client whose commit or rollback would end only that one. */
+  /**
+   * Rolls back the innermost nested transaction, for a client whose commit or rollback would end only that transaction.
+   */
   rollBackNested?(this: void, tx: object): Promise<unknown>;
   /** Opens a transaction at `REPEATABLE READ` on MySQL, for a client that cannot send `START TRANSACTION`. */
   repeatableTransaction?: DatabaseAdapter['transaction'] | undefined;

@@ -17,7 +17,7 @@ export interface Dialect {
   orUpdate(column: string): string;
   /** What follows `FROM`, to read and lock only the rows whose primary key, `column`, is one of `keys`. */
   rowsByKey(table: string, column: string, keys: readonly (number | string)[]): string;
-  /** A `DELETE` of those rows. It never waits for another row that is not committed yet. */
+  /** A `DELETE` of the rows with these keys. The statement never waits for another row that is not committed yet. */
   deleteByKey(table: string, column: string, keys: readonly (number | string)[]): string;
   /** The start of an `UPDATE` by ids, which does not wait for other rows either. */
   update(table: string): string;

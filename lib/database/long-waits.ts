@@ -5,7 +5,7 @@ const STALLED = 30_000;
 
 export interface LongWait {
   reason: string;
-  /** Whether health is down because of it. */
+  /** Whether health is down because of this wait. */
   stalled: boolean;
 }
 

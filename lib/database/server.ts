@@ -15,7 +15,7 @@ export interface Server {
   longestStatement: number;
 }
 
-/** It rejects while the database is away. */
+/** Rejects while the database is away. */
 export function describeServer(sql: SqlClient): Promise<Server> {
   return sql.dialect.name === 'postgres'
     ? describePostgres(sql)
@@ -56,7 +56,7 @@ export async function isInMysqlTransaction(sql: SqlClient, tx: object): Promise<
   return !(await sql.succeeds(tx, 'SET TRANSACTION READ WRITE'));
 }
 
-/** Has a statement lock the newest version of a row, whatever snapshot its transaction has. */
+/** Makes a statement lock the newest version of a row, whatever snapshot its transaction has. */
 export function pastSnapshot({ hasSnapshotIsolation }: Server, statement: string): string {
   return hasSnapshotIsolation ? `SET STATEMENT innodb_snapshot_isolation = OFF FOR ${statement}` : statement;
 }

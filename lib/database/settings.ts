@@ -10,9 +10,9 @@ import type { DialectName } from './adapter.js';
 
 /** The second argument of every adapter. Every duration is in milliseconds. */
 export interface DatabaseSettings<Tx extends object = object> {
-  /** It may start with a schema. Each broker needs its own. @default 'amqp_outbox' */
+  /** The outbox's table. The name may start with a schema. Each broker needs its own table. @default 'amqp_outbox' */
   outboxTable?: string;
-  /** It may start with a schema. @default 'amqp_inbox' */
+  /** The inbox's table. The name may start with a schema. @default 'amqp_inbox' */
   inboxTable?: string;
   /** How long the inbox remembers a message. @default 7 days */
   retention?: number;
@@ -24,7 +24,7 @@ export interface DatabaseSettings<Tx extends object = object> {
   pollInterval?: number;
   /** How many inbox transactions may be open at once, over all routes. @default half the pool */
   inboxConcurrency?: number;
-  /** For a client that does not show it. @default the client's */
+  /** The dialect, for a client that does not show which it speaks. @default the client's */
   dialect?: DialectName;
   /** The transaction of the running code, if there is one. `outbox: true` uses it. */
   current?(this: void): Tx | undefined;

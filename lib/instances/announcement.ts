@@ -45,7 +45,7 @@ const sketchSchema = v.object({
       temporary: v.optional(v.object({ exchange: text, routingKeys: v.array(text) })),
     }),
   ),
-  /** Where it publishes. A key that depends on the message is left out. */
+  /** Where the app publishes. A key that depends on the message is left out. */
   targets: v.array(v.object({ exchange: text, routingKey: v.optional(text) })),
 });
 
@@ -56,10 +56,10 @@ const queueSchema = v.object({
   state: v.picklist(['starting', 'consuming', 'reconnecting', 'paused', 'tripped', 'probing', 'stopped']),
   reason: v.optional(text),
   temporary: v.optional(v.boolean()),
-  /** The waits of its retry queues. */
+  /** The waits of the queue's retry queues. */
   retryWaits: v.optional(v.pipe(v.array(whole(0, 2 ** 32)), v.maxLength(MOST_RETRY_WAITS))),
   figures: v.optional(figuresSchema),
-  /** Whether it takes a share of the queue's partitions and of a shared limit. */
+  /** Whether the instance takes a share of the queue's partitions and of a shared limit. */
   takesShare: v.boolean(),
   partitionCount: v.optional(whole(1, MOST_PARTITIONS)),
   partitions: v.optional(v.pipe(v.array(whole(0, MOST_PARTITIONS - 1)), v.maxLength(MOST_PARTITIONS))),
@@ -74,14 +74,17 @@ const announcementSchema = v.variant('kind', [
     appName: text,
     host: text,
     pid: whole(0, 2 ** 32),
-    /** The next one follows within this many milliseconds. */
+    /** The instance's next `here` follows within this many milliseconds. */
     interval: whole(1, 600_000),
-    /** Its sender has just joined, and asks the others to introduce themselves. */
+    /** The sender has just joined, and asks the other instances to introduce themselves. */
     isNew: v.boolean(),
     queues: v.array(queueSchema),
   }),
   v.object({ kind: v.literal('gone'), id }),
-  /** It names no pause: the broker has those, and each instance looks there. */
+  /**
+   * Asks each instance to check whether the queue is paused. The pause itself is stored on the broker, not in this
+   * message.
+   */
   v.object({ kind: v.literal('pause'), queue: text }),
   /** An operator also ends the pauses that instances have begun by themselves. */
   v.object({ kind: v.literal('resume'), queue: text }),

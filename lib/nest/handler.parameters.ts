@@ -9,7 +9,7 @@ import { refuseRmqContext } from './rmq.context.js';
 /** How one argument of a handler is filled. */
 export interface Parameter {
   read(body: unknown, message: Message | Message[], context?: ExecutionContext): unknown;
-  /** It was made by `createParamDecorator`, so it needs the context and may be asynchronous. */
+  /** The parameter's decorator comes from `createParamDecorator`, and so needs the context and may be asynchronous. */
   custom: boolean;
   pipes: readonly object[];
   /** What pipes are told. The message itself and its transaction pass none. */
@@ -18,7 +18,7 @@ export interface Parameter {
 
 type Stored = Record<string, ParameterMetadata>;
 
-/** With no decorator on it, the first parameter is the body and the second the message. */
+/** Without decorators, the first parameter is the body and the second parameter is the message. */
 export function parametersOf({ versions, method, label }: FoundMethod, hasInbox: boolean): Parameter[] {
   // An override keeps what it does not declare again.
   const nearest = <T>(key: string, owners: object[]): T | undefined =>

@@ -3,7 +3,7 @@ import { ROUTE_ARGS_METADATA } from '@nestjs/common/constants.js';
 
 type Pipe = PipeTransform | Type<PipeTransform>;
 
-/** As Nest stores it, under the key `<kind>:<index>`. That is also where it looks for pipe classes to create. */
+/** A parameter as Nest stores it, under the key `<kind>:<index>`. Nest also looks there for pipe classes to create. */
 export interface ParameterMetadata {
   index: number;
   data?: unknown;

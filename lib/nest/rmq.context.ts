@@ -11,7 +11,7 @@ const FIX =
 
 const MISSING_METHOD = /\b(getChannelRef|getMessage|getPattern) is not a function/;
 
-/** By name, because @nestjs/microservices must not be loaded here. */
+/** Recognises the class by its name, because @nestjs/microservices must not be loaded here. */
 export function refuseRmqContext(type: Type | undefined, parameter: string): void {
   if (type?.name !== 'RmqContext') return;
   throw new ConfigError(`${parameter} is an RmqContext, which @Subscribe and @Respond do not give. ${FIX}`);

@@ -5,8 +5,9 @@ import { isPromiseLike } from '../common/thrown.js';
 const START_HOOKS = ['onModuleInit', 'onApplicationBootstrap'];
 
 /**
- * Has `onFailure` called when a start hook of any provider or module throws. Nest tells no one of that, and runs no
- * shutdown hook. A hook is watched for one call; the function that is returned lets go of the others.
+ * Calls `onFailure` when a start hook of any provider or module throws. Nest tells no module of such a failure, and
+ * runs no shutdown hook. Each hook is wrapped until its first call. The returned function unwraps the hooks that have
+ * not been called.
  */
 export function onStartFailure(modules: ModulesContainer, onFailure: (error: unknown) => void): () => void {
   const releases = [...instancesOf(modules)].flatMap((instance) =>

@@ -2,7 +2,7 @@ import type { Connection } from '../client/connection.js';
 import { Fifo } from '../common/fifo.js';
 import { PublishChannel, type ChannelHost, type PublishChannelOptions } from './publish-channel.js';
 
-/** Beyond this many, those that are not in use give their channels back. */
+/** When a group has more channels than this, each channel that becomes idle is closed and removed. */
 const SPARE_CHANNELS = 32;
 
 /**
@@ -63,13 +63,19 @@ export class ChannelGroup {
     };
   }
 
-  /** With that many waiting, all that were idle have been asked, and the others give way as they turn idle. */
+  /**
+   * Finds an idle channel to close. With more than `SPARE_CHANNELS` callers waiting, the search is skipped: every idle
+   * channel is already closing, and each busy channel closes when it becomes idle.
+   */
   private findSpare(): [string, PublishChannel] | undefined {
     if (this.waiting.length > SPARE_CHANNELS) return undefined;
     return [...this.channels].find(([, channel]) => channel.idle && channel.isOpen);
   }
 
-  /** It stays until its channel has closed, so that a new publish for its key cannot overtake. */
+  /**
+   * The entry stays in `channels` until its AMQP channel has closed, so that a new publish for the same key cannot
+   * overtake earlier publishes.
+   */
   private async evict(key: string, channel: PublishChannel): Promise<void> {
     await channel.giveBack();
     if (channel.idle && !channel.isOpen && this.channels.get(key) === channel) this.channels.delete(key);

@@ -6,7 +6,10 @@ import { sleep } from '../common/waiting.js';
 import { LimitError } from '../protocol/errors.js';
 import { channelQuotaIn } from '../rabbitmq/replies.js';
 
-/** Other instances share a user's quota, and may give some back. After this long, all of it is tried again. */
+/**
+ * Other instances share a user's quota, and may close channels. This long after a refusal, the whole quota is tried
+ * again.
+ */
 const SHARE_TRUSTED_FOR = 15_000;
 /** RabbitMQ counts a closed channel for a moment longer. */
 const COUNTED_AFTER_CLOSE = 100;
@@ -50,7 +53,7 @@ export class ChannelQuota implements ChannelGate {
     return connection;
   }
 
-  /** A consumer keeps its channel, so it may not take the last one: parking needs that. */
+  /** A consumer keeps its channel open, and may not take the last channel of the quota, which parking needs. */
   async openForConsumer(connection: Connection): Promise<Channel> {
     if (this.consumers + 1 >= this.limit) throw this.exhausted();
     this.consumers++;
@@ -74,7 +77,7 @@ export class ChannelQuota implements ChannelGate {
     else setTimeout(() => this.open--, COUNTED_AFTER_CLOSE).unref();
   }
 
-  /** The channels of the closed connection are still counted, the refused one among them. */
+  /** `open` still counts the channels of the closed connection, including the channel that was refused. */
   private refused(stated: number): void {
     this.stated = stated;
     const limit = Math.min(stated, Math.max(this.open - 1, this.consumers + 1, 2));

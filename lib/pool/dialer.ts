@@ -14,7 +14,7 @@ export type Target = string | ConnectOptions;
 export type UrlOption =
   Target | readonly Target[] | (() => Target | readonly Target[] | Promise<Target | readonly Target[]>);
 
-/** Waiting will not mend these. */
+/** Whether the error is a refusal that waiting will not mend. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof LoginRefusedError || error instanceof VhostError || error instanceof ConfigError;
 }

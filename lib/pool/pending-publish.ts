@@ -38,11 +38,11 @@ export class PendingPublish extends Watched implements Unconfirmed {
   readonly mandatory: boolean;
   body: Body;
   sent = false;
-  /** It is on the current channel, and its answer is waited for. */
+  /** The publish was sent on the current channel, and awaits its answer. */
   inFlight = false;
-  /** An earlier send got no answer, so whatever happens next, it may have arrived. */
+  /** An earlier send got no answer. Whatever happens next, the message may have arrived. */
   mayHaveArrived = false;
-  /** It was in flight when the broker refused something, and is to be sent again on its own. */
+  /** The publish was in flight when the broker refused something, and is to be sent again on its own. */
   resendAlone = false;
   done = false;
   resolve: () => void = ignore;

@@ -25,7 +25,7 @@ export interface PoolOptions extends ReconnectOptions {
  */
 export class Pool extends Emitter<{ unroutable: [target: { exchange: string; routingKey: string }] }> {
   readonly publishers: readonly ReconnectingConnection[];
-  /** Each starts when it is first needed. */
+  /** Each consuming connection opens when it is first needed. */
   readonly consumers: readonly ReconnectingConnection[];
   /** For the routers of partitions, which consume and publish on one channel. It starts when it is first needed. */
   readonly router: ReconnectingConnection;
@@ -66,7 +66,8 @@ export class Pool extends Emitter<{ unroutable: [target: { exchange: string; rou
     });
     this.copies = new CopyChannels(this.hostOn(this.publishers[0]!, this.copyBudget));
     this.unconfirmed = { confirm: false, setUp: options.watchUnconfirmed };
-    // What has cut off one link has most likely cut off all, and one that only listens would not notice.
+    // A fault that has cut off one link has most likely cut off all links, and a link that only listens would not
+    // notice.
     const probeAll = (): void => this.links.forEach((link) => link.probe());
     for (const link of this.all) link.on('dead', probeAll);
   }

@@ -5,7 +5,7 @@ const MOST_REMEMBERED = 10_000;
 
 /**
  * A missing exchange, a wrong user id or too large a body closes the channel, and leaves every other
- * unconfirmed publish on it in doubt. So the first of each kind is sent alone, where it can only harm itself.
+ * unconfirmed publish on it in doubt. The first publish of each kind is therefore sent alone, and can harm only itself.
  */
 export class Probation {
   private readonly exchanges = new Set(['']);

@@ -9,9 +9,9 @@ const HEAP_PER_PUBLISH = 2500;
 const HEAP_PER_BYTE = 3;
 
 export interface Sized {
-  /** Of the body, in bytes. */
+  /** The size of the body, in bytes. */
   readonly size: number;
-  /** Roughly, of the headers. */
+  /** The rough size of the headers. */
   readonly headerSize?: number | undefined;
 }
 
@@ -29,7 +29,7 @@ export class PublishBudget {
     this.heapLimit = limit === Infinity ? Infinity : getHeapStatistics().heap_size_limit / 2;
   }
 
-  /** Why this publish cannot wait too, if it cannot. */
+  /** The reason why the budget has no room for this publish, or `undefined` if there is room. */
   refusal(publish: Sized): string | undefined {
     if (this.bytes + bytesOf(publish) > this.limit)
       return `unconfirmed messages fill the ${this.limit} bytes of limits.unconfirmedBytes`;
@@ -51,7 +51,7 @@ export class PublishBudget {
     if (this.emptied) this.wakeIfEmpty();
   }
 
-  /** Also counts a publish that has not reached a channel yet, and has `empty` wait for it. */
+  /** Counts a publish that has not reached a channel yet, so that `empty` waits for that publish too. */
   expect<T>(publish: Promise<T>): Promise<T> {
     const ended = (): void => {
       this.expected--;

@@ -34,7 +34,7 @@ export interface ChannelHost {
   readonly budget: PublishBudget;
   /** A message has found no exchange, or no queue. */
   onUnroutable(target: { exchange: string; routingKey: string }): void;
-  /** Resolves when it may open an AMQP channel, with the function to call when that has closed. */
+  /** Resolves when an AMQP channel may be opened. Call the resolved function when that channel has closed. */
   acquire?(connection: Connection): Promise<() => void>;
   onIdle?(channel: PublishChannel): void;
 }
@@ -56,10 +56,13 @@ export class PublishChannel implements PublishOwner {
   private probation = new Probation();
   /** The publish that probation holds up, on a channel whose `patience` is limited. */
   private heldUp: { publish: PendingPublish; excused: boolean } | undefined;
-  /** Has the publishes that no deadline of their own will end: those without one, and those whose caller has given up. */
+  /**
+   * Watches the publishes that no deadline will end: a publish that has no timeout, and a publish whose caller has
+   * given up.
+   */
   private readonly unanswered: UnansweredPublishWatch;
   private readonly budget: PublishBudget;
-  /** How many replies are awaited on it. */
+  /** How many replies are awaited on this channel. */
   private holds = 0;
 
   constructor(
@@ -79,7 +82,9 @@ export class PublishChannel implements PublishOwner {
     return this.inFlight + this.waiting.length + this.interrupted.length + this.holds === 0 && !this.opening;
   }
 
-  /** Returns no promise if it is finished already, as an unconfirmed publish usually is. Throws `PublishError`. */
+  /**
+   * Returns no promise if the publish is finished already, as an unconfirmed publish usually is. Throws `PublishError`.
+   */
   publish(encoded: EncodedMessage, limits: Deadline): Promise<void> | undefined {
     this.admit(encoded, limits);
     const publish = new PendingPublish(this, encoded, limits);
@@ -109,13 +114,14 @@ export class PublishChannel implements PublishOwner {
     this.pump();
   }
 
-  /** A confirm may never come, as from a quorum queue without a majority, so nothing waits for it any longer. */
+  /** Stops waiting for the publish's confirm, which may never come, as from a quorum queue without a majority. */
   abandon(publish: PendingPublish, error: PublishError): void {
     const unanswered = publish.inFlight && this.channel?.isOpen;
     this.stopAwaiting(publish);
     this.finish(publish, error);
     if (unanswered) this.unanswered.add(publish);
-    // Not at once: those that give up together must not be sent in between.
+    // Pump later. Several publishes can give up together, and pumping now could send a publish that is about to give
+    // up.
     queueMicrotask(() => this.pump());
   }
 
@@ -126,7 +132,7 @@ export class PublishChannel implements PublishOwner {
     for (const publish of this.waiting.drain()) publish.giveUp('CLOSED', why);
   }
 
-  /** Keeps it from being `idle` until `letGo` is called. */
+  /** Keeps this channel from being `idle` until `letGo` is called. */
   hold(): void {
     this.holds++;
   }
@@ -136,7 +142,10 @@ export class PublishChannel implements PublishOwner {
     if (this.idle) this.host.onIdle?.(this);
   }
 
-  /** Closes the AMQP channel of one that is `idle`, and resolves when the broker has let go of it. The next publish opens another. */
+  /**
+   * Closes the AMQP channel, and resolves when the broker has released it. Call this only while `idle`. The next
+   * publish opens a new AMQP channel.
+   */
   async giveBack(): Promise<void> {
     void this.channel?.close();
     await this.lastChannelReleased;
@@ -146,12 +155,12 @@ export class PublishChannel implements PublishOwner {
     if (this.idle) void this.giveBack();
   }
 
-  /** Whether the broker owes it the answer to a publish that no deadline will end, or the release of its last channel. */
+  /** Whether the broker has yet to answer a publish that no deadline will end, or to release the last AMQP channel. */
   get isOwedAnswer(): boolean {
     return this.unanswered.size > 0 || this.hanging;
   }
 
-  /** Whether it has an AMQP channel that it could give back. */
+  /** Whether there is an AMQP channel that `giveBack` could close. */
   get isOpen(): boolean {
     return this.channel?.isOpen ?? false;
   }
@@ -205,7 +214,10 @@ export class PublishChannel implements PublishOwner {
     return this.heldUp?.publish === publish && this.heldUp.excused;
   }
 
-  /** The broker refuses a publish at once. So one that stays unanswered has passed, and only its queue is slow. */
+  /**
+   * Lets probation hold this publish up for at most `patience`. The broker refuses a publish at once, so an earlier
+   * publish that is still unanswered by then was accepted, and only its queue is slow.
+   */
   private limitWaitOf(publish: PendingPublish): void {
     const { patience } = this.options;
     if (patience === undefined || this.heldUp?.publish === publish || !this.isOnProbation(publish)) return;
@@ -323,7 +335,10 @@ function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
   return error instanceof ChannelError || refusedByClosing(error);
 }
 
-/** The broker does not say which publish it refused. A whole connection can close for other reasons, so that takes two strikes. */
+/**
+ * The broker does not say which publish it refused. A whole connection can close for other reasons, so a publish is
+ * blamed for a closed connection only after it was sent again alone.
+ */
 function isCulprit(publish: PendingPublish, error: AmqpError, inFlight: number): boolean {
   if (inFlight === 1) return error instanceof ChannelError || publish.resendAlone;
   return missingExchangeIn(error) === publish.exchange;

@@ -3,7 +3,10 @@ import { claimsOf } from '../client/sasl.js';
 import { LONGEST_TIMER, sleep } from '../common/waiting.js';
 
 const SHORTEST_WAIT = 250;
-/** Before RabbitMQ 4.2.6 a connection outlives its token, and a new one still mends it. */
+/**
+ * The wait between tries once the token has expired. Before RabbitMQ 4.2.6, the connection stays open after that, and a
+ * new token makes the connection usable again.
+ */
 const WAIT_WHEN_EXPIRED = 5000;
 
 /** How long a JSON Web Token is still good for. Undefined for any other password. */
@@ -15,8 +18,8 @@ function lifetimeOf(password: string): number | undefined {
 }
 
 /**
- * Gives a connection a new token whenever half the life of its last has passed, until it closes. If `fetchToken` fails,
- * or gives the same token again, it is asked again after half of what is left.
+ * Gives a connection a new token whenever half the life of its current token has passed, until the connection closes.
+ * If `fetchToken` fails or returns the same token, it is called again after half of the token's remaining life.
  */
 export async function keepTokenFresh(
   connection: Connection,

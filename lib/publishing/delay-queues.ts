@@ -157,11 +157,15 @@ export class DelayQueues {
     });
   }
 
-  /** A lane would keep what its exchange routes nowhere, and then stop. The sink takes each message, and discards it. */
+  /**
+   * Declares the sink, which takes each message and discards it. Without the sink, a lane would keep the messages that
+   * its exchange routes nowhere, and then stop.
+   */
   private async declareSink(channel: Channel): Promise<void> {
     const [sink, nowhere] = [this.queue(`${LADDER}.sink`), this.exchange(`${LADDER}.nowhere`)];
     const type = releaseOf(channel.connection).hasAtLeastOnceDeadLettering ? 'quorum' : 'classic';
-    // Its own dead-letter exchange keeps that of a policy from getting every delayed message.
+    // The sink names its own dead-letter exchange. Otherwise a policy's dead-letter exchange would get every delayed
+    // message.
     const args = { 'x-queue-type': type, 'x-message-ttl': 0, 'x-dead-letter-exchange': nowhere };
     await channel.declareExchange(nowhere, 'fanout');
     await channel.declareQueue(sink, {
@@ -181,7 +185,7 @@ export class DelayQueues {
   private async checkKeysSurvive(channel: Channel): Promise<void> {
     const queue = this.queue(`0${randomInt(2 ** 47)}`);
     const key = await this.keyAfterDeadLettering(channel, queue).catch((error: unknown) => {
-      // A user who may not declare it can still delay messages.
+      // A user who may not declare the test queue can still delay messages.
       if (!(error instanceof ChannelError)) throw error;
     });
     if (key === undefined || key === queue) return;

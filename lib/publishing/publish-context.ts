@@ -13,22 +13,22 @@ export type Carrier = (encoded: EncodedMessage, deadline: Deadline, message: Mes
 export interface OutboxEntrance {
   /** To be called within the call of the publish. It starts `publish` with a carrier, which also takes over the `delay`. */
   store(route: string, options: PublishOptions, publish: (to: Carrier) => Promise<Message>): Promise<Message>;
-  /** Is told of each publish that does not set the option. */
+  /** Called for each publish that does not set the `outbox` option. */
   bypassed(route: string): void;
 }
 
 /** What the publisher remembers about a message while it is in the pipeline. */
 export class PublishContext {
   handedOver = false;
-  /** Set once a plug has made it wait. */
+  /** When a plug first made the publish wait. */
   heldSince: number | undefined = undefined;
-  /** Gives back what it is charged for that wait. */
+  /** Gives back the share of the budget that the publish takes while it waits in a plug. */
   endHold: (() => void) | undefined = undefined;
 
   constructor(
     readonly options: PublishOptions & Deadline,
     readonly step: Step,
-    /** As the caller gave it. */
+    /** The body as the caller gave it. */
     readonly body: unknown,
     /** The body as it entered the pipeline: bytes are a copy. */
     readonly snapshot: unknown,
@@ -86,7 +86,7 @@ export function plugDeadline(budget: PublishBudget): Layer {
     const publishing = publishContextOf(message);
     if (!result || publishing.handedOver) return result;
     publishing.heldSince = performance.now();
-    // One that waits behind another is serialized already.
+    // A publish that waits behind an earlier publish is serialized already, so the size of its body is known.
     const { body } = message;
     const held = {
       size: typeof body === 'string' ? body.length : ArrayBuffer.isView(body) ? body.byteLength : 0,
@@ -106,7 +106,7 @@ export function plugDeadline(budget: PublishBudget): Layer {
     const published = new Promise<void>((resolve, reject) => {
       const why = (): string => `it was still in its pipeline after ${publishing.options.timeout} ms`;
       const wait = new PreSendWait(message, why, (error) => {
-        // From here on only the channel knows whether it was sent.
+        // From here on, only the channel knows whether the message was sent.
         if (publishing.handedOver) return;
         publishing.endHold?.();
         message.abort(error);

@@ -27,17 +27,20 @@ export interface TransactionParts {
  * even if a quorum queue has refused a message, so they are rehearsed, and then sent with confirms.
  */
 export class Transaction {
-  /** Whether it still takes publishes. */
+  /** Whether the transaction still takes publishes. */
   private open = true;
   private abandoned = false;
   private readonly collected: EncodedMessage[] = [];
   private readonly messages = new Set<Message>();
-  /** Its publishes and nested transactions. */
+  /** The transaction's publishes and nested transactions. */
   private readonly steps: Promise<unknown>[] = [];
 
   constructor(private readonly parts: TransactionParts) {}
 
-  /** Whether a publish from code that its work has started is its own. What is left running by failed work must not send. */
+  /**
+   * Whether a publish from code that the work has started belongs to this transaction. That stays true after the work
+   * has failed, because code that is left running must not send.
+   */
   governs(broker: TransactionParts): boolean {
     return broker === this.parts && (this.open || this.abandoned);
   }
@@ -63,7 +66,8 @@ export class Transaction {
         work,
         undefined,
       );
-      // One that failed undoes all, also if the work caught its error. The list can grow meanwhile.
+      // A failed step fails the whole transaction, even if the work caught its error. `steps` can grow during this
+      // loop.
       for (const step of this.steps) await step;
     } catch (error) {
       this.abandoned = true;
@@ -105,7 +109,7 @@ export class Transaction {
     const deadline = { timeout: table.defaults.outgoing.timeout ?? DEFAULT_TIMEOUT };
     const since = performance.now();
     const [first] = this.messages;
-    // All on one channel, which keeps their order.
+    // All messages go on one channel, which keeps their order.
     const { route } = first!;
     try {
       await rehearsal.run(this.collected, pool.confirmChannel(route).link, deadline.timeout);
@@ -123,7 +127,9 @@ export class Transaction {
     if (failures.length > 0) throw partlySent(failures, results.length);
   }
 
-  /** Its publishes have resolved, so their callers may think them sent. */
+  /**
+   * Discards the messages with a warning: their publishes have resolved, so the callers may think that they were sent.
+   */
   private drop(cause: unknown): void {
     this.release();
     if (this.messages.size === 0) return;

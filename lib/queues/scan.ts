@@ -14,25 +14,28 @@ import type { Unlock } from './look-locks.js';
 
 const CLASSIC_BURST = 200;
 /**
- * A `get` is a round trip, and a quorum queue slows down with each one that is held. So after this many, our error
- * queues are read in pages, with one consumer each. A page is no longer than what was read before it.
+ * A `get` is a round trip, and a quorum queue slows down with each message that a `get` holds. After this many
+ * gets, the library's error queues are read in pages, with one consumer for each page. A page has at most as many
+ * messages as the scan has already read.
  */
 const MOST_GETS = 8;
 const PAGE_MESSAGES = 1000;
 const PAGE_BYTES = 8 * 1024 * 1024;
 
 export interface ScanOptions {
-  /** It will give nothing back, or the caller accepts what that costs. */
+  /**
+   * The look may count as a delivery of each message: the scan will give nothing back, or the caller accepts that cost.
+   */
   mayCount: boolean;
-  /** It only takes a message, as a consumer would, so it waits for no other look. */
+  /** The scan only takes a message, as a consumer would, and does not wait for other looks to end. */
   withoutLock?: boolean;
   /** Ends the wait for the lock. */
   signal?: AbortSignal | undefined;
 }
 
 /**
- * One pass over the messages that a queue holds at the start. Of those it has passed it keeps only the
- * tags, so that the broker hands out the next; `close` gives back all that were not removed.
+ * One pass over the messages that a queue holds at the start. The scan leaves each message that it has read unacked,
+ * so that the broker hands out the next, and keeps only the tag. `close` gives back every message that was not removed.
  */
 export class Scan {
   private readonly held: Held = new Map();
@@ -121,7 +124,7 @@ export class Scan {
     const { channel } = this;
     try {
       if (!channel) return await this.noteHeldBack(0, 0);
-      // If this fails, the close gives back the rest.
+      // If giving back fails, closing the channel returns the remaining messages.
       if (this.traits.quorum) await this.leaveQuorumQueue(channel).catch(ignore);
       else if (!this.traits.consumed) await giveBackAtOnce(channel, this.queue, this.held).catch(ignore);
       const closedEarly = !channel.isOpen;
@@ -158,14 +161,16 @@ export class Scan {
 
   private async leaveQuorumQueue(channel: Channel): Promise<void> {
     const { held, traits } = this;
-    // Acks come in any number, and a closing channel forgets some. Two calls that wait for the queue get them sent.
+    // A closing channel forgets some acks of a long burst. Two gets, which each wait for the queue, ensure that the
+    // acks are sent.
     const acksMayLag = traits.ours && this.removed > QUORUM_BURST;
     for (let calls = acksMayLag ? 2 : 0; calls > 0; calls--) {
       const delivery = await this.takeOne(channel);
       if (delivery) this.page.push(delivery);
     }
     if (held.size === 0) return this.noteHeldBack(this.total - this.removed, 0);
-    // The queue serves returned messages first, so what an earlier look gave back would get ahead of these.
+    // The queue serves returned messages first. Take all that an earlier look gave back, or they would get ahead of the
+    // held messages.
     while (traits.ours && this.amongReturned && (await this.next()));
     const { before, after } = await giveBackInOrder(channel, this.queue, held, !traits.consumed);
     await this.noteHeldBack(after, after === before && !traits.consumed ? held.size : 0);

@@ -76,7 +76,7 @@ function choose(runtime: Runtime, plan: QueuePlan, route: string, given: Address
     return plan.handlers[selector.select(routingKey, seenType)] === handler;
   });
   const handlers = new Set(fitting.map(({ handler }) => handler));
-  // What fits none is delivered all the same, to show what becomes of it.
+  // A message that fits no handler is delivered all the same, to show what becomes of the message.
   if (handlers.size <= 1) return fitting[0] ?? choices[0]!;
   const catchAll = fitting.find(({ handler: { options } }) => !isSelective(options));
   if (catchAll) return catchAll;

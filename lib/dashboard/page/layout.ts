@@ -30,7 +30,7 @@ export function layOut(graph: Graph): Cell[] {
   return cells;
 }
 
-/** The middle of those rows, but near the first, so that a node with many ways out is seen without scrolling. */
+/** The middle of `rows`, but near the first row, so that a node with many ways out is seen without scrolling. */
 function rowBeside(rows: readonly number[]): number {
   const first = Math.min(...rows);
   return Math.min((first + Math.max(...rows)) / 2, first + 2);

@@ -6,8 +6,8 @@ import { messageOf, read } from './server.js';
 export type Listed = ReadonlyMap<string, ParkedMessage | null>;
 
 /**
- * Adds to a snapshot's listed messages those that are `needed` now. Each look is a pass over the queue, so it also
- * takes those that come `next`.
+ * Adds to a snapshot's listed messages the messages that are `needed` now. Each look is a pass over the queue, so a
+ * look also fetches the messages that come `next`.
  */
 export function useListed(
   queue: string,

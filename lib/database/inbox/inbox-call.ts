@@ -136,7 +136,7 @@ export class InboxCall {
     }
     if (!(await checkTransaction())) throw rolledBackUnderHandler();
     await table.complete(tx, claim);
-    // Again, as the broker may have taken them back during those statements.
+    // Check again, because the broker may have taken the deliveries back during the last statements.
     rollBackUnlessAcked();
     return fresh;
   }

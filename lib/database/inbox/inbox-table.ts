@@ -46,7 +46,10 @@ export class InboxTable {
     return this.schema.layout!;
   }
 
-  /** Inserts the ids that are new. For one that another transaction has inserted, it waits to see whether that commits. */
+  /**
+   * Inserts the ids that are new. If another transaction has inserted an id, the call waits to see whether that
+   * transaction commits.
+   */
   async claim(tx: object, scope: ClaimScope, entries: readonly Entry[]): Promise<Claim> {
     const token = this.layout.mayUpdateInbox ? scope.open() : newToken();
     const rows = new Map<string, ClaimedRow>();

@@ -19,7 +19,7 @@ export interface TransactionGuard {
   isIntact(): Promise<boolean>;
   /** Ends the session, from the inside. */
   readonly endOwnSession: string;
-  /** Ends the session from another one, which works while a statement is blocked. */
+  /** Ends the database session from another session, which works even while a statement is blocked. */
   endSessionFrom(other: object): Promise<unknown>;
 }
 

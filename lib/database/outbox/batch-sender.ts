@@ -35,9 +35,9 @@ interface Batch {
 
 /** Sends the rows of a round, so that a destination which gives no confirms delays only the keys that need it. */
 export class BatchSender {
-  /** By the row's identity. The relay removes each change once it has committed it. */
+  /** The changes to write, by the row's identity. The relay removes each change after committing it. */
   readonly changes = new Map<string, Change>();
-  /** How many rows it has sent. */
+  /** How many rows have been sent. */
   sent = 0;
   /** The identities of the rows that are still unanswered from earlier batches. */
   private readonly late = new Set<string>();

@@ -8,7 +8,7 @@ import type { Fate, Insertion, MarkedInsert, RowInserter } from './row-inserter.
 
 /** Version 0.2.0 has this many locks, which all keys share. */
 const SHARED_SLOTS = 2 ** 20;
-/** Keys have the positive slots. Below them come those of connections, and then those of marks. */
+/** Keys have the positive slots. Below zero come the slots of connections, and then the slots of marks. */
 const CONNECTION_SLOT = `-1 - CAST(CONNECTION_ID() % ${SHARED_SLOTS} AS SIGNED)`;
 const MARK_SLOTS = 2 ** 30;
 /** A row that is pruned is made again by its next use. */
@@ -65,7 +65,10 @@ export class MysqlInserter implements RowInserter {
     };
   }
 
-  /** The mark is deleted together with the insert. So it is committed only if a rollback has undone both. */
+  /**
+   * The mark is deleted together with the insert of the outbox row. A committed mark therefore proves that a rollback
+   * has undone both the deletion and the insert.
+   */
   private async fateOf(other: object, layout: Layout, { slot, token }: Mark): Promise<Fate> {
     const query = `SELECT stamp FROM ${lockTable(layout)} WHERE slot = ${slot} FOR UPDATE NOWAIT`;
     try {

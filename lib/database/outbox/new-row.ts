@@ -17,7 +17,7 @@ export interface NewRow {
   keyHash: number | undefined;
 }
 
-/** It throws for a message that no channel could write, while the transaction can still roll back. */
+/** Throws for a message that no channel could write, while the transaction can still roll back. */
 export function newRow(
   encoded: EncodedMessage,
   message: Message,

@@ -8,7 +8,7 @@ import { partsOf, rowsWithin } from './round-rows.js';
 export interface OutboxCount {
   /** How many committed messages are not sent yet. */
   rows: number;
-  /** How many of those the broker has refused. */
+  /** How many of the rows the broker has refused. */
   refused: number;
   /** How long the oldest has waited, in milliseconds. 0 if there is none. */
   oldestAge: number;
@@ -30,7 +30,7 @@ export interface Postponement {
   id: number;
   /** In milliseconds. */
   wait: number;
-  /** Why the broker has refused it. Without one, it spends no attempt. */
+  /** Why the broker has refused the row. Without an error, the row spends no attempt. */
   error?: string;
 }
 
@@ -81,7 +81,7 @@ export class OutboxTable {
     return toCount(await this.peek(this.counts, oldest));
   }
 
-  /** Cheap, and sure only when it says no. */
+  /** A cheap query. `false` is certain, but after `true` there may still be no row to send. */
   async mayHaveDueRows(): Promise<boolean> {
     const { remaining } = await this.peek(`MIN(retry_at) - ${this.now} AS remaining`);
     return remaining !== null && Number(remaining) <= 0;
@@ -105,7 +105,7 @@ export class OutboxTable {
     const autocommit = server.kind === 'postgres' ? '1' : '@@autocommit';
     const query = `SELECT ${columns}, ${autocommit} AS auto FROM ${source(tables.outbox)}`;
     if (server.autocommit && this.poolAutocommits) {
-      // A short statement_timeout can fail it.
+      // A short statement_timeout can fail this query.
       const [row] = await sql.select(undefined, query).catch(() => []);
       if (row && Number(row.auto) === 1) return row;
       // Such a session would show the same snapshot for ever.

@@ -18,9 +18,9 @@ export interface OutboxRow {
   route: string;
   exchange: string;
   routingKey: string;
-  /** Its `outboxKey`, as text. */
+  /** The message's `outboxKey`, as text. */
   key: string | undefined;
-  /** Its AMQP properties, such as `messageId` and `headers`. */
+  /** The message's AMQP properties, such as `messageId` and `headers`. */
   properties: Properties;
   /** Of the body, in bytes. */
   size: number;
@@ -37,9 +37,9 @@ export interface OutboxRow {
 
 /** Which rows `list` returns. */
 export interface OutboxListOptions {
-  /** Only those that the broker has refused. @default false */
+  /** Lists only the messages that the broker has refused. @default false */
   refused?: boolean;
-  /** Only those with a higher id, to get the next page. @default 0 */
+  /** Lists only the messages with a higher id, to get the next page. @default 0 */
   after?: number;
   /** At most 1,000. @default 100 */
   limit?: number;

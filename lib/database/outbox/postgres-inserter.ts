@@ -9,8 +9,8 @@ import type { Fate, Insertion, MarkedInsert, RowInserter } from './row-inserter.
 const LISTS = 64;
 
 /**
- * Version 0.2.0 knows only advisory locks, so a transaction also takes those, for this many keys. It is the share of
- * the server's lock table that each transaction has by default.
+ * Version 0.2.0 knows only advisory locks, so a transaction also takes advisory locks, for this many keys. This number
+ * is the share of the server's lock table that each transaction has by default.
  */
 const MOST_ADVISORY_LOCKS = 64;
 
@@ -32,7 +32,7 @@ export class PostgresInserter implements RowInserter {
     return this.sql.traits.keepsOrder === true;
   }
 
-  /** Only a written row shows the id of the open savepoint. One that begins later gets a higher id. */
+  /** Only a written row shows the id of the open savepoint. A savepoint that begins later gets a higher id. */
   async mark(tx: object, layoutAtCall: Layout | undefined): Promise<MarkedInsert> {
     const token = newToken();
     const mark = new Membership('marks', token);

@@ -131,7 +131,10 @@ export class Relay {
     return recorded.size > 0 ? 'progress' : idle();
   }
 
-  /** After a long round it is not worth asking, which steps over all the rows that have been deleted lately. */
+  /**
+   * After a full round, assumes that more rows are due. The query is then not worth its cost, because it steps over all
+   * the rows that have been deleted lately.
+   */
   private async mayHaveDueRows(): Promise<boolean> {
     const { hasBacklog } = this;
     this.hasBacklog = false;
@@ -150,7 +153,10 @@ export class Relay {
     return changes;
   }
 
-  /** Late answers, and those of a round that has failed. Without this, a delete that keeps failing would send rows for ever. */
+  /**
+   * Writes late answers, and the answers of a round that has failed. Without this step, a delete that keeps failing
+   * would make the relay send the same rows for ever.
+   */
   private async recordEarlierChanges(tx: object): Promise<Map<string, Change>> {
     const changes = new Map(this.batches.changes);
     const ids = Array.from(changes.values(), ({ id }) => id);

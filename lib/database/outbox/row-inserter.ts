@@ -30,6 +30,9 @@ export interface RowInserter {
   canInsertAtOnce(layout: Layout): boolean;
   /** For a message that is ready at the call. */
   insert(tx: object, layout: Layout, row: NewRow): Promise<Insertion>;
-  /** For any other message. It leaves a mark, which every end of the transaction or savepoint takes away. */
+  /**
+   * For a message that is not ready at the call. Leaves a mark, which every end of the transaction or savepoint takes
+   * away.
+   */
   mark(tx: object, layout: Layout | undefined): Promise<MarkedInsert>;
 }

@@ -67,7 +67,7 @@ export class RowSender {
     }
   }
 
-  /** `age` is the time since its publish. It never rejects. */
+  /** `age` is the time since the message's publish. The promise never rejects. */
   async send(row: DueRow, stored: StoredMessage, age: number): Promise<Answer> {
     const { publisher, topology } = this.parts;
     try {
@@ -90,7 +90,7 @@ export class RowSender {
   }
 
   private isRefusal(error: unknown, { body }: DueRow): boolean {
-    // An instance with a higher limit has written it, and there will never be room.
+    // A body over this instance's limit was written by an instance with a higher limit, and will never fit here.
     if (!(error instanceof PublishError) || body.length > this.parts.limits.unconfirmedBytes) return true;
     return error.code === 'PUBLISH_TIMEOUT' ? this.brokerReady : !BLAMELESS.includes(error.code);
   }

@@ -20,7 +20,7 @@ export interface Findings {
 
 interface Expectation {
   table: keyof Tables;
-  /** The last one is not the primary key, unless it is the only one. */
+  /** The last column is not the primary key, unless the list has only one column. */
   columns: string;
   privileges: readonly Privilege[];
 }
