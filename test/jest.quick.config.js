@@ -18,6 +18,4 @@ export default {
     ...TOOLING.map((path) => `<rootDir>/test/${path}`),
     ...serverOnlyFiles(import.meta.dirname).map(asPattern),
   ],
-  // No server competes for the cores.
-  maxWorkers: 4,
 };
