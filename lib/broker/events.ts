@@ -25,14 +25,23 @@ export class Events implements EventSink<BrokerEvent> {
   private readonly subject = new Subject<BrokerEvent>();
   readonly stream: Observable<BrokerEvent> = new Guarded(this.subject.asObservable());
 
+  private readonly followers = new Set<(event: BrokerEvent) => void>();
+
   constructor(private readonly log: (event: BrokerEvent) => void) {}
 
   get observed(): boolean {
     return this.subject.observed;
   }
 
+  /** Listens without making the broker `observed`, so `published` and `settled` may not come. The returned function stops listening. */
+  follow(listener: (event: BrokerEvent) => void): () => void {
+    this.followers.add(listener);
+    return () => void this.followers.delete(listener);
+  }
+
   readonly emit = (event: BrokerEvent): void => {
     this.log(event);
+    for (const follower of this.followers) callSafely(follower, event);
     this.subject.next(event);
     if (event.type === 'closed') this.subject.complete();
   };

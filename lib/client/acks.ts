@@ -4,10 +4,12 @@ import type { CallHooks } from './call-queue.js';
 import type { Wire } from './wire.js';
 
 /**
- * An ack behind an unsettled delivery needs a frame of its own, so it waits for that delivery, which may only be a
- * failed message whose copy is under way. It waits for this long, or twice as long at most.
+ * How long an ack waits for an earlier delivery to be settled, in milliseconds; at worst it waits twice as long. Behind
+ * an unsettled delivery an ack needs a frame of its own, and that delivery may only be waiting for its copy's confirm.
  */
 const PATIENCE = 25;
+/** The broker can send for a millisecond without running out of this many. */
+const AMPLE_SLACK = 100;
 
 export interface Settlement {
   deliveryTag: number;
@@ -20,7 +22,7 @@ export interface Settlement {
  * in as few frames as is safe: one `multiple` ack up to the oldest unsettled delivery, single acks beyond it.
  */
 export class Acks {
-  /** Acks may linger while the broker waits for fewer than this many. At 0 they leave in the same turn. */
+  /** Acks may linger while the broker waits for fewer than this many. At 0 they leave in the same iteration of the event loop. */
   slack = 0;
   /** How many acks, nacks and rejects have been written. */
   sent = 0;
@@ -40,6 +42,11 @@ export class Acks {
     private readonly wire: Wire,
     private readonly channel: number,
   ) {}
+
+  /** Whether the broker can go on delivering for a while with no further ack. */
+  get hasAmpleCredit(): boolean {
+    return this.slack >= AMPLE_SLACK && this.unsettled.length < this.slack;
+  }
 
   delivered(tag: number): void {
     this.lastDelivered = tag;

@@ -195,6 +195,7 @@ export class ChannelSession implements AssemblerTarget {
     const consumer = this.consumers.get(delivery.consumerTag!) ?? this.retired.get(delivery.consumerTag!);
     if (consumer) {
       if (!consumer.noAck) this.acks.delivered(delivery.deliveryTag);
+      this.wire.pacer.delivered(!this.acks.hasAmpleCredit || delivery.properties.replyTo !== undefined);
       // What arrives on a closing channel cannot be settled; the close gives it back.
       if (!this.closeReason || consumer.noAck) callSafely(consumer.onMessage, delivery);
     } else if (this.closeReason || this.acks.isRecovered(delivery.deliveryTag)) {

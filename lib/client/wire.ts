@@ -8,6 +8,7 @@ import { FrameWriter } from '../protocol/frame-writer.js';
 import { PROTOCOL_HEADER, type Frame } from '../protocol/frames.js';
 import type { MethodInput, MethodName } from '../protocol/methods.js';
 import type { Direction } from './options.js';
+import { ReadPacer, REST } from './read-pacer.js';
 import { LENT_DATA } from './socket.js';
 
 /** Past this, writing at once lets the broker work while more is encoded. */
@@ -32,9 +33,10 @@ export interface WireReceiver {
   onEnd(error: unknown): void;
 }
 
-/** Frames over a stream. What is written in one turn of the event loop leaves in one write. */
+/** Frames over a stream. What is written in one iteration of the event loop leaves in one write. */
 export class Wire {
   readonly writer: FrameWriter;
+  readonly pacer = new ReadPacer();
   receiver!: WireReceiver;
   reads = 0;
   /** Whether frames, other than heartbeats, have been written since the last read. */
@@ -75,7 +77,10 @@ export class Wire {
     const ended = (): void => this.fail(stream.errored ?? new Error('the peer closed the socket'));
     if (stream.destroyed) return ended();
     stream.on('data', (chunk: Buffer) => this.read(chunk, false));
-    stream.on(LENT_DATA, (chunk: Buffer) => this.read(chunk, true));
+    stream.on(LENT_DATA, (chunk: Buffer) => {
+      this.read(chunk, true);
+      if (this.pacer.shouldRest(chunk.length)) this.rest();
+    });
     stream.on('drain', () => this.events.emit('drain'));
     stream.on('error', (error) => this.fail(error));
     stream.on('end', ended).on('close', ended);
@@ -146,7 +151,7 @@ export class Wire {
     return this.thawed || Date.now() - this.lastTickAt > this.heartbeat * 1.5;
   }
 
-  /** Runs at once the tasks that would wait for a timer or for the end of the turn, and sends what they write. */
+  /** Runs at once the tasks that would wait for a timer or for the end of this iteration, and sends what they write. */
   keepAlive(): void {
     clearTimeout(this.lingerTimer);
     this.endLingering();
@@ -218,6 +223,12 @@ export class Wire {
     } catch (error) {
       this.fail(error);
     }
+  }
+
+  private rest(): void {
+    const { stream } = this;
+    stream.pause();
+    setTimeout(() => stream.resume(), REST);
   }
 
   private fail(error: unknown): void {

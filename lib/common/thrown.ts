@@ -37,6 +37,7 @@ export function describeThrown(thrown: unknown): Thrown {
 
 /** What was thrown, and then its causes, among which are the members of an `AggregateError`. */
 export function chainOf(thrown: unknown): unknown[] {
+  if (causesOf(thrown).length === 0) return [thrown];
   // A set's iteration includes what is added on the way, and ends a cycle.
   const chain = new Set([thrown]);
   for (const link of chain) {
@@ -60,6 +61,7 @@ const CAUSED_BY = '\nCaused by: ';
 
 /** Joins the stacks of a chain. Where they exceed `room`, the long ones are cut, so that the last cause still shows. */
 export function joinStacks(stacks: readonly string[], room: number): string {
+  if (stacks.length === 1) return stacks[0]!.slice(0, room);
   let left = room - CAUSED_BY.length * (stacks.length - 1);
   let share = left;
   const lengths = stacks.map(({ length }) => length).sort((a, b) => a - b);
@@ -76,11 +78,13 @@ export function joinStacks(stacks: readonly string[], room: number): string {
 
 /** The stack of what was thrown with those of its causes, in at most `room` characters. */
 export function stackWithCauses(thrown: unknown, room: number): string {
-  const [first, ...causes] = chainOf(thrown).map(describeThrown);
-  const stacks = causes.map(({ name, message, stack }) =>
-    stack?.includes(message) ? stack : `${name}: ${message}`,
-  );
-  return joinStacks([first!.stack ?? '', ...stacks].map(withoutOwnFrames), room);
+  const stacks = chainOf(thrown).map((link, index) => {
+    const { name, message, stack = '' } = describeThrown(link);
+    return index === 0 || (stack && stack.includes(message))
+      ? withoutOwnFrames(stack, message)
+      : `${name}: ${message}`;
+  });
+  return joinStacks(stacks, room);
 }
 
 /** The message of anything thrown, safe for one line of a log. */

@@ -1,5 +1,4 @@
 import { Logger } from '@nestjs/common';
-import type { Subscription } from 'rxjs';
 import type { Broker } from '../broker/broker.js';
 import { Runtime } from '../broker/runtime.js';
 import { SharedParts } from '../broker/shared-parts.js';
@@ -15,7 +14,7 @@ export class BrokerLink {
   /** Set if the broker is this link's own. */
   private readonly shared: SharedParts | undefined;
   private readonly mostAttempts: number | undefined;
-  private readonly following: Subscription;
+  private readonly stopFollowing: () => void;
 
   constructor(
     end: End,
@@ -35,7 +34,7 @@ export class BrokerLink {
         { logger: new Logger(end), createPlug: (Plug) => new Plug(), shared: this.shared },
       );
     }
-    this.following = this.runtime.events.stream.subscribe(events.follow);
+    this.stopFollowing = this.runtime.events.follow((event) => events.follow(event));
   }
 
   get ownsBroker(): boolean {
@@ -45,18 +44,18 @@ export class BrokerLink {
   async connect(): Promise<void> {
     const gaveUp = deferred<never>();
     let attempts = 0;
-    const counting = this.runtime.events.stream.subscribe((event) => {
+    const stopCounting = this.runtime.events.follow((event) => {
       if (event.type === 'connectFailed' && ++attempts === this.mostAttempts) gaveUp.reject(event.error);
     });
     try {
       await Promise.race([this.runtime.connect(), gaveUp.promise]);
     } finally {
-      counting.unsubscribe();
+      stopCounting();
     }
   }
 
   async close(): Promise<void> {
-    this.following.unsubscribe();
+    this.stopFollowing();
     this.events.closed();
     if (!this.shared) return;
     await this.runtime.close();

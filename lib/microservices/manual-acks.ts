@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { EventLoopWatch } from '../common/event-loop-watch.js';
 import { quote } from '../common/text.js';
 import { ignore } from '../common/thrown.js';
@@ -51,7 +51,7 @@ export class ManualAcks {
   private readonly answers = new MessageSlot<Answer>();
   private readonly watched = new WeakSet<ConsumerSession>();
   private readonly runningOn = new Set<Promise<void>>();
-  private comingTurn: Promise<'running'> | undefined;
+  private comingIteration: Promise<'running'> | undefined;
   /** A handler and its delivery can each outlast the other, so the subscription's own count of calls does not fit. */
   private readonly throttle = new Throttle(undefined, new EventLoopWatch(), ignore);
 
@@ -97,7 +97,7 @@ export class ManualAcks {
     const ended = handler();
     // A handler often nacks and then throws, and the retry should have that error.
     const afterCall = answer.over.promise.then<Failure | undefined | 'running'>(() =>
-      answer.decision ? this.nextTurn() : ended,
+      answer.decision ? this.nextIteration() : ended,
     );
     const failure = await Promise.race([ended, afterCall]);
     if (!answer.decision) {
@@ -110,10 +110,10 @@ export class ManualAcks {
     return undefined;
   }
 
-  /** All that wait in one turn of the event loop share a promise. */
-  private nextTurn(): Promise<'running'> {
-    return (this.comingTurn ??= nextTurn().then(() => {
-      this.comingTurn = undefined;
+  /** All that wait in one iteration of the event loop share a promise. */
+  private nextIteration(): Promise<'running'> {
+    return (this.comingIteration ??= nextIteration().then(() => {
+      this.comingIteration = undefined;
       return 'running' as const;
     }));
   }

@@ -99,19 +99,17 @@ export function parkedProperties(
 ): CopyProperties {
   const properties = copyProperties(content, queue, attemptsMade);
   for (const [name, shelf] of SHELVED_HEADERS) moveEntry(properties.headers, name, shelf);
-  Object.assign(properties.headers, errorHeaders(error, room));
+  describeError(properties.headers, error, room);
   properties.deliveryMode = 2;
   return properties;
 }
 
-function errorHeaders(error: unknown, room: number): FieldTable {
+function describeError(headers: FieldTable, error: unknown, room: number): void {
   const { name, message } = describeThrown(error);
-  return {
-    'error-name': name.slice(0, Math.min(room, 200)),
-    'error-message': message.slice(0, room),
-    'error-stack': stackWithCauses(error, room),
-    'error-time': new Date().toISOString(),
-  };
+  headers['error-name'] = name.slice(0, Math.min(room, 200));
+  headers['error-message'] = message.slice(0, room);
+  headers['error-stack'] = stackWithCauses(error, room);
+  headers['error-time'] = new Date().toISOString();
 }
 
 /** The properties with which the broker would have dead-lettered the message, had it been rejected at once. */

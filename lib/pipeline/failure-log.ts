@@ -2,7 +2,7 @@ import { emptyScope } from '../common/async-scope.js';
 import type { Log } from '../common/log.js';
 import { quote, withoutNumbers } from '../common/text.js';
 import { describeMessage, type NamedMessage } from './describe-message.js';
-import { loggableError, type LoggableError } from './loggable-error.js';
+import { LoggableError } from './loggable-error.js';
 
 const PERIOD = 60_000;
 /** How many lines of each kind one failure gets in a period. */
@@ -20,7 +20,7 @@ export type Fate = 'retried' | 'parked' | 'requeued' | 'rejected' | 'dropped' | 
 /** The errors of one queue that come from one place in the code, in this period. */
 interface Failure {
   queue: string;
-  latest: string;
+  latest: LoggableError;
   /** Those that have had their stack logged. */
   wordings: Set<string>;
   counts: Map<Fate | 'failed', number>;
@@ -39,7 +39,7 @@ export class FailureLog {
 
   /** Says where and why an attempt has failed. `handler` is undefined if the message has none. */
   failed(message: FailedMessage, thrown: unknown, handler: string | undefined): void {
-    const error = loggableError(thrown);
+    const error = new LoggableError(thrown);
     const { failure, count } = this.count('failed', message, error);
     // Ids and amounts do not make it another failure.
     const wording = `${handler} ${withoutNumbers(error.reason)}`;
@@ -54,7 +54,7 @@ export class FailureLog {
 
   /** Says what becomes of the message. `what` continues a sentence that begins with its name. */
   settled(message: FailedMessage, thrown: unknown, fate: Fate, what: string): void {
-    const error = loggableError(thrown);
+    const error = new LoggableError(thrown);
     const { failure, count } = this.count(fate, message, error);
     if (count > MOST_LINES) {
       failure.abridged = true;
@@ -73,7 +73,7 @@ export class FailureLog {
       if (!abridged) continue;
       const totals = Array.from(counts, ([what, count]) => `${count} ${what}`).join(', ');
       this.log.error(
-        `One failure recurred on ${quote(queue)} too often to log each time. In the last minute: ${totals}. The latest: ${latest}`,
+        `One failure recurred on ${quote(queue)} too often to log each time. In the last minute: ${totals}. The latest: ${latest.name}: ${latest.reason}`,
       );
     }
     this.failures.clear();
@@ -82,23 +82,23 @@ export class FailureLog {
   private count(
     what: Fate | 'failed',
     { queue }: FailedMessage,
-    { name, reason, origin }: LoggableError,
+    error: LoggableError,
   ): { failure: Failure; count: number } {
     // The summary belongs to no delivery, so it must not be logged with the context of this one.
     this.timer ??= emptyScope().runInAsyncScope(() => setTimeout(() => this.flush(), PERIOD).unref());
-    const place = `${queue}\n${name}\n${origin}`;
+    const place = `${queue}\n${error.name}\n${error.origin}`;
     const key = this.failures.has(place) || this.failures.size < MOST_FAILURES ? place : queue;
-    const failure = this.failures.get(key) ?? newFailure(queue);
+    const failure = this.failures.get(key) ?? newFailure(queue, error);
     const count = (failure.counts.get(what) ?? 0) + 1;
     failure.counts.set(what, count);
-    failure.latest = `${name}: ${reason}`;
+    failure.latest = error;
     this.failures.set(key, failure);
     return { failure, count };
   }
 }
 
-function newFailure(queue: string): Failure {
-  return { queue, latest: '', wordings: new Set(), counts: new Map(), fatesLogged: 0, abridged: false };
+function newFailure(queue: string, latest: LoggableError): Failure {
+  return { queue, latest, wordings: new Set(), counts: new Map(), fatesLogged: 0, abridged: false };
 }
 
 function subject(message: FailedMessage): string {

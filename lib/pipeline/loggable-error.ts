@@ -6,16 +6,6 @@ import { ValidationError } from './errors.js';
 import { DecodeError } from '../serialization/decode-error.js';
 import { withoutJsonQuote } from '../serialization/json-reader.js';
 
-/** A failure as a log may show it: printable, bounded, and without what parsers and validators quote of a body. */
-export interface LoggableError {
-  name: string;
-  reason: string;
-  /** The frame at which it was made, not to be shown. Undefined for a value that is no error. */
-  origin: string | undefined;
-  /** With those of its causes. Undefined if none has frames, as Nest's loggers know a stack by those. */
-  stack(): string | undefined;
-}
-
 const LONGEST_REASON = 2000;
 const LONGEST_STACK = 16_000;
 const WITHHELD = '…';
@@ -25,35 +15,59 @@ const VALUE_IN_FINDING =
 
 type Replacement = [text: string, harmless: string];
 
-export function loggableError(thrown: unknown): LoggableError {
-  const chain = chainOf(thrown);
-  const replacements = chain.flatMap(quotationsIn);
-  const links = chain.map((link) => {
-    const { name, message, stack } = describeThrown(withoutData(link));
-    return {
-      name: printable(name.slice(0, 200)),
-      reason: withheld(message, replacements),
-      trace: traceOf(stack, message),
-    };
-  });
-  // In a storm of failures only the first few stacks are logged, so they are put together on demand.
-  const stack = (): string | undefined => {
-    const stacks = links.map(({ name, reason, trace }) => [`${name}: ${reason}`, ...framesIn(trace)]);
-    const hasFrames = stacks.some((lines) => lines.length > 1);
-    return hasFrames
-      ? joinStacks(
-          stacks.map((lines) => lines.join('\n')),
-          LONGEST_STACK,
-        )
-      : undefined;
-  };
-  const { name, reason, trace } = links[0]!;
-  return { name, reason, origin: /^[ \t]+at .*/m.exec(trace)?.[0], stack };
+/**
+ * A failure as a log may show it: printable, bounded, and without what parsers and validators quote of a body. In a storm
+ * of failures few are logged, so the reason and the stack are put together on demand.
+ */
+export class LoggableError {
+  readonly name: string;
+  /** The frame at which the error was made, not to be shown. Undefined for a value that is no error. */
+  readonly origin: string | undefined;
+  private readonly message: string;
+  private knownReason: string | undefined;
+
+  constructor(private readonly thrown: unknown) {
+    const { name, message, stack } = describeThrown(withoutData(thrown));
+    this.name = printableName(name);
+    this.message = message;
+    this.origin = /^[ \t]+at .*/m.exec(traceOf(stack, message))?.[0];
+  }
+
+  get reason(): string {
+    return (this.knownReason ??= withheld(this.message, quotationsInChain(this.thrown)));
+  }
+
+  /** With the stacks of its causes. Undefined if none has frames, as Nest's loggers know a stack by those. */
+  stack(): string | undefined {
+    const replacements = quotationsInChain(this.thrown);
+    const stacks = chainOf(this.thrown).map((link) => {
+      const { name, message, stack } = describeThrown(withoutData(link));
+      return [
+        `${printableName(name)}: ${withheld(message, replacements)}`,
+        ...framesIn(traceOf(stack, message)),
+      ];
+    });
+    if (stacks.every((lines) => lines.length === 1)) return undefined;
+    return joinStacks(
+      stacks.map((lines) => lines.join('\n')),
+      LONGEST_STACK,
+    );
+  }
 }
 
 /** The message of a delivery's failure, for one line of a log. */
 export function loggableReason(thrown: unknown): string {
-  return loggableError(thrown).reason;
+  return new LoggableError(thrown).reason;
+}
+
+function printableName(name: string): string {
+  return printable(name.slice(0, 200));
+}
+
+function quotationsInChain(thrown: unknown): Replacement[] {
+  const replacements: Replacement[] = [];
+  for (const link of chainOf(thrown)) replacements.push(...quotationsIn(link));
+  return replacements;
 }
 
 /** An object that is no error may be the body itself, or hold it. */

@@ -257,6 +257,7 @@ export class Publisher {
   }
 }
 
+/** The fields are spelt out because this runs for each message, and a spread is slow on Node 20. */
 export function withOptions(
   pipeline: OutgoingPipeline,
   options: OutgoingPipeline['options'],

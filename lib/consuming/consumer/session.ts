@@ -36,7 +36,7 @@ export interface SessionHooks {
  * | --------- | ------------------ | ------------------------- | ------------------------------------------- |
  * | `live`    | yes                | yes                       | `retire` → `leaving`, `abandon` → `void`    |
  * | `leaving` | no                 | yes                       | all being settled, or `abandon` → `void`    |
- * | `void`    | no                 | no: the channel is closed | the last handler returning → `ended`        |
+ * | `void`    | no                 | no: the channel is closed | the close and the last handler → `ended`    |
  * | `ended`   | no                 | none is left              |                                             |
  */
 export type SessionState = 'live' | 'leaving' | 'void' | 'ended';
