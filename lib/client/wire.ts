@@ -11,6 +11,9 @@ import type { Direction } from './options.js';
 import { ReadPacer, REST } from './read-pacer.js';
 import { LENT_DATA } from './socket.js';
 
+// Taken at load, so that a test's fake timers do not leave a socket paused.
+const setRealTimeout = setTimeout;
+
 /** Past this, writing at once lets the broker work while more is encoded. */
 const EAGER_FLUSH_BYTES = 16 * 1024;
 const LINGER = 5;
@@ -228,7 +231,7 @@ export class Wire {
   private rest(): void {
     const { stream } = this;
     stream.pause();
-    setTimeout(() => stream.resume(), REST);
+    setRealTimeout(() => stream.resume(), REST);
   }
 
   private fail(error: unknown): void {

@@ -46,7 +46,7 @@ export class PlugResolver {
     });
   }
 
-  /** Those of `plugs`, which every route of this direction has. */
+  /** The layers of the option `plugs`, which every route of this direction has. */
   global(direction: 'incoming' | 'outgoing'): Layer[] {
     return this.layers(this.table.plugs[direction], `plugs.${direction}`);
   }

@@ -29,7 +29,7 @@ export function figuresOf(
   };
 }
 
-/** Those whose deliveries the broker has not taken back. */
+/** The sessions whose deliveries the broker has not taken back. */
 export function openAmong(sessions: readonly ConsumerSession[]): ConsumerSession[] {
   return sessions.filter(({ voided }) => !voided.aborted);
 }

@@ -42,7 +42,7 @@ export interface HandlerPlan {
   handler: Handler;
   /** The decorator's and the route's. */
   own: IncomingOptions;
-  /** Those, over the defaults. */
+  /** The options in `own`, merged over the defaults. */
   options: IncomingOptions;
   retry: RetryPolicy;
 }

@@ -53,7 +53,7 @@ export class QueueProcessor {
 
   constructor(
     private readonly queue: ConsumedQueue,
-    /** Those of the queue that deliveries come from, which can be a partition. */
+    /** The traits of the queue that deliveries come from, which can be a partition. */
     private readonly traits: QueueTraits,
     breaker: Breaker | undefined,
     neighbours: () => readonly SideQueues[],

@@ -123,7 +123,7 @@ export class QueueSubscription implements Subscription {
     return this.feed.sessions.reduce((sum, { live, waiting }) => sum + (live ? waiting.length : 0), 0);
   }
 
-  /** It consumes and makes progress, or has a reason not to that a restart would not change. */
+  /** Whether the subscription makes progress, or is idle for a reason that a restart would not change. */
   get healthy(): boolean {
     const { state, feed } = this;
     if (state === 'paused') return !this.pausedHere;

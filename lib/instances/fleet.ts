@@ -173,6 +173,14 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
       }
       await sleep(TICK, signal);
     }
+    // An instance that may no longer announce hears of no resume.
+    while (!signal.aborted && this.pauses.hasAny) {
+      await this.pool.owner
+        .ready(Infinity)
+        .then((connection) => this.pauses.lookAtAll(connection))
+        .catch(ignore);
+      await sleep(TICK, signal);
+    }
   }
 
   private async join(connection: Connection): Promise<void> {
@@ -200,8 +208,11 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   }
 
   private async tellOfPause(queue: string): Promise<void> {
-    this.untold.delete(queue);
-    await this.announcer.send({ kind: 'pause', queue }).catch(() => this.untold.add(queue));
+    this.untold.add(queue);
+    await this.announcer.send({ kind: 'pause', queue }).then(
+      () => this.untold.delete(queue),
+      () => this.untold.add(queue),
+    );
   }
 
   private setBlocked(isBlocked: boolean): void {

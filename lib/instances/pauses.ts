@@ -22,6 +22,10 @@ export class Pauses {
 
   constructor(private readonly log: Log) {}
 
+  get hasAny(): boolean {
+    return [...this.watches.values()].some(({ paused }) => paused);
+  }
+
   /** Returns the function that ends the watch. */
   watch(queue: string, onChange: Watch['onChange']): () => void {
     const watch = { paused: false, onChange };

@@ -24,7 +24,7 @@ export class Roster {
     return this.entries.size;
   }
 
-  /** Those that consume `queue`, by their ids. */
+  /** The instances that consume `queue`, by their ids. */
   consumersOf(queue: string): Map<string, AnnouncedQueue> {
     const found = new Map<string, AnnouncedQueue>();
     for (const [id, { queues }] of this.entries) if (queues.has(queue)) found.set(id, queues.get(queue)!);

@@ -23,7 +23,7 @@ interface RecordOptions extends Record<string, unknown> {
   BCC?: string | string[];
 }
 
-/** Those that a publish takes under the same name. */
+/** The options of a record that a publish takes under the same name. */
 const PLAIN_OPTIONS = [
   ...['mandatory', 'persistent', 'contentType', 'contentEncoding', 'priority', 'expiration'],
   ...['correlationId', 'replyTo', 'messageId', 'timestamp', 'type', 'userId', 'appId'],
@@ -87,7 +87,7 @@ export class PacketWriter {
     const { options: record } = Object(serialized) as { options?: RecordOptions };
     const call = record ? overlay(own, this.publishOptionsOf(record)) : own;
     const options = overlay(this.pipeline.options, call as OutgoingPipeline['options']);
-    // JSON leaves out what is undefined.
+    // JSON leaves out what is undefined, and a spread is slow on Node 20.
     const body = record ? Object.assign({}, serialized, { options: undefined }) : serialized;
     return { pipeline: withOptions(this.pipeline, options), body };
   }

@@ -8,7 +8,7 @@ import { isPromiseLike } from '../common/thrown.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { ReturnPolicy } from '../consuming/consumer/return-policy.js';
 import type { ConsumerSession } from '../consuming/consumer/session.js';
-import { beginTrial } from '../consuming/flow/trial.js';
+import { beginTrial, type Trial } from '../consuming/flow/trial.js';
 import type { FoundKey, KeyReader } from './key-reader.js';
 
 const SLOW_KEY = 5000;
@@ -34,6 +34,7 @@ export class KeyLine {
   private reading = true;
   private stopped = false;
   private isFirst = true;
+  private lastTrial: Promise<Trial | undefined> | undefined;
 
   constructor(
     private readonly session: ConsumerSession,
@@ -54,6 +55,13 @@ export class KeyLine {
 
   stop(): void {
     this.stopped = true;
+    void this.endTrial();
+  }
+
+  /** Removes the mark of a message that has crashed nothing, which would otherwise count against it. */
+  async endTrial(): Promise<void> {
+    const trial = await this.lastTrial;
+    if (!trial?.guilty) await trial?.end();
   }
 
   private readonly readOn = (): void => {
@@ -78,7 +86,8 @@ export class KeyLine {
   /** Reading this message may be what crashes routers. Its neighbours have the same count, so only a mark can tell. */
   private async readOnTrial(received: Received): Promise<Keyed> {
     const { session, policy, isFirst } = this;
-    const trial = await beginTrial(received, session).catch(() => undefined);
+    this.lastTrial = beginTrial(received, session).catch(() => undefined);
+    const trial = await this.lastTrial;
     if (!session.live) return {};
     if (trial ? trial.guilty : isFirst && policy.isSpent(received)) {
       const onMoved = (): void => {
@@ -93,7 +102,7 @@ export class KeyLine {
       };
     }
     const found = await this.read(received);
-    await trial?.end();
+    await this.endTrial();
     return found;
   }
 

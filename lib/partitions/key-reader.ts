@@ -1,16 +1,17 @@
 import type { Delivery as Received } from '../client/delivery.js';
 import { KeyedMutex } from '../common/keyed-mutex.js';
 import { Log } from '../common/log.js';
-import { isPromiseLike, sentence } from '../common/thrown.js';
+import { isPromiseLike } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { PipelineFactory } from '../config/pipeline-factory.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { HandlerRouter } from '../consuming/delivery/handler-router.js';
 import type { IncomingPipeline } from '../consuming/delivery/incoming-pipeline.js';
 import { comparableKey } from '../consuming/flow/key-order.js';
-import type { HandlerPlan } from '../consuming/plan.js';
+import { consumerTimeoutOf, type HandlerPlan } from '../consuming/plan.js';
 import { resolveEnvelope } from '../pipeline/envelopes.js';
 import { FailureLog } from '../pipeline/failure-log.js';
+import { loggableReason } from '../pipeline/loggable-error.js';
 import type { Message } from '../pipeline/message.js';
 import { compose, type Layer } from '../pipeline/plug.js';
 import { decode } from '../pipeline/plugs/decode.js';
@@ -52,8 +53,14 @@ export class KeyReader {
   }
 
   /** It returns a promise only if a plug is asynchronous or fails, and never throws or rejects. */
-  keyOf(received: Received, login: string, signal: AbortSignal, attempt = 1): FoundKey | Promise<FoundKey> {
-    const { name } = this.source;
+  keyOf(
+    received: Received,
+    login: string,
+    signal: AbortSignal,
+    attempt = 1,
+    waited = 0,
+  ): FoundKey | Promise<FoundKey> {
+    const { name, plan, arguments: args } = this.source;
     const reading = new Reading();
     let message: Message | undefined;
     const run = ({ pipeline, step }: Awaited<ReturnType<HandlerRouter['choose']>>): void | Promise<void> => {
@@ -62,18 +69,19 @@ export class KeyReader {
       return step(message);
     };
     const conclude = (
-      error: unknown = message?.status === 'retry' ? message.error : undefined,
+      error: unknown = message && reasonToRunAgain(message),
     ): ReturnType<KeyReader['keyOf']> => {
       if (!message || error === undefined || reading.hasReachedKey || error instanceof PermanentError)
         return reading;
-      const retry = message.retryPolicy;
-      if (attempt >= retry.attempts || signal.aborted || !isRetryable(message, error))
-        return {
-          refusal: `Its key is unknown, since a plug or schema before orderBy has failed ${attempt} time(s). ${sentence(error)}`,
-        };
-      return sleep(delayAfter(attempt, retry), signal).then(() =>
-        this.keyOf(received, login, signal, attempt + 1),
-      );
+      const wait = delayAfter(attempt, message.retryPolicy);
+      // A consumer timeout would give the message back, and its attempts would start again.
+      const hasTime = waited + wait <= consumerTimeoutOf(plan, args) / 2;
+      if (attempt < message.retryPolicy.attempts && hasTime && !signal.aborted && isRetryable(message, error))
+        return sleep(wait, signal).then(() =>
+          this.keyOf(received, login, signal, attempt + 1, waited + wait),
+        );
+      const why = `Its key is unknown, since a plug or schema before orderBy has failed ${attempt} time(s).`;
+      return { refusal: `${why} ${loggableReason(error)}` };
     };
     try {
       const choice = this.router.choose(received, name);
@@ -119,4 +127,9 @@ export class KeyReader {
       keepsFailedRequests: false,
     };
   }
+}
+
+function reasonToRunAgain({ status, error }: Message): unknown {
+  if (status !== 'retry' && status !== 'requeue') return undefined;
+  return error ?? `A plug has called ${status}().`;
 }

@@ -53,11 +53,17 @@ export class Layout {
     this.count = source.plan.options.partitions!;
   }
 
-  /** Whether the route's queue drops the messages that routers give back too often. */
-  get dropsReturned(): boolean {
+  /** What the route's queue does to the messages that routers give back, unless it keeps them in their order. */
+  get harmOfGivingBack(): string | undefined {
     const { type, arguments: args, release } = this.source;
     const limit = Number(args['x-delivery-limit'] ?? release.defaultDeliveryLimit);
-    return type === 'quorum' && limit >= 0 && limit < NO_DELIVERY_LIMIT;
+    if (type !== 'quorum') return undefined;
+    if (limit >= 0 && limit < NO_DELIVERY_LIMIT)
+      return 'at its delivery limit it drops the messages that routers have given back, as each restart during an alarm does';
+    const isUnlimited = limit < 0 || limit === Infinity;
+    return isUnlimited && release.unlimitedQueueReturnsToEnd
+      ? 'it puts the messages that a router gives back behind later ones'
+      : undefined;
   }
 
   nameOf(partition: number): string {
@@ -86,6 +92,20 @@ export class Layout {
       await withChannel(connection, (channel) => channel.deleteQueue(this.nameOf(extra)));
     for (let partition = 0; partition < this.count; partition++)
       if (!existing.includes(partition)) await this.declare(connection, partition);
+  }
+
+  /** Throws while a message waits in any partition, also in one beyond this app's number. */
+  async assertEmpty(connection: Connection): Promise<void> {
+    const { filled } = await this.survey(connection);
+    const partition = filled.at(-1);
+    if (partition === undefined) return;
+    const advice =
+      partition < this.count
+        ? 'The router waits until the partitions are empty.'
+        : 'This app does not read that partition. Stop it, and run an instance with the higher number until the partitions are empty.';
+    throw new ConfigError(
+      `${quote(this.nameOf(partition))} may hold messages that were routed by another number of partitions. ${advice}`,
+    );
   }
 
   /** A partition that exists is used as it is. */
@@ -127,8 +147,7 @@ export class Layout {
     const { name, type, complete, release, arguments: args } = this.source;
     if (type !== 'quorum' || !complete) return;
     const harms = [
-      this.dropsReturned &&
-        'at its delivery limit it drops the messages that routers have given back, as each restart during an alarm does',
+      this.harmOfGivingBack,
       release.waitsForDeadNode &&
         !('x-consumer-disconnected-timeout' in args) &&
         "every key waits a minute when the router's node dies",
@@ -141,8 +160,11 @@ export class Layout {
     );
   }
 
-  /** Which partitions exist, and whether any has messages or a consumer. Someone may have deleted one in the middle. */
-  private async survey(connection: Connection): Promise<{ existing: number[]; inUse: boolean }> {
+  /** Which partitions exist, which have messages, and whether any is in use. Someone may have deleted one in the middle. */
+  private async survey(
+    connection: Connection,
+  ): Promise<{ existing: number[]; filled: number[]; inUse: boolean }> {
+    const filled: number[] = [];
     const existing: number[] = [];
     let inUse = false;
     for (let partition = 0; ; partition++) {
@@ -150,15 +172,16 @@ export class Layout {
         const { messageCount, consumerCount } = await channel.declareQueue(this.nameOf(partition), {
           passive: true,
         });
+        if (messageCount > 0) filled.push(partition);
         inUse ||= messageCount + consumerCount > 0;
       });
       if (isMissingQueue(refusal)) {
-        if (partition >= this.count) return { existing, inUse };
+        if (partition >= this.count) return { existing, filled, inUse };
         continue;
       }
       // A login that may not look at them relies on whoever has declared them.
       if (refusal && !isUnavailableQueue(refusal))
-        return { existing: Array.from({ length: this.count }, (_, number) => number), inUse };
+        return { existing: Array.from({ length: this.count }, (_, number) => number), filled, inUse };
       existing.push(partition);
       inUse ||= refusal !== undefined;
     }

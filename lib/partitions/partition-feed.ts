@@ -164,7 +164,9 @@ class PartitionFeed implements Feed {
     this.disagreement = disagreement;
     this.router.holdBack(disagreement !== undefined);
     if (disagreement)
-      log.error(`On ${quote(source.name)}, ${why}. Stop the instances that have the wrong number.`);
+      log.error(
+        `On ${quote(source.name)}, ${why}. Let the partitions empty, and then stop the instances that have the wrong number.`,
+      );
   }
 
   private follow(): void {

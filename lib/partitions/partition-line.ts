@@ -30,8 +30,7 @@ export interface LineHost {
  */
 export class PartitionLine {
   inFlight = 0;
-  /** When the partition last answered, or was sent a copy while it owed no answer. */
-  private heardAt = 0;
+  private silentChecks = 0;
   private waiting = new Fifo<Move>();
   private refusedMoves: Move[] = [];
   private refusal: PublishError | undefined;
@@ -41,9 +40,12 @@ export class PartitionLine {
 
   constructor(private readonly host: LineHost) {}
 
-  /** For how many milliseconds the partition has answered none of the copies that are under way. */
-  get silence(): number {
-    return this.inFlight === 0 ? 0 : performance.now() - this.heardAt;
+  /**
+   * To be called at intervals. Returns for how many whole intervals the partition has answered none of its copies.
+   * Counting calls, and not time, keeps a stalled event loop from passing for a silent partition.
+   */
+  countSilence(): number {
+    return this.inFlight === 0 ? 0 : this.silentChecks++;
   }
 
   add(move: Move): void {
@@ -60,7 +62,6 @@ export class PartitionLine {
     while (this.waiting.length > 0 && !this.refusal && !this.stopped && this.host.channel.isOpen) {
       if (this.inFlight > 0 && this.oneAtATimeUntil > 0 && performance.now() < this.oneAtATimeUntil) return;
       const move = this.waiting.shift()!;
-      if (this.inFlight === 0) this.heardAt = performance.now();
       this.inFlight++;
       this.host.write(move, (error) => this.answered(move, error));
     }
@@ -68,7 +69,7 @@ export class PartitionLine {
 
   private answered(move: Move, error: PublishError | undefined): void {
     this.inFlight--;
-    this.heardAt = performance.now();
+    this.silentChecks = 0;
     if (error) {
       this.refusal ??= error;
       this.refusedMoves.push(move);

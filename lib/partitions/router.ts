@@ -27,6 +27,8 @@ export class Router {
   private started = false;
   private paused = false;
   private heldBack = false;
+  /** The partitions may hold what another router has spread over another number of them. */
+  private mustAwaitEmpty = false;
   private readonly endWatch: () => void;
 
   constructor(
@@ -89,12 +91,14 @@ export class Router {
   /** Keeps this instance from routing, or lets it again. */
   holdBack(heldBack: boolean): void {
     this.heldBack = heldBack;
+    this.mustAwaitEmpty ||= heldBack;
     this.follow();
   }
 
-  stop(): Promise<void> {
+  async stop(): Promise<void> {
     this.endWatch();
-    return this.consumer.stop();
+    await this.consumer.stop();
+    await this.routing?.removeMark();
   }
 
   /** The partitions are declared by a router that is about to consume, so it cannot rest before that. */
@@ -110,6 +114,8 @@ export class Router {
     const { source, layout, fleet } = this.parts;
     const { queue, options } = await this.context.prepare(connection, mustRedeclare);
     if (!this.established) await layout.establish(connection, fleet.partitionCountsOf(queue));
+    if (this.mustAwaitEmpty) await layout.assertEmpty(connection);
+    this.mustAwaitEmpty = this.heldBack;
     if (fleet.isMember) await fleet.pauses.look(connection, routerName(queue));
     this.established = true;
     this.follow();

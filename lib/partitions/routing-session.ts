@@ -37,7 +37,6 @@ export class RoutingSession {
   private readonly keyLine: KeyLine;
   private stopped = false;
   private keyless = 0;
-  private lastBlockedAt = -Infinity;
 
   constructor(
     private readonly session: ConsumerSession,
@@ -70,6 +69,11 @@ export class RoutingSession {
     for (const line of this.lines.values()) line.stop();
   }
 
+  /** To be awaited after `stop`, before the connection is closed. */
+  removeMark(): Promise<void> {
+    return this.keyLine.endTrial();
+  }
+
   private route(received: Received, { key, refusal, onMoved }: Keyed): void {
     const { source, layout, copies } = this.parts;
     const partition = key === undefined ? this.keyless++ % layout.count : partitionOf(key, layout.count);
@@ -86,14 +90,14 @@ export class RoutingSession {
     const { layout, log } = this.parts;
     const { blocked, answerTimeout } = this.session.channel.connection;
     // An alarm is reported elsewhere, and a new channel would be blocked as well.
-    if (blocked !== undefined) this.lastBlockedAt = performance.now();
+    if (blocked !== undefined) return;
     for (const [partition, line] of this.lines) {
-      const silence = Math.min(line.silence, performance.now() - this.lastBlockedAt);
+      const silence = line.countSilence() * CHECK_INTERVAL;
       if (silence < Math.min(SLOW_CONFIRM, answerTimeout)) continue;
       const why = `the partition ${quote(layout.nameOf(partition))} does not confirm messages`;
       this.obstacles.set(partition, why);
       log.trouble(why, `The router waits, since ${why}.`);
-      if (silence >= answerTimeout && !layout.dropsReturned)
+      if (silence >= answerTimeout && layout.harmOfGivingBack === undefined)
         this.session.abandon(new TimeoutError('CONFIRM_TIMEOUT', `The router starts again, since ${why}.`));
     }
   }

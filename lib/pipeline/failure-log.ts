@@ -21,7 +21,7 @@ export type Fate = 'retried' | 'parked' | 'requeued' | 'rejected' | 'dropped' | 
 interface Failure {
   queue: string;
   latest: LoggableError;
-  /** Those that have had their stack logged. */
+  /** The wordings that have had their stack logged. */
   wordings: Set<string>;
   counts: Map<Fate | 'failed', number>;
   /** How many lines have said what became of a message. */

@@ -12,7 +12,7 @@ export interface InboxTransaction {
 /** What a publish takes over from the code around it. */
 export interface Surroundings {
   correlationId?: string | undefined;
-  /** Those that the code runs in, of any broker, innermost first. */
+  /** The transactions that the code runs in, of any broker, innermost first. */
   transactions?: readonly Transaction[];
   inbox?: InboxTransaction;
 }

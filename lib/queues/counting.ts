@@ -39,7 +39,7 @@ export async function reportedCounts(connection: Connection, queue: string): Pro
   }
 }
 
-/** One that is unavailable, exclusive to another connection or closed to this user exists too. */
+/** A queue that is unavailable, exclusive to another connection or closed to this user exists too. */
 export async function queueExists(connection: Connection, queue: string): Promise<boolean> {
   try {
     return (await reportedCounts(connection, queue)) !== undefined;

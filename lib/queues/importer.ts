@@ -17,7 +17,8 @@ const MOST_BYTES = 8 * 1024 * 1024;
 /** Publishes exported messages to one queue, in their order, and as unchanged as the broker allows. */
 export class Importer {
   sent = 0;
-  failure: { line: number; cause: unknown } | undefined;
+  /** A failure has no `line` if it has shown only after the last line was sent. */
+  failure: { line?: number; cause: unknown } | undefined;
   /** The lines that were under way at the failure, and that the broker has taken. */
   readonly sentAfterFailure: number[] = [];
   private readonly unconfirmed = new Fifo<{
@@ -50,7 +51,7 @@ export class Importer {
     // Messages to different exchanges can take different channels, and so overtake each other.
     if (address.exchange !== this.lastExchange) await this.flush();
     const room = await (this.room ??= this.findRoom());
-    if (room && properties.expiration !== undefined) room.copiesExpire = true;
+    if (room && properties.expiration !== undefined) room.messagesExpire = true;
     await room?.take(body.length);
     if (this.failure) return;
     this.lastExchange = address.exchange;
@@ -72,10 +73,11 @@ export class Importer {
     while (this.unconfirmed.length > 0) await this.settleOldest();
   }
 
-  /** Waits for the last confirms, and throws if the queue has dropped messages to take the last ones. */
+  /** Waits for the last confirms, and notes a failure if the queue has dropped messages to take the last ones. */
   async finish(): Promise<void> {
     await this.flush();
-    if (!this.failure) await (await this.room)?.verify();
+    if (this.failure) return;
+    await (await this.room)?.verify().catch((cause: unknown) => (this.failure = { cause }));
   }
 
   /** A stream drops only what is old, and counts its messages too seldom to be paced. */

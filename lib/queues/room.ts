@@ -27,8 +27,8 @@ export interface RoomOptions {
  * publisher gets no sign of that. So each batch of copies is no larger than the room that a count has shown.
  */
 export class Room {
-  /** Set when a copy has an `expiration`, so that the queue can shrink with no consumer. */
-  copiesExpire = false;
+  /** Whether the queue can shrink with no consumer, by its own TTL or by the `expiration` of a copy. */
+  messagesExpire: boolean;
   private left = 0;
   private largestBody = 1;
   /** The queue has held this many, so a limit that a policy sets is no lower. */
@@ -41,7 +41,9 @@ export class Room {
   private batch = 0;
   private waited = 0;
 
-  constructor(private readonly options: RoomOptions) {}
+  constructor(private readonly options: RoomOptions) {
+    this.messagesExpire = 'x-message-ttl' in options.arguments;
+  }
 
   /** Returns a promise if the next copy has to wait. That rejects if the queue makes no room. */
   take(bodySize: number): void | Promise<void> {
@@ -106,9 +108,8 @@ export class Room {
     const fellShort = messageCount < this.expected - this.left && messageCount >= Math.max(this.longest, 1);
     this.standstills = fellShort && messageCount === this.longest ? this.standstills + 1 : 0;
     this.longest = Math.max(this.longest, messageCount);
-    if (this.copiesExpire) return;
-    const nothingTakes = consumerCount === 0 && !('x-message-ttl' in this.options.arguments);
-    // A consumer can take just as many as were sent, but hardly four times while their number differs.
+    const nothingTakes = consumerCount === 0 && !this.messagesExpire;
+    // A consumer or expiry can take just as many as were sent, but hardly four times while their number differs.
     if (fellShort && (nothingTakes || this.standstills > 3)) throw this.overflowed();
   }
 

@@ -17,9 +17,9 @@ import type {
 /** What routes need beyond the listed topology. */
 export interface Needs {
   queues: readonly string[];
-  /** Those of `queues` that are to be streams if they have to be declared. */
+  /** The names in `queues` that are to be streams if they have to be declared. */
   streams?: readonly string[];
-  /** Those of `queues` that are to have a single active consumer if they have to be declared. */
+  /** The names in `queues` that are to have a single active consumer if they have to be declared. */
   singleActive?: readonly string[];
   exchanges: readonly string[];
   bindings: readonly BindingConfig[];

@@ -64,7 +64,7 @@ export interface QueueConfig {
   deliveryLimit?: number;
   /** `x-consumer-timeout`: how long a delivery may stay unsettled. From RabbitMQ 3.12; on 4.3 for quorum queues only. */
   consumerTimeout?: number;
-  /** Has a quorum queue wait before it delivers a requeued message again. From RabbitMQ 4.3. */
+  /** Makes a quorum queue wait before it delivers a requeued message again. From RabbitMQ 4.3. */
   delayedRetry?: {
     /** `x-delayed-retry-min`: the wait is this many milliseconds times the message's failed deliveries. */
     min: number;

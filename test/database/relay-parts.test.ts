@@ -87,6 +87,33 @@ describe('A batch of rows', () => {
 });
 
 describe('The relay', () => {
+  it('asks whether rows are due only after a round that was not full', async () => {
+    const steps: string[] = [];
+    let rows = Array.from({ length: 5000 }, (_, id) => ({ id, createdAt: 5, created: 5, age: 0 }));
+    const table: any = {
+      mayHaveDueRows: async () => steps.push('ask') && rows.length > 0,
+      locked: (_ifTaken, work) => work({}),
+      due: (_tx, most) => steps.push('round') && inParts(rows.slice(0, most)),
+      postpone: async () => {},
+      async delete(_tx, ids) {
+        const deleted = new Set(ids);
+        rows = rows.filter(({ id }) => !deleted.has(id));
+      },
+    };
+    const sender: any = {
+      brokerReady: true,
+      read: () => ({ encoded: { exchange: '', routingKey: 'q' } }),
+      send: async () => ({ kind: 'done' }),
+    };
+    await new Relay({
+      table,
+      sender,
+      unconfirmedBytes: 1000,
+      stopped: new AbortController().signal,
+    } as any).flush();
+    expect(steps).toEqual(['ask', 'round', 'round', 'ask']);
+  });
+
   it('deletes a row only after its confirm, and does not send it again when that delete fails', async () => {
     const steps: string[] = [];
     let rows = [{ id: 1, createdAt: 5, created: 5, age: 0 }];

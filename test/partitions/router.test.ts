@@ -87,6 +87,32 @@ describeBrokers('The router', (apps) => {
     await finished(1);
   });
 
+  it('keeps what a plug has thrown out of the log, and does not outwait the consumer timeout', async () => {
+    const { instance, send } = await useFleet(apps);
+    const schema = schemaOf(() => Promise.reject({ card: '4111-secret' }));
+    const { subscription, logs } = await instance({ schema, retry: { delay: 3_600_000, inPlace: false } });
+    await send(1, 1);
+
+    await until(() => subscription.counts.parked === 1);
+    expect(logs.join('\n')).toMatch(/has failed 1 time/);
+    expect(logs.join('\n')).not.toContain('4111-secret');
+  });
+
+  it('does not take a clean stop for a crash of the message that it was reading', async () => {
+    const { instance, send, finished, witness, queue } = await useFleet(apps);
+    await (await instance()).app.close();
+    await send(1, 2);
+    await giveBack(witness, queue, 2, 10);
+    const reading = apps.gate();
+    const stopped = await instance({ schema: schemaOf(() => new Promise(reading.resolve)) });
+    await reading.promise;
+
+    await stopped.app.close();
+
+    await instance();
+    await finished(2);
+  });
+
   it('does not let a sender have a message parked', async () => {
     const { instance, send, finished } = await useFleet(apps);
     await instance();
@@ -136,7 +162,7 @@ describeBrokers('The router', (apps) => {
     for (const { broker, logs } of [old, wrong]) {
       await until(() => broker.health().subscriptions[0].reason?.includes('another instance runs with'));
       expect(broker.health().status).toBe('down');
-      expect(logs).toContainEqual(expect.stringContaining('Stop the instances that have the wrong number'));
+      expect(logs).toContainEqual(expect.stringContaining('stop the instances that have the wrong number'));
     }
     await until(async () => (await witness.consumerCount(queue)) === 0);
     await send(8, 3);
@@ -160,13 +186,46 @@ describe('The router, in memory,', () => {
     );
   });
 
+  it('says that a queue with no delivery limit reorders on RabbitMQ 3', async () => {
+    broker = await inMemory({ version: '3.10' });
+    const { instance } = await useFleet(apps, { listed: { type: 'quorum' } });
+    expect((await instance()).logs).toContainEqual(expect.stringContaining('behind later ones'));
+  });
+
+  it('names a partition that an instance with a higher number has left messages in', async () => {
+    const { instance, witness, queue } = await useFleet(apps);
+    const proxy = await proxyTo(broker.url);
+    const old = await instance({ options: { url: proxy.url } });
+    const reason = () => old.broker.health().subscriptions[0].reason;
+    proxy.refuse();
+    proxy.cut();
+    for (const n of range(4))
+      await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+    const wrong = await instance({ partitions: 8 });
+    proxy.accept();
+    await until(
+      async () => reason()?.includes('another instance') && (await witness.consumerCount(queue)) === 0,
+    );
+    await wrong.subscription.pause({ everywhere: true });
+    await until(async () => (await witness.consumerCount(`${queue}.partition.7`)) === 0);
+    await witness.send(`${queue}.partition.7`, { key: 0, n: 0 }, JSON_TYPE);
+
+    await wrong.app.close();
+    await old.subscription.resume({ everywhere: true });
+
+    await until(() => reason()?.includes('does not read that partition'));
+    expect(old.broker.health().status).toBe('down');
+    await witness.channel.purgeQueue(`${queue}.partition.7`);
+    await until(() => old.broker.health().status === 'up');
+  });
+
   it('names a partition that does not confirm, and starts again on a new channel', async () => {
     const { instance, send, ledger } = await useFleet(apps, { partitions: 1 });
     const {
       subscription,
       logs,
       broker: app,
-    } = await instance({ options: { ...QUICK, connection: { answerTimeout: 1500 } } });
+    } = await instance({ options: { ...QUICK, connection: { answerTimeout: 5000 } } });
     const { channel } = subscription.feed.router.consumer.current;
     channel.write = () => {};
     await send(1, 3);

@@ -22,7 +22,7 @@ describe('No key of a route with partitions stalls', () => {
     other.runtime.pool.router.start = () => {};
     const route = { orderBy: ({ body }) => body.key, partitions: 4 };
     other.subscribe(working.subscription.queue, () => {}, route).catch(() => {});
-    await until(() => working.broker.instances().length === 2);
+    await until(() => working.broker.instances()[1]?.subscriptions.length === 1);
 
     await send(16, 1);
 
@@ -31,14 +31,15 @@ describe('No key of a route with partitions stalls', () => {
   });
 
   it('when an instance dies during an alarm', async () => {
-    const { instance, send, shared, finished, witness, queue } = await useFleet(apps);
+    const { instance, send, shared, finished } = await useFleet(apps);
     const proxy = await proxyTo(broker.url);
-    const survivor = await instance();
-    const doomed = await instance({ work: untilAborted, options: { url: proxy.url, shutdownTimeout: 1 } });
+    const routed = new Set();
+    const survivor = await instance({ work: ({ key }) => void routed.add(key) });
+    const hang = (body, message) => routed.add(body.key) && untilAborted(body, message);
+    const doomed = await instance({ work: hang, options: { url: proxy.url, shutdownTimeout: 1 } });
     await shared(survivor, doomed);
     await send(16, 1);
-    const taken = () => survivor.subscription.counts.received + doomed.subscription.counts.received;
-    await until(async () => taken() >= 16 && (await witness.depth(queue)) === 0);
+    await until(() => routed.size === 16);
     broker.memory.block();
 
     proxy.refuse();
@@ -68,7 +69,31 @@ describe('No key of a route with partitions stalls', () => {
     await witness.send(queue, { key: 1, n: 0 }, JSON_TYPE);
 
     await until(() => ledger.count === 1);
-    expect(subscription.counts.pending).toBeGreaterThanOrEqual(39);
+    expect(subscription.counts.parked).toBe(0);
+  });
+
+  it('behind a message that crashes its process whenever a retry has let it run', async () => {
+    const { instance, send, ledger, witness, queue } = await useFleet(apps, {
+      partitions: 1,
+      route: { maxDeliveries: 5, retry: { delay: 5 } },
+    });
+    const routing = await instance();
+    await routing.subscription.pause();
+    await until(async () => (await witness.consumerCount(`${queue}.partition.0`)) === 0);
+    await send(1, 3);
+    await until(async () => (await witness.depth(`${queue}.partition.0`)) === 3);
+    await routing.app.close();
+    const proxy = await proxyTo(broker.url);
+    const work = (body, message) => {
+      if (body.n === 0 && message.attempt === 1) throw new Error('Once');
+      if (body.n !== 1) return;
+      proxy.cut();
+      return untilAborted(body, message);
+    };
+    const { subscription } = await instance({ work, options: { url: proxy.url } });
+
+    await until(() => subscription.counts.parked === 1 && ledger.count === 2);
+    expect([...ledger.done.get(0)]).toEqual([0, 2]);
   });
 
   it('behind the large messages of a failing key in another partition, and that key is named', async () => {

@@ -40,19 +40,18 @@ export const importQueue: Command = {
         if (importer.failure) break;
         line++;
       }
-      line--;
-      await importer.finish();
     } catch (cause) {
       await importer.flush();
       importer.failure ??= { line, cause };
     }
+    await importer.finish();
 
     const { sent, failure } = importer;
     if (failure) {
       const { cause } = failure;
       const later = importer.sentAfterFailure;
       const also = later.length > 0 ? ` Of the later lines, these are among them: ${later.join(', ')}.` : '';
-      const stop = `Stopped at line ${failure.line}: ${reasonOf(cause).replace(/\.$/, '')}.`;
+      const stop = `Stopped ${failure.line === undefined ? 'after the last line' : `at line ${failure.line}`}: ${reasonOf(cause).replace(/\.$/, '')}.`;
       throw new Error(`${stop} ${messages(sent)} had been sent to ${quote(name)}.${also}`, { cause });
     }
     if (sent === 0) throw new UsageError('The input has no record. Nothing was sent.');

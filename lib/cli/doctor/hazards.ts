@@ -98,7 +98,7 @@ export function refusesWhenFull({ type }: Queue, overflow: unknown): boolean {
 function harmWhenFull(queue: Queue, overflow: unknown): string | false {
   const { role } = roleOf(queue.name);
   const refuses = refusesWhenFull(queue, overflow);
-  // An app hears that its copy was refused, and keeps the original. So does a quorum delay queue that feeds the next.
+  // An app hears that its copy was refused, and keeps the original. A quorum delay queue also keeps what the next one refuses.
   // A classic delay queue is not told of a refusal.
   if (role === 'error') return !refuses && 'drops the oldest parked messages';
   if (role === 'retry') return overflow !== 'reject-publish' && 'ends waits early when a queue is full';

@@ -35,7 +35,7 @@ export class ConsumedQueue implements QueueTraits {
   private readonly temporary: TemporaryQueue | undefined;
   private readonly configured: QueueDescription;
   private describedOn: Connection | undefined;
-  /** It came after the topology was applied. */
+  /** The subscription was added after the topology was applied, so its queue has yet to be declared. */
   private missing: boolean;
 
   constructor(

@@ -46,8 +46,9 @@ export class ReturnHistory {
 
   /** The broker has taken these back at once. */
   takenBack(waiting: readonly Received[], running: readonly Received[], timedOut: boolean): void {
-    this.waited(waiting);
-    // These come last, so that a running message is not excused by a twin that waited.
+    // A running message must not be excused by a twin that waited.
+    const ran = new Set(running.map(fingerprintOf));
+    this.waited(waiting.filter((received) => !ran.has(fingerprintOf(received))));
     this.remember(running, ({ timeouts }) => ({
       lastReturn: undefined,
       timeouts: timeouts + Number(timedOut),

@@ -30,7 +30,10 @@ export type Admission = 'run' | 'isolate' | 'try' | 'renew' | 'park';
 export interface Arrival {
   /** How often the broker has counted it as coming back. */
   returns: number;
-  /** Those returns less the ones for which this process saw it only wait, and with timeouts that the broker does not count. */
+  /**
+   * How many returns the message may have caused: the broker's count, less the returns for which this process saw the
+   * message only wait. It includes the consumer timeouts during its runs, which the broker does not count.
+   */
   blame: number;
   /** Why it came back last, if this process saw that. */
   lastReturn: 'waited' | 'requeued' | undefined;

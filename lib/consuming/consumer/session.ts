@@ -145,6 +145,11 @@ export class ConsumerSession extends Emitter<{ idle: [] }> {
     if (!this.live) this.changed();
   }
 
+  /** Resolves when the broker has every answer so far, so that a crash cannot bring those messages back. It never rejects. */
+  async roundTrip(): Promise<void> {
+    if (this.live) await this.channel.qos(this.prefetch).catch(ignore);
+  }
+
   hurry(): void {
     this.hurrying.abort();
   }

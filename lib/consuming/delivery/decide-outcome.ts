@@ -3,24 +3,24 @@ import type { Outcome } from '../../pipeline/outcome.js';
 
 /** What has happened to a delivery. */
 export interface Facts {
-  /** What its pipeline has left on the message. */
+  /** What the delivery's pipeline has left on the message. */
   status: MessageStatus;
-  /** The broker has taken it back. */
+  /** The broker has taken the delivery back. */
   voided: boolean;
-  /** Its consumer was ending before its handler began. */
+  /** The consumer was ending before the handler began. */
   withdrawn: boolean;
   attemptsLeft: boolean;
-  /** Its `expiration` has passed before its next run could start. This is what becomes of such a message. */
+  /** The message's `expiration` has passed before its next run could start. This is what becomes of such a message. */
   expiry: 'park' | 'reject' | 'skip' | undefined;
-  /** It has failed because of a known outage or a wait, so it is retried and spends no attempt. */
+  /** The message has failed because of a known outage or a wait, so it is retried and spends no attempt. */
   freeRetry: boolean;
-  /** It comes from a stream, where a second delivery would reach every reader. */
+  /** The message comes from a stream, where a second delivery would reach every reader. */
   fromStream: boolean;
-  /** Its handler has done its work, and only the result is not published. */
+  /** The handler has done its work, and only the result is not published. */
   resultUnpublished: boolean;
   /** No queue would take the copy for its retry, its renewal or its dead-letter exchange. */
   copyRefused: boolean;
-  /** It is a request whose caller has got the handler's error, and can ask again. */
+  /** The message is a request whose caller has got the handler's error, and can ask again. */
   callerHasError: boolean;
   /** `uncommitted`: its inbox has taken it on, and its work is not in the database. */
   inbox: 'none' | 'uncommitted' | 'committed';

@@ -34,28 +34,28 @@ const FINAL_STATUS: Readonly<Record<Exclude<Outcome, 'void'>, MessageStatus>> = 
 export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDelivery> {
   state: DeliveryState = 'waiting';
   facts = noFacts();
-  /** Its async context. It starts empty, and gains what its plugs add on the way to the handler. */
+  /** The delivery's async context. It starts empty, and gains what its plugs add on the way to the handler. */
   scope: AsyncResource = emptyScope();
   readonly arrivedAt = performance.now();
   /** The most that it had left of its `expiration` as it arrived. */
   lifetime = Infinity;
-  /** It has passed the plugs that decode and check it. */
+  /** The delivery has passed the plugs that decode and check it. */
   prepared = false;
-  /** It may be what crashed a consumer, so it shares no batch. */
+  /** The delivery may be what crashed a consumer, so it shares no batch. */
   suspect = false;
-  /** Its count says nothing of its guilt, so it is parked only if it was running alone at the last crash. */
+  /** The delivery count cannot show whether this message caused the crashes. It is parked only if it was running alone at the last crash. */
   onTrial = false;
   /** Called when the delivery has to wait for an earlier delivery to be settled. */
   onWaitForKey: (() => void) | undefined = undefined;
-  /** Its handler has not run, since another inbox transaction is handling the same id. */
+  /** The delivery's handler has not run, since another inbox transaction is handling the same id. */
   metTwin = false;
   /** Why it is to be parked without running. */
   refusal: Error | undefined = undefined;
-  /** Its handler, or a plug of `pipeThrough`, threw or ran out of time. */
+  /** The delivery's handler, or a plug of `pipeThrough`, threw or ran out of time. */
   handlerThrew = false;
   /** A guard has turned it away. A request then has its answer, and is not kept with its credentials. */
   denied = false;
-  /** It is a request, and its reply has been sent. */
+  /** The message is a request, and its reply has been sent. */
   replied = false;
   /** Whether what its handler publishes inherits its `correlationId`. */
   passesOnCorrelationId = true;
@@ -66,7 +66,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   turn: Turn | undefined = undefined;
   /** What has become of its earlier runs in this process. */
   inPlace: { attempts: number; requeues: number } | undefined = undefined;
-  /** Its place among the unsettled deliveries of its session. */
+  /** The delivery's place among the unsettled deliveries of its session. */
   list: LinkedList<TrackedDelivery> | undefined = undefined;
   earlier: TrackedDelivery | undefined = undefined;
   later: TrackedDelivery | undefined = undefined;
@@ -126,21 +126,21 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     this.listeners.push(listener);
   }
 
-  /** Its handler begins. */
+  /** The delivery's handler begins. */
   run(): void {
     if (this.state !== 'waiting') return;
     this.state = 'running';
     this.session.running++;
   }
 
-  /** Its handler will not begin. */
+  /** The delivery's handler will not begin. */
   withdraw(): void {
     this.facts.withdrawn = true;
     // Outer plugs must not take it for a success.
     this.message.requeue();
   }
 
-  /** Its next run will not begin in time. A request is dropped, a message that has failed is parked, and any other is rejected. */
+  /** The delivery's next run will not begin in time. A request is dropped, a message that has failed is parked, and any other is rejected. */
   expire(): void {
     const { facts, message, pipeline } = this;
     const hasRun = this.state !== 'waiting';
@@ -152,7 +152,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     message.reject();
   }
 
-  /** Its pipeline has returned. What a handler that runs on does to the message from here on does not count. */
+  /** The delivery's pipeline has returned. What a handler that runs on does to the message from here on does not count. */
   settle(): void {
     const { facts, message } = this;
     facts.status = message.status;
@@ -178,7 +178,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
     if (waits.length > 0) return Promise.all(waits);
   }
 
-  /** It is to run again in this process, as a new message, and keeps its turn. */
+  /** The delivery is to run again in this process, as a new message, and keeps its turn. */
   startOver(): void {
     const { attempts = 0, requeues = 0 } = this.inPlace ?? {};
     const requeued = this.outcome === 'requeue';
@@ -216,7 +216,7 @@ export function deliveryOf(message: Message): TrackedDelivery {
   return message.ownerOf(TrackedDelivery)!;
 }
 
-/** Those that a handler call is for: the one of `message`, or the members of the batch that it stands for. */
+/** The deliveries that a handler call is for: the one of `message`, or the members of the batch that it stands for. */
 export function deliveriesOf(message: Message): readonly TrackedDelivery[] {
   const delivery = message.ownerOf(TrackedDelivery);
   return delivery ? [delivery] : message.ownerOf(Batch)!.deliveries;

@@ -8,7 +8,7 @@ import type { TrackedDelivery } from './delivery.js';
 
 const CHECK_INTERVAL = 1000;
 
-/** Has deliveries wait in this process for their next run. They stay unacked, and keep their turn. */
+/** Holds deliveries in this process until their next run. They stay unacked, and later ones of their key wait. */
 export class InPlaceWaits {
   /** Each has the function that ends its wait. */
   private readonly waiting = new Map<TrackedDelivery, () => void>();

@@ -31,9 +31,9 @@ export interface SubscriptionCounts {
   /** Also those that were given back unstarted, at a pause or a stop. */
   requeued: number;
   rejected: number;
-  /** Those among `acked` that the inbox or `deduplicate()` has skipped. */
+  /** The deliveries among `acked` that the inbox or `deduplicate()` has skipped. */
   duplicates: number;
-  /** Those that were parked, rejected or dropped because their `expiration` had passed. They count as that too. */
+  /** The deliveries whose `expiration` had passed. Each also counts as parked or rejected. */
   expired: number;
   /** Received, and not settled yet. */
   pending: number;

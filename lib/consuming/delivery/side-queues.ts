@@ -27,7 +27,7 @@ export class SideQueues {
 
   constructor(
     private readonly queue: ConsumedQueue,
-    /** Those of all subscriptions of this broker. */
+    /** The side queues of all subscriptions of this broker. */
     private readonly neighbours: () => readonly SideQueues[],
     private readonly log: Log,
   ) {

@@ -30,7 +30,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   private readonly keys: KeyOrder;
   private readonly arrival = keepOrder(() => '');
   private readonly batchers: Batcher[] = [];
-  /** Those that are in their first plugs, such as an asynchronous schema. */
+  /** The deliveries that are in their first plugs, such as an asynchronous schema. */
   private readonly preparing = new Set<TrackedDelivery>();
   private readonly mostPreparing: number;
 

@@ -49,11 +49,11 @@ export class Isolation {
     }
     if (first || renewals.size > 0) {
       await Promise.all(renewals);
-      await roundTrip(session);
+      await session.roundTrip();
     }
     await this.turns.run('suspect', async () => {
       const trial = suspect.onTrial && session.live ? await this.try(suspect) : undefined;
-      if (!session.live) return;
+      if (!session.live) return trial?.guilty ? undefined : trial?.end();
       const ended = deferred();
       const stopWaiting = (): void => ended.resolve();
       session.retired.addEventListener('abort', stopWaiting);
@@ -63,7 +63,7 @@ export class Isolation {
       void start();
       await within(solo, ended.promise, ignore);
       session.retired.removeEventListener('abort', stopWaiting);
-      await within(SHORTEST_SOLO, roundTrip(session), ignore);
+      await within(SHORTEST_SOLO, session.roundTrip(), ignore);
     });
   }
 
@@ -90,9 +90,4 @@ async function idle(session: ConsumerSession, timeout: number): Promise<void> {
   const stopListening = session.on('idle', ended.resolve);
   await within(timeout, ended.promise, ignore);
   stopListening();
-}
-
-/** So that the broker has every answer before the next suspect can kill the process. */
-function roundTrip({ channel, prefetch, live }: ConsumerSession): Promise<void> {
-  return live ? channel.qos(prefetch).catch(ignore) : Promise.resolve();
 }

@@ -81,7 +81,9 @@ export class KeyOrder {
     this.waiting.set(turn, delivery.session);
     this.addWaitingBytes(delivery.session, size);
     if (this.untilSettled) delivery.onWaitForKey?.();
-    return turn.ready.then(() => {
+    // If a suspect crashes the process, it must come back as the first of its key, since only then is it isolated.
+    const ready = delivery.suspect ? turn.ready.then(() => delivery.session.roundTrip()) : turn.ready;
+    return ready.then(() => {
       this.waiting.delete(turn);
       this.addWaitingBytes(delivery.session, -size);
       this.onWaitEnded();
