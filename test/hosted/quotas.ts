@@ -136,7 +136,7 @@ export function quotaTests({ boot, plan }) {
   it('does not start with more queues than channels, and says why', async () => {
     const { url } = await plan({ channels: 4 });
 
-    const start = boot({ url, ...QUICK }, { providers: workers(queueNames(4)) });
+    const start = boot({ url, ...QUICK }, { providers: workers(queueNames(5)) });
 
     await expect(start).rejects.toThrow(/allows this app 4 channels \(max-channels\)/);
   });
