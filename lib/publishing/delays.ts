@@ -106,8 +106,7 @@ export class Delays {
   ): Promise<void> {
     let failure: { error: unknown } | undefined;
     try {
-      let declared = false;
-      while (!declared && waiters.size > 0) declared = await this.declare(destination, longest);
+      await this.declare(destination, longest, waiters);
     } catch (error) {
       failure = { error };
       if (missingExchangeIn(error) !== undefined || isMissingDestination(destination, error))
@@ -117,17 +116,20 @@ export class Delays {
     for (const waiter of waiters) waiter(failure);
   }
 
-  /** False if the link was lost, which is no fault of the declarations. */
-  private async declare(destination: Destination, longest: number): Promise<boolean> {
+  /** Tries on each new connection for as long as a publish waits. */
+  private async declare(destination: Destination, longest: number, waiters: Set<Waiter>): Promise<void> {
     const link = this.pool.publishers[0]!;
-    const connection = link.connection ?? (await link.ready(Infinity));
-    try {
-      await this.queues.declare(connection, longest, destination);
-      return true;
-    } catch (error) {
-      if (connection.isOpen || refusedByClosing(error)) throw error;
-      await connection.closed;
-      return false;
+    let wasRefused = false;
+    while (waiters.size > 0) {
+      const connection = link.connection ?? (await link.ready(Infinity));
+      try {
+        return await this.queues.declare(connection, longest, destination);
+      } catch (error) {
+        // A node that stops can close a connection just as a refusal does, so only a second close in a row counts.
+        if (connection.isOpen || (wasRefused && refusedByClosing(error))) throw error;
+        wasRefused = refusedByClosing(error);
+        await connection.closed;
+      }
     }
   }
 }

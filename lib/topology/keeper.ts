@@ -6,7 +6,7 @@ import { sleep } from '../common/waiting.js';
 import { AppTopology } from './app-topology.js';
 import { applyTopology, type ApplyOptions } from './apply.js';
 import type { ResolveOptions } from './resolve.js';
-import type { Topology, TopologyError, TopologyMode } from './topology.js';
+import { TopologyError, type Topology, type TopologyMode } from './topology.js';
 
 export interface KeeperOptions extends ResolveOptions {
   mode: TopologyMode;
@@ -26,7 +26,7 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
   private readonly repairing = new WeakSet<Connection>();
   /** The broker has closed a connection over a declaration, so none is made on a connection that carries messages. */
   private dangerous = false;
-  /** Exclusive queues that it has done that over. They can be declared nowhere else, so they are left out. */
+  /** The exclusive queues over which the broker has closed a connection. Each must pass on a spare connection first. */
   private readonly refusedExclusive = new Set<string>();
 
   constructor(private readonly options: KeeperOptions) {
@@ -123,6 +123,10 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
       };
       return this.apply(() => Promise.resolve(connection), topology, { ...options, onFatal });
     }
+    await this.applyOnSpare(topology, options);
+  }
+
+  private async applyOnSpare(topology: Topology, options: ApplyOptions): Promise<void> {
     let spare: Connection | undefined;
     const connect = async (): Promise<Connection> => {
       if (!spare?.isOpen) spare = await this.options.dial();
@@ -141,14 +145,24 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
     options: ApplyOptions,
   ): Promise<void> {
     for (const queue of topology.queues) {
-      if (this.refusedExclusive.has(queue.name)) continue;
       const bindings = topology.bindings.filter(({ destination }) => destination === queue.name);
+      const part = { exchanges: [], queues: [queue], bindings };
+      if (this.refusedExclusive.has(queue.name) && !(await this.passesOnSpare(part, options))) continue;
+      this.refusedExclusive.delete(queue.name);
       const onFatal = (): void => void this.refusedExclusive.add(queue.name);
-      await this.apply(
-        () => Promise.resolve(connection),
-        { exchanges: [], queues: [queue], bindings },
-        { ...options, onFatal },
-      );
+      await this.apply(() => Promise.resolve(connection), part, { ...options, onFatal });
+    }
+  }
+
+  /** A node that stops can close a connection just as a refusal does, so a refused queue is never given up. */
+  private async passesOnSpare(topology: Topology, { onFailure }: ApplyOptions): Promise<boolean> {
+    try {
+      await this.applyOnSpare(topology, {});
+      return true;
+    } catch (error) {
+      if (!onFailure || !(error instanceof TopologyError)) throw error;
+      onFailure(error);
+      return false;
     }
   }
 
