@@ -100,12 +100,15 @@ export async function runChaos(nodes, options) {
     for (const [index, kind] of schedule(kinds, faults, random).entries()) {
       publishUpTo(Math.round((messages * (index + 0.8)) / faults), FLOW.before);
       await sleep(stage.between(100, FLOW.before / 3));
+      const [struck, rejectedBefore] = [performance.now(), journal.read().rejected.size];
       await FAULTS[kind](stage);
       const [repaired, firstAfter] = [performance.now(), next];
       publishUpTo(Math.round((messages * (index + 1)) / faults), FLOW.after);
       await waitFor((seen) => allUp(seen) && seen.newestHandled >= firstAfter, `the recovery from "${kind}"`);
-      recoveries.push({ kind, ms: Math.round(performance.now() - repaired) });
-      log(`${index + 1}/${faults} ${kind}: recovered in ${recoveries.at(-1).ms} ms`);
+      const [lasted, ms] = [repaired - struck, performance.now() - repaired].map(Math.round);
+      const rejected = journal.rejected.size - rejectedBefore;
+      recoveries.push({ kind, lasted, ms, rejected });
+      log(`${index + 1}/${faults} ${kind}: lasted ${lasted} ms, recovered in ${ms} ms, ${rejected} rejected`);
     }
     const { parked, dead } = await drain(nodes[0], prefix, journal, messages);
     return { ...check(journal.read(), parked, messages, dead), recoveries };

@@ -30,13 +30,15 @@ try {
   console.log(figures);
   console.table(
     [...new Set(recoveries.map(({ kind }) => kind))].map((kind) => {
-      const times = recoveries.filter((one) => one.kind === kind).map(({ ms }) => ms);
-      times.sort((a, b) => a - b);
+      const ofKind = recoveries.filter((one) => one.kind === kind);
+      const times = ofKind.map(({ ms }) => ms).sort((a, b) => a - b);
       return {
         fault: kind,
         count: times.length,
-        'median ms': times[times.length >> 1],
-        'longest ms': times.at(-1),
+        'longest fault ms': Math.max(...ofKind.map(({ lasted }) => lasted)),
+        'median recovery ms': times[times.length >> 1],
+        'longest recovery ms': times.at(-1),
+        'rejected publishes': ofKind.reduce((sum, { rejected }) => sum + rejected, 0),
       };
     }),
   );
