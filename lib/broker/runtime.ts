@@ -33,7 +33,7 @@ import { Publisher } from '../publishing/publisher.js';
 import { Transactions } from '../publishing/transactions.js';
 import type { QueueAccess } from '../queues/resolved-queue.js';
 import { LookLocks } from '../queues/look-locks.js';
-import { ZeroCheck } from '../queues/zero-check.js';
+import { ZeroCheck } from '../topology/zero-check.js';
 import { Requester } from '../rpc/requester.js';
 import { Responder } from '../rpc/responder.js';
 import { TopologyKeeper } from '../topology/keeper.js';

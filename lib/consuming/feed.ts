@@ -16,6 +16,8 @@ export interface Feed {
   readonly partitions: readonly number[];
   /** Why messages do not reach this feed's sessions, although it consumes. */
   readonly stall?: string | undefined;
+  /** Why messages do not reach this feed's sessions, if an operator wants it so. */
+  readonly restsBecause?: string | undefined;
   /** False while this instance could not work on a share that the others left to it. */
   readonly canTakeShare: boolean;
   /** `probing` needs one message at a time, and `none` takes no more. */

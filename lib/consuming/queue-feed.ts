@@ -58,11 +58,13 @@ export class QueueFeed implements Feed {
     const { source, processor } = this.context;
     const { prefetch } = source.plan.options;
     const { ordered } = processor.policy;
+    const retriesInPlace = source.plan.handlers.some(({ retry }) => retry.inPlace);
     this.demand = demand;
     if (demand === 'none') this.lease.start();
     else this.lease.stop();
     // An auto-delete queue would not outlive a change of consumer, and a lower prefetch reorders a quorum queue.
-    const probing = source.autoDelete || ordered ? prefetch : 1;
+    // A message that is retried in place stays first, so the probe needs others to choose from.
+    const probing = source.autoDelete || ordered || retriesInPlace ? prefetch : 1;
     const none = this.lease.needsConsumer && !ordered ? 1 : 0;
     this.consumer.want({ all: prefetch, probing, none }[demand]);
   }

@@ -114,13 +114,14 @@ export class QueueProcessor {
     const levelOf = this.policy.asksForOrder ? undefined : priorityLevelOf(type, args, release);
     const intake = new Intake(session, this.intakeParts, levelOf);
     return {
-      onDelivery: (received, refusal) => {
+      onDelivery: (received, refusal, keyRefusal) => {
         const delivery = new TrackedDelivery(
           this.queue.bindings.asCopy(received, session.queue),
           session,
           this.firstPipeline,
         );
         delivery.refusal = refusal;
+        delivery.keyRefusal = keyRefusal;
         session.unsettled.add(delivery);
         this.settler.counts.received++;
         // A stream ignores `expiration`.

@@ -145,7 +145,7 @@ export class QueueSubscription implements Subscription {
   get reason(): string | undefined {
     const { problem, state } = this;
     if (problem && (state === 'starting' || state === 'reconnecting')) return reasonOf(problem);
-    return this.pausedEverywhere ? 'it is paused for all instances' : this.stall;
+    return this.pausedEverywhere ? 'it is paused for all instances' : (this.stall ?? this.feed.restsBecause);
   }
 
   start(): void {

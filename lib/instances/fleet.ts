@@ -5,6 +5,7 @@ import type { Channel } from '../client/channel.js';
 import type { Connection } from '../client/connection.js';
 import { hasReplyCode, PublishError } from '../client/errors.js';
 import { emptyScope } from '../common/async-scope.js';
+import { Backoff } from '../common/backoff.js';
 import { Emitter } from '../common/emitter.js';
 import type { Log } from '../common/log.js';
 import { ignore, sentence } from '../common/thrown.js';
@@ -27,6 +28,8 @@ const INTERVAL_PER_INSTANCE = 200;
 /** How long the others get to introduce themselves to a new instance. */
 const INTRODUCTIONS = 150;
 const GATHER_CHANGES = 20;
+/** Each try of a refused instance is an error in the broker's log, so tries become rare. */
+const REJOIN_WAITS = [2000, 10_000, 60_000, 300_000];
 
 /**
  * Who else is there. It emits `change` when another instance comes, goes or changes. No lock depends on this list, so
@@ -38,7 +41,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   readonly sketches = new Sketches((id) => this.tellOne(id, { kind: 'ask', id: this.id }));
   /** Whether this instance announces itself, or tries to. */
   announcing = false;
-  /** The broker has refused it that. */
+  /** The broker has refused its last try. */
   refused = false;
   /** An alarm keeps every instance from announcing, so the list may be out of date. */
   isBlocked = false;
@@ -53,6 +56,8 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   private lastAnnounced = 0;
   private lastEcho = 0;
   private changeIsDue = false;
+  private readonly rejoinWaits = new Backoff(REJOIN_WAITS);
+  private nextJoinAt = 0;
 
   constructor(
     private readonly pool: Pool,
@@ -116,6 +121,11 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
     }, GATHER_CHANGES).unref();
   }
 
+  /** The other instances that announce `queue`, by their ids. */
+  consumersOf(queue: string): Map<string, AnnouncedQueue> {
+    return this.roster.consumersOf(queue);
+  }
+
   /** The other instances that take a share of `queue`, by their ids. */
   sharersOf(queue: string): Map<string, AnnouncedQueue> {
     return new Map([...this.roster.consumersOf(queue)].filter(([, { takesShare }]) => takesShare));
@@ -163,34 +173,45 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
 
   private async run(): Promise<void> {
     const { signal } = this.closing;
-    while (!signal.aborted && !this.refused) {
+    while (!signal.aborted) {
       try {
         const connection = await this.pool.owner.ready(Infinity);
         if (this.channel?.isOpen) await this.tick(connection);
-        else await this.join(connection);
+        else if (performance.now() >= this.nextJoinAt) await this.join(connection);
+        // An instance that may no longer announce hears of no resume.
+        else if (this.pauses.hasAny) await this.pauses.lookAtAll(connection);
       } catch (error) {
         this.failed(error);
       }
       await sleep(TICK, signal);
     }
-    // An instance that may no longer announce hears of no resume.
-    while (!signal.aborted && this.pauses.hasAny) {
-      await this.pool.owner
-        .ready(Infinity)
-        .then((connection) => this.pauses.lookAtAll(connection))
-        .catch(ignore);
-      await sleep(TICK, signal);
-    }
   }
 
   private async join(connection: Connection): Promise<void> {
-    this.channel = await this.announcer.listen(connection, (announcement) =>
+    const channel = await this.announcer.listen(connection, (announcement) =>
       this.hear(announcement, connection),
     );
+    if (this.refused) await this.endRefusal(channel);
+    this.channel = channel;
     this.lastEcho = performance.now();
     await within(TICK, this.announce(true), ignore);
-    await Promise.all([this.pauses.lookAtAll(connection), sleep(INTRODUCTIONS, this.closing.signal)]);
+    // Each subscription looks for its own pause before it consumes, so a failed look holds nothing up.
+    await Promise.allSettled([this.pauses.lookAtAll(connection), sleep(INTRODUCTIONS, this.closing.signal)]);
     this.firstJoin.resolve();
+  }
+
+  /** A refusal can pass, as that of an expired token or a full quota does. Rejects if this instance still cannot send. */
+  private async endRefusal(listening: Channel): Promise<void> {
+    try {
+      await this.announcer.send(undefined, this.id);
+    } catch (error) {
+      await listening.close();
+      throw error;
+    }
+    this.refused = false;
+    this.rejoinWaits.succeeded();
+    this.log.log('This instance announces itself again.');
+    this.emit('change');
   }
 
   private async tick(connection: Connection): Promise<void> {
@@ -285,6 +306,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
     if (!hasReplyCode(cause, ReplyCode.accessRefused) && !hasReplyCode(cause, ReplyCode.preconditionFailed))
       return;
     this.refused = true;
+    this.nextJoinAt = performance.now() + this.rejoinWaits.next();
     void this.channel?.close();
     this.rosterChanged(this.roster.clear());
     this.log.warnOnce(

@@ -55,6 +55,8 @@ export class Pauses {
           `pause ${queue}`,
           `This login may not configure ${quote(marker)}, so it cannot follow a pause for all instances.`,
         );
+      // Only a missing marker ends a pause.
+      if (refusal && !hasReplyCode(refusal, ReplyCode.notFound)) return;
       if (watch.paused === !refusal) return;
       watch.paused = !refusal;
       watch.onChange(watch.paused);

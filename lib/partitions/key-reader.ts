@@ -22,21 +22,24 @@ import { receivedMessage } from '../pipeline/received-message.js';
 import { delayAfter } from '../pipeline/retry-policy.js';
 import { PermanentError } from '../protocol/errors.js';
 
-/** A message with a `refusal` has a key that could not be found. */
 export interface FoundKey {
   key?: string | undefined;
-  refusal?: string;
+  /** Why the key could not be found. The message is parked without running. */
+  refusal?: string | undefined;
+  /** The plugs have turned the message away before its key was read. */
+  turnedAway?: boolean;
 }
 
 /** What one run of the plugs has found. */
-class Reading {
-  hasReachedKey = false;
+class Reading implements FoundKey {
   key: string | undefined;
+  refusal: string | undefined;
+  turnedAway = true;
 }
 
 /**
  * Finds a message's key as its handler's pipeline will: with the plugs that come before `orderBy`, and no others.
- * A message that they refuse has no key. It fails again in its partition, and is parked from there.
+ * A message that they turn away has no key. It meets the same plugs in its partition, and is parked from there.
  * After any other failure the plugs run again as the route's `retry` says, while all later messages wait.
  */
 export class KeyReader {
@@ -71,7 +74,7 @@ export class KeyReader {
     const conclude = (
       error: unknown = message && reasonToRunAgain(message),
     ): ReturnType<KeyReader['keyOf']> => {
-      if (!message || error === undefined || reading.hasReachedKey || error instanceof PermanentError)
+      if (!message || error === undefined || !reading.turnedAway || error instanceof PermanentError)
         return reading;
       const wait = delayAfter(attempt, message.retryPolicy);
       // A consumer timeout would give the message back, and its attempts would start again.
@@ -110,13 +113,18 @@ export class KeyReader {
     });
     const readKey: Layer = () => (message) => {
       const reading = message.ownerOf(Reading)!;
-      reading.hasReachedKey = true;
-      const key = comparableKey(orderBy!(message));
-      reading.key = key === undefined ? undefined : String(key as string);
+      reading.turnedAway = false;
+      try {
+        const key = comparableKey(orderBy?.(message));
+        reading.key = key === undefined ? undefined : String(key as string);
+      } catch (error) {
+        // All other keys would wait for its retries, here or in its partition.
+        reading.refusal = `Its key is unknown, since orderBy has thrown. ${loggableReason(error)}`;
+      }
     };
     const layers = orderBy
       ? [...global, ...plugs.around(basePipeline, [readKey], 'last', handler.label)]
-      : [];
+      : [readKey];
     const step = compose(layers, () => undefined, context);
     return {
       route: handler.route,

@@ -1,14 +1,19 @@
 import type { Connection } from '../client/connection.js';
+import { hasReplyCode } from '../client/errors.js';
 import { refusalOf, withChannel } from '../client/with-channel.js';
 import type { Log } from '../common/log.js';
 import { quote } from '../common/text.js';
+import { reasonOf } from '../common/thrown.js';
 import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { isSingleActive, type QueueTraits } from '../consuming/consumer/return-policy.js';
 import { partitionName } from '../pipeline/stored-format.js';
-import { ConfigError } from '../protocol/errors.js';
+import type { ReconnectOptions } from '../pool/reconnecting-connection.js';
+import { AmqpError, ConfigError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
+import { ReplyCode } from '../protocol/frames.js';
 import { HAND_OVER_ARGUMENTS, NO_DELIVERY_LIMIT, singleActiveArguments } from '../rabbitmq/quorum-queue.js';
 import { conflictIn, isMissingQueue, isUnavailableQueue } from '../rabbitmq/replies.js';
+import { ZeroCheck } from '../topology/zero-check.js';
 
 const GUIDE = 'The steps are in the recipe "Add partitions, or change their number".';
 
@@ -49,6 +54,7 @@ export class Layout {
   constructor(
     private readonly source: ConsumedQueue,
     private readonly log: Log,
+    private readonly dial: ReconnectOptions['dial'],
   ) {
     this.count = source.plan.options.partitions!;
   }
@@ -80,7 +86,11 @@ export class Layout {
     this.warnOfHandOver();
     const { existing, inUse } = await this.survey(connection);
     const count = (existing.at(-1) ?? -1) + 1;
-    if (count !== this.count && (inUse || countsOfOthers.includes(count))) {
+    const isTaken = async (): Promise<boolean> =>
+      inUse ||
+      countsOfOthers.includes(count) ||
+      (await this.lastFilledOf(connection, existing)) !== undefined;
+    if (count !== this.count && (await isTaken())) {
       throw new ConfigError(
         `${quote(this.source.name)} has ${count} partitions that hold messages or are in use, and this app asks for ${this.count}, which would ` +
           `move keys between them. Go back to ${count}, pause ${quote(routerName(this.source.name))}, let the partitions empty, and stop every ` +
@@ -96,8 +106,8 @@ export class Layout {
 
   /** Throws while a message waits in any partition, also in one beyond this app's number. */
   async assertEmpty(connection: Connection): Promise<void> {
-    const { filled } = await this.survey(connection);
-    const partition = filled.at(-1);
+    const { existing } = await this.survey(connection);
+    const partition = await this.lastFilledOf(connection, existing);
     if (partition === undefined) return;
     const advice =
       partition < this.count
@@ -160,11 +170,38 @@ export class Layout {
     );
   }
 
-  /** Which partitions exist, which have messages, and whether any is in use. Someone may have deleted one in the middle. */
-  private async survey(
+  /** Rejects if a partition does not answer, since a quorum queue without a leader counts as empty. */
+  private async lastFilledOf(
     connection: Connection,
-  ): Promise<{ existing: number[]; filled: number[]; inUse: boolean }> {
-    const filled: number[] = [];
+    partitions: readonly number[],
+  ): Promise<number | undefined> {
+    const zeroCheck = new ZeroCheck(this.dial);
+    try {
+      for (const partition of partitions.toReversed()) {
+        if (await this.isFilled(connection, this.nameOf(partition), zeroCheck)) return partition;
+      }
+      return undefined;
+    } finally {
+      await zeroCheck.close();
+    }
+  }
+
+  private async isFilled(connection: Connection, queue: string, zeroCheck: ZeroCheck): Promise<boolean> {
+    try {
+      const { messageCount } = await withChannel(connection, (channel) =>
+        channel.declareQueue(queue, { passive: true }),
+      );
+      return messageCount > 0 || (await zeroCheck.recount(connection, queue)) > 0;
+    } catch (cause) {
+      // A login that may not look at the partitions relies on whoever has declared them.
+      if (hasReplyCode(cause, ReplyCode.accessRefused)) return false;
+      const why = `Cannot find out whether the partition ${quote(queue)} is empty: ${reasonOf(cause)}`;
+      throw new AmqpError('QUEUE_UNAVAILABLE', why, { cause });
+    }
+  }
+
+  /** Which partitions exist, and whether any is in use. Someone may have deleted one in the middle. */
+  private async survey(connection: Connection): Promise<{ existing: number[]; inUse: boolean }> {
     const existing: number[] = [];
     let inUse = false;
     for (let partition = 0; ; partition++) {
@@ -172,16 +209,15 @@ export class Layout {
         const { messageCount, consumerCount } = await channel.declareQueue(this.nameOf(partition), {
           passive: true,
         });
-        if (messageCount > 0) filled.push(partition);
         inUse ||= messageCount + consumerCount > 0;
       });
       if (isMissingQueue(refusal)) {
-        if (partition >= this.count) return { existing, filled, inUse };
+        if (partition >= this.count) return { existing, inUse };
         continue;
       }
       // A login that may not look at them relies on whoever has declared them.
       if (refusal && !isUnavailableQueue(refusal))
-        return { existing: Array.from({ length: this.count }, (_, number) => number), filled, inUse };
+        return { existing: Array.from({ length: this.count }, (_, number) => number), inUse };
       existing.push(partition);
       inUse ||= refusal !== undefined;
     }

@@ -17,8 +17,8 @@ import type { Pool } from '../pool/pool.js';
 import type { CopyPublisher } from '../publishing/copy-publisher.js';
 import { partitionsOf } from './assignment.js';
 import { KeyReader } from './key-reader.js';
-import { Layout, partitionTraits } from './layout.js';
-import { asSent, refusalIn } from './routed-copy.js';
+import { Layout, partitionTraits, routerName } from './layout.js';
+import { asSent, keyRefusalIn, refusalIn } from './routed-copy.js';
 import { Router } from './router.js';
 
 const POLL_INTERVAL = 20;
@@ -50,6 +50,8 @@ class PartitionFeed implements Feed {
   private sharers = '';
   /** Why no message is routed, while another instance runs with another number of partitions. */
   private disagreement: string | undefined;
+  /** The ids of the instances that run with another number. */
+  private dissenters: string[] = [];
   /** Runs while a partition that is to be given up is still held. */
   private leaving: NodeJS.Timeout | undefined;
 
@@ -59,7 +61,7 @@ class PartitionFeed implements Feed {
   ) {
     const { source, log, consumerOptions } = context;
     const { pool, fleet, pipelines, copies } = parts;
-    const layout = new Layout(source, log);
+    const layout = new Layout(source, log, pool.dial);
     const keys = new KeyReader(source, pipelines);
     const routing = {
       source,
@@ -96,6 +98,11 @@ class PartitionFeed implements Feed {
 
   get stall(): string | undefined {
     return this.disagreement ?? this.router.obstacle;
+  }
+
+  get restsBecause(): string | undefined {
+    const name = quote(routerName(this.context.source.name));
+    return this.router.paused ? `its router ${name} is paused for all instances` : undefined;
   }
 
   get canTakeShare(): boolean {
@@ -140,11 +147,7 @@ class PartitionFeed implements Feed {
     const { name } = this.context.source;
     const { count } = this.layout;
     const others = [...fleet.sharersOf(name)];
-    this.noteOtherCount(
-      others
-        .map(([, { partitionCount }]) => partitionCount)
-        .find((other) => other !== undefined && other !== count),
-    );
+    this.noteOtherCount(this.findOtherCount());
     const alike = others.filter(([, { partitionCount }]) => partitionCount === count).map(([id]) => id);
     const sharers = this.context.takesShare() ? [fleet.id, ...alike].sort() : [];
     if (sharers.join() === this.sharers) return;
@@ -153,6 +156,16 @@ class PartitionFeed implements Feed {
     if (partitions.join() === this.partitions.join()) return;
     this.partitions = partitions;
     this.context.onPartitionsChanged();
+  }
+
+  /** Such an instance counts until it has gone. While it stops or is paused, it can still hold messages. */
+  private findOtherCount(): number | undefined {
+    const dissenters = [...this.parts.fleet.consumersOf(this.context.source.name)].filter(
+      ([id, { takesShare, partitionCount = this.layout.count }]) =>
+        partitionCount !== this.layout.count && (takesShare || this.dissenters.includes(id)),
+    );
+    this.dissenters = dissenters.map(([id]) => id);
+    return dissenters[0]?.[1].partitionCount;
   }
 
   /** An instance with another number can start while this one is away. Their routers would split a key between partitions. */
@@ -249,7 +262,8 @@ class PartitionFeed implements Feed {
         const hooks = processor.hooksFor(session);
         return {
           ...hooks,
-          onDelivery: (received) => hooks.onDelivery(asSent(received), refusalIn(received)),
+          onDelivery: (received) =>
+            hooks.onDelivery(asSent(received), refusalIn(received), keyRefusalIn(received)),
           onTakenBack: (cause) => {
             this.reportIfReordered(session);
             hooks.onTakenBack(cause);

@@ -4,13 +4,17 @@ import type { ConsumedQueue } from '../consuming/consumer/consumed-queue.js';
 import { renewedProperties, type CopyProperties } from '../pipeline/copies.js';
 import { lifetimeOf, originOf } from '../pipeline/origin.js';
 import { LIFETIME_HEADER } from '../pipeline/stored-format.js';
-import { AmqpError } from '../protocol/errors.js';
+import { AmqpError, PermanentError } from '../protocol/errors.js';
 import { copyExact } from '../protocol/field.js';
+import type { FoundKey } from './key-reader.js';
 
 /** A quorum queue lets a message with a priority overtake, so in a partition the priority waits in this header. */
 const PRIORITY_HEADER = 'original-priority';
 
-/** Says why the router has not found the message's key. Such a message is parked, since it could run out of order. */
+/**
+ * The router has not found the message's key, so the message could run out of order, and is parked. A text says why.
+ * With `true`, the plugs that have turned the message away run again first, so that it is parked with their error.
+ */
 const REFUSAL_HEADER = 'retry-unrouted';
 const LONGEST_REFUSAL = 1000;
 
@@ -18,10 +22,11 @@ const LONGEST_REFUSAL = 1000;
 export function routedProperties(
   received: Received,
   { name, arguments: args }: ConsumedQueue,
-  refusal: string | undefined,
+  { refusal, turnedAway }: FoundKey,
 ): CopyProperties {
   const properties = renewedProperties(received, name);
   if (refusal !== undefined) properties.headers[REFUSAL_HEADER] = cut(refusal, LONGEST_REFUSAL);
+  else if (turnedAway) properties.headers[REFUSAL_HEADER] = true;
   else if (REFUSAL_HEADER in properties.headers) delete properties.headers[REFUSAL_HEADER];
   const lifetime = lifetimeOf(received, name);
   // A partition drops what expires in it. That is right only if the route's own queue would have done the same.
@@ -38,6 +43,15 @@ export function routedProperties(
 export function refusalIn({ properties }: Received): AmqpError | undefined {
   const refusal = properties.headers?.[REFUSAL_HEADER];
   return typeof refusal === 'string' ? new AmqpError('NO_ORDER_KEY', refusal) : undefined;
+}
+
+/** Why a delivery from a partition is to be parked if it gets as far as `orderBy`, if it is. */
+export function keyRefusalIn({ properties }: Received): AmqpError | undefined {
+  if (properties.headers?.[REFUSAL_HEADER] !== true) return undefined;
+  return new PermanentError(
+    'Its key was not read, since the router has turned it away. That instance may run with another schema, plug or handler.',
+    { code: 'NO_ORDER_KEY' },
+  );
 }
 
 /** A delivery from a partition, with the priority that it was sent with, and without the router's headers. */

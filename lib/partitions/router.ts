@@ -23,9 +23,9 @@ export class Router {
   readonly consumer: Consumer;
   /** The partitions exist, in the number that this app asks for. */
   established = false;
+  paused = false;
   private routing: RoutingSession | undefined;
   private started = false;
-  private paused = false;
   private heldBack = false;
   /** The partitions may hold what another router has spread over another number of them. */
   private mustAwaitEmpty = false;

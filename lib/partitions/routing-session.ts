@@ -74,12 +74,13 @@ export class RoutingSession {
     return this.keyLine.endTrial();
   }
 
-  private route(received: Received, { key, refusal, onMoved }: Keyed): void {
+  private route(received: Received, keyed: Keyed): void {
+    const { key, onMoved } = keyed;
     const { source, layout, copies } = this.parts;
     const partition = key === undefined ? this.keyless++ % layout.count : partitionOf(key, layout.count);
     const properties = copies.signed(
       received,
-      routedProperties(received, source, refusal),
+      routedProperties(received, source, keyed),
       this.session.channel.connection.login,
     );
     (this.lines.get(partition) ?? this.openLine(partition)).add({ received, properties, onMoved });

@@ -44,6 +44,8 @@ export class PendingPublish extends Watched implements Unconfirmed {
   mayHaveArrived = false;
   /** The publish was in flight when the broker refused something, and is to be sent again on its own. */
   resendAlone = false;
+  /** The last send has ended with the broker closing the whole connection, as it does over some publishes. */
+  metClosing = false;
   done = false;
   resolve: () => void = ignore;
   reject: (error: PublishError) => void = ignore;

@@ -324,6 +324,7 @@ export class PublishChannel implements PublishOwner {
       const guilty = accused && isCulprit(publish, error, lost.length);
       publish.mayHaveArrived ||= !guilty || lost.length > 1 || !(error instanceof ChannelError);
       publish.resendAlone ||= accused;
+      publish.metClosing = refusedByClosing(error);
       if (guilty) this.finish(publish, refusal(publish, error));
     }
     for (const publish of [...lost, ...this.waiting.drain()]) if (!publish.done) this.waiting.push(publish);
@@ -337,10 +338,10 @@ function blamesAPublish(error: AmqpError | undefined): error is AmqpError {
 
 /**
  * The broker does not say which publish it refused. A whole connection can close for other reasons, so a publish is
- * blamed for a closed connection only after it was sent again alone.
+ * blamed only for the second closed connection in a row, when it was sent again alone.
  */
 function isCulprit(publish: PendingPublish, error: AmqpError, inFlight: number): boolean {
-  if (inFlight === 1) return error instanceof ChannelError || publish.resendAlone;
+  if (inFlight === 1) return error instanceof ChannelError || publish.metClosing;
   return missingExchangeIn(error) === publish.exchange;
 }
 

@@ -1,6 +1,6 @@
 import { NO_EXCHANGE_ADVICE, NO_QUEUE_ADVICE } from '../client/confirms.js';
 import type { Connection } from '../client/connection.js';
-import { ClosedError, hasReplyCode } from '../client/errors.js';
+import { ClosedError, hasReplyCode, wentUnanswered } from '../client/errors.js';
 import type { Log } from '../common/log.js';
 import {
   isMissingQueue,
@@ -116,7 +116,7 @@ export class Delays {
     for (const waiter of waiters) waiter(failure);
   }
 
-  /** Tries on each new connection for as long as a publish waits. */
+  /** Tries again after a lost connection or an unanswered call, for as long as a publish waits. */
   private async declare(destination: Destination, longest: number, waiters: Set<Waiter>): Promise<void> {
     const link = this.pool.publishers[0]!;
     let wasRefused = false;
@@ -125,6 +125,7 @@ export class Delays {
       try {
         return await this.queues.declare(connection, longest, destination);
       } catch (error) {
+        if (wentUnanswered(error)) continue;
         // A node that stops can close a connection just as a refusal does, so only a second close in a row counts.
         if (connection.isOpen || (wasRefused && refusedByClosing(error))) throw error;
         wasRefused = refusedByClosing(error);

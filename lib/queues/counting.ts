@@ -6,7 +6,7 @@ import { sentence } from '../common/thrown.js';
 import { ReplyCode } from '../protocol/frames.js';
 import { isMissingQueue } from '../rabbitmq/replies.js';
 import { QueueError } from './queue-error.js';
-import type { ZeroCheck } from './zero-check.js';
+import type { ZeroCheck } from '../topology/zero-check.js';
 
 export interface Counts {
   messageCount: number;

@@ -23,7 +23,7 @@ import { countQueue, notFound, type Counts } from './counting.js';
 import type { HeldBack } from './held-back.js';
 import { QueueError } from './queue-error.js';
 import type { Unlock, LookLocks } from './look-locks.js';
-import type { ZeroCheck } from './zero-check.js';
+import type { ZeroCheck } from '../topology/zero-check.js';
 
 /** What queue handles use of their broker. */
 export interface QueueAccess {

@@ -34,9 +34,15 @@ export function isUnavailableQueue(error: unknown): boolean {
   return refused && !isMissingQueue(error) && missingExchangeIn(error) === undefined;
 }
 
-/** Waiting can mend it: the queue's node is restarting, or a connection that is about to end owns the queue. */
+/** A refusal gives a reason. A node that stops in the middle of a call gives none. */
+function isCrash(error: unknown): boolean {
+  const { replyCode, message = '' } = (error ?? {}) as { replyCode?: number; message?: string };
+  return replyCode === ReplyCode.internalError && message.endsWith(' INTERNAL_ERROR');
+}
+
+/** Waiting can mend it: a node is stopping or restarting, or a connection that is about to end owns the queue. */
 export function mayPass(error: unknown): boolean {
-  return isUnavailableQueue(error) || replyTextOf(error, ReplyCode.resourceLocked) !== '';
+  return isUnavailableQueue(error) || isCrash(error) || replyTextOf(error, ReplyCode.resourceLocked) !== '';
 }
 
 /** How a declaration differs from what exists. RabbitMQ names only the first difference. */

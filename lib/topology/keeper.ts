@@ -1,7 +1,6 @@
 import type { Connection } from '../client/connection.js';
 import { Backoff } from '../common/backoff.js';
 import { Emitter } from '../common/emitter.js';
-import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import { AppTopology } from './app-topology.js';
 import { applyTopology, type ApplyOptions } from './apply.js';
@@ -48,6 +47,7 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
       },
     );
     await this.firstApply;
+    this.dangerous = false;
     if (ownsExclusive) await this.applyExclusive(connection, exclusive, {});
   }
 
@@ -55,18 +55,17 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
   async applyAgain(connection: Connection, ownsExclusive: boolean): Promise<void> {
     const complete = async (): Promise<boolean> => {
       const { shared, exclusive } = split(this.topology.whole);
-      let failed = false;
-      const onFailure = (error: TopologyError): void => {
-        failed = true;
-        this.options.onFailure(error);
-      };
-      await this.applyShared(connection, shared, { steps: this.topology.steps, onFailure });
-      if (!failed) this.dangerous = false;
-      if (ownsExclusive) await this.applyExclusive(connection, exclusive, { onFailure });
-      return !failed;
+      const { steps } = this.topology;
+      const sharedWorked = await this.reporting((options) =>
+        this.applyShared(connection, shared, { ...options, steps }),
+      );
+      if (sharedWorked) this.dangerous = false;
+      const exclusiveWorked =
+        !ownsExclusive ||
+        (await this.reporting((options) => this.applyExclusive(connection, exclusive, options)));
+      return sharedWorked && exclusiveWorked;
     };
-    if (!(await complete()) && !this.repairing.has(connection))
-      this.repair(connection, complete).catch(ignore);
+    if (!(await complete()) && !this.repairing.has(connection)) void this.repair(connection, complete);
   }
 
   /** Sets up one queue with its bindings, or with no queue only the exchanges, for a route that is added later. */
@@ -80,20 +79,35 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
     await this.applyExclusive(connection, exclusive, {});
   }
 
-  /** Declares again what a message for this exchange and key should have found. `owner` has the exclusive queues. */
+  /**
+   * Declares again what a message for this exchange and key should have found, and resolves with whether all of it has
+   * worked. `owner` has the exclusive queues.
+   */
   async restore(
     connection: Connection,
     owner: Connection | undefined,
     target: { exchange: string; routingKey: string },
-  ): Promise<void> {
+  ): Promise<boolean> {
     const { exchange, routingKey } = target;
     const part =
       exchange === '' ? this.topology.around(routingKey, []) : this.topology.downstreamOf(exchange);
     const { shared, exclusive } = split(part);
-    const { onFailure } = this.options;
-    await this.applyShared(connection, shared, { onFailure });
-    if (owner) await this.applyExclusive(owner, exclusive, { onFailure });
+    const sharedWorked = await this.reporting((options) => this.applyShared(connection, shared, options));
+    const exclusiveWorked =
+      !owner || (await this.reporting((options) => this.applyExclusive(owner, exclusive, options)));
     this.emit('restored', exchange);
+    return sharedWorked && exclusiveWorked;
+  }
+
+  /** Reports each failure of `apply`, and resolves with whether there was none. */
+  private async reporting(apply: (options: ApplyOptions) => Promise<void>): Promise<boolean> {
+    let failed = false;
+    const onFailure = (error: TopologyError): void => {
+      failed = true;
+      this.options.onFailure(error);
+    };
+    await apply({ onFailure });
+    return !failed;
   }
 
   private async repair(connection: Connection, complete: () => Promise<boolean>): Promise<void> {
@@ -104,7 +118,8 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
     try {
       for (;;) {
         await sleep(backoff.next(), closed.signal);
-        if (!connection.isOpen || (await complete())) return;
+        // A spare connection that is lost must not end the repair.
+        if (!connection.isOpen || (await complete().catch(() => false))) return;
       }
     } finally {
       this.repairing.delete(connection);
@@ -123,14 +138,15 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
       };
       return this.apply(() => Promise.resolve(connection), topology, { ...options, onFatal });
     }
-    await this.applyOnSpare(topology, options);
+    await this.applyOnSpare(connection, topology, options);
   }
 
-  private async applyOnSpare(topology: Topology, options: ApplyOptions): Promise<void> {
+  /** A login may be allowed no further connection. It then has to risk the one that it has. */
+  private async applyOnSpare(own: Connection, topology: Topology, options: ApplyOptions): Promise<void> {
     let spare: Connection | undefined;
     const connect = async (): Promise<Connection> => {
-      if (!spare?.isOpen) spare = await this.options.dial();
-      return spare;
+      if (!spare?.isOpen) spare = await this.options.dial().catch(() => undefined);
+      return spare ?? own;
     };
     try {
       await this.apply(connect, topology, options);
@@ -147,7 +163,8 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
     for (const queue of topology.queues) {
       const bindings = topology.bindings.filter(({ destination }) => destination === queue.name);
       const part = { exchanges: [], queues: [queue], bindings };
-      if (this.refusedExclusive.has(queue.name) && !(await this.passesOnSpare(part, options))) continue;
+      if (this.refusedExclusive.has(queue.name) && !(await this.passesOnSpare(connection, part, options)))
+        continue;
       this.refusedExclusive.delete(queue.name);
       const onFatal = (): void => void this.refusedExclusive.add(queue.name);
       await this.apply(() => Promise.resolve(connection), part, { ...options, onFatal });
@@ -155,9 +172,13 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
   }
 
   /** A node that stops can close a connection just as a refusal does, so a refused queue is never given up. */
-  private async passesOnSpare(topology: Topology, { onFailure }: ApplyOptions): Promise<boolean> {
+  private async passesOnSpare(
+    own: Connection,
+    topology: Topology,
+    { onFailure }: ApplyOptions,
+  ): Promise<boolean> {
     try {
-      await this.applyOnSpare(topology, {});
+      await this.applyOnSpare(own, topology, {});
       return true;
     } catch (error) {
       if (!onFailure || !(error instanceof TopologyError)) throw error;

@@ -1,4 +1,3 @@
-import { ignore } from '../common/thrown.js';
 import { sleep } from '../common/waiting.js';
 import type { Pool } from '../pool/pool.js';
 import type { TopologyKeeper } from './keeper.js';
@@ -19,12 +18,14 @@ export function restoreWhenUnroutable(keeper: TopologyKeeper, pool: Pool, closed
   const run = async (): Promise<void> => {
     running = true;
     while (due.size > 0 && !closed.aborted) {
-      const targets = [...due.values()];
-      due.clear();
-      for (const target of targets) {
+      for (const [key, target] of [...due]) {
+        due.delete(key);
         // Without a connection there is nothing to do: the next one gets the whole topology.
         const { connection } = pool.publishers[0]!;
-        if (connection) await keeper.restore(connection, pool.owner.connection, target).catch(ignore);
+        if (!connection) continue;
+        const isRestored = await keeper.restore(connection, pool.owner.connection, target).catch(() => false);
+        // With one of its bindings back, no further publish would show that another is missing.
+        if (!isRestored) due.set(key, target);
       }
       await sleep(PAUSE_BETWEEN_RUNS, closed);
     }

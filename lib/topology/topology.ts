@@ -1,3 +1,4 @@
+import { wentUnanswered } from '../client/errors.js';
 import type { Channel } from '../client/channel.js';
 import { AmqpError } from '../protocol/errors.js';
 import type { FieldTable } from '../protocol/field.js';
@@ -171,5 +172,5 @@ export class TopologyError extends AmqpError {
 
 /** Whether waiting cannot mend a failure of the topology. */
 export function isLasting(error: unknown): boolean {
-  return error instanceof TopologyError && !mayPass(error.cause);
+  return error instanceof TopologyError && !mayPass(error.cause) && !wentUnanswered(error.cause);
 }

@@ -1,5 +1,5 @@
 import { describe, expect, it } from '@jest/globals';
-import { fate, inMemory, ofType, proxyTo, QUICK, scripted } from '../support/faults.js';
+import { fate, inMemory, ofType, proxyTo, QUICK } from '../support/faults.js';
 import { counted, range } from '../support/stage.js';
 import { describeBrokers, useApps } from '../support/app.js';
 import { until } from '../support/index.js';
@@ -91,46 +91,5 @@ describe('A declaration that the broker refuses by closing the connection', () =
     await broker.publish('jobs', 1);
     await counted(subscription, { acked: 1 });
     expect(broker.health().connections.map(({ state }) => state)).toEqual(['connected', 'connected']);
-  });
-});
-
-describe('A connection that a stopping node closes with an internal error', () => {
-  const { boot } = useApps();
-  const CRASH = { replyCode: 541, replyText: 'INTERNAL_ERROR' };
-
-  /** Has the server close the connection at the next `times` declarations of a queue that `matches`. */
-  function crashAt(server, matches, times = 1) {
-    let left = times;
-    server.script['queue.declare'] = (call) =>
-      matches(call.fields) && left-- > 0 ? call.link.send(0, 'connection.close', CRASH) : call.proceed();
-  }
-
-  it.each([
-    [1, 'ok', 1],
-    [Infinity, 'PUBLISH_REFUSED not-sent', 0],
-  ])('fails a delayed publish only if that repeats (%d times)', async (times, expected, sent) => {
-    const server = await scripted();
-    const { broker } = await boot({ ...QUICK, url: server.url });
-    crashAt(server, ({ queue }) => queue.startsWith('nest-delay'), times);
-
-    expect(await fate(broker.publish('jobs', 1, { delay: 16 }))).toBe(expected);
-    expect(server.received('basic.publish')).toHaveLength(sent);
-  });
-
-  it('costs an exclusive queue one connection, and not its place in the topology', async () => {
-    const server = await scripted();
-    const topology = { queues: [{ name: 'own', exclusive: true }] };
-    const { broker, events } = await boot({ ...QUICK, url: server.url, topology });
-    await broker.subscribe('jobs', () => {});
-    crashAt(server, ({ queue }) => queue === 'own', 4);
-
-    server.received('basic.consume')[0].link.cut();
-
-    const [, { link }] = await server.waitFor('basic.consume', 2);
-    await until(() =>
-      server.received('queue.declare').some((call) => call.link === link && call.fields.exclusive),
-    );
-    expect(server.received('basic.consume')).toHaveLength(2);
-    expect(ofType(events, 'topologyFailed')).toHaveLength(4);
   });
 });

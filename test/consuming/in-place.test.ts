@@ -128,4 +128,53 @@ describeBrokers('A retry in place', ({ boot, peer, gate }) => {
     );
     expect(() => retry({ inPlace: true })).toThrow('Set it in the retry of the route');
   });
+
+  it.each([
+    ['with keys', 'classic', {}],
+    ['with keys', 'quorum', {}],
+    ['without keys', 'classic', { orderBy: undefined }],
+    ['with slow failures', 'quorum', { timeout: 60, concurrency: 1 }],
+  ])(
+    'lets other messages probe the breaker after bad ones have failed to, %s, on %s',
+    async (_, queueType, route) => {
+      const work = (body, { signal }) => {
+        if (!body.includes('bad')) return;
+        if (!route.timeout) throw new Error('It is bad');
+        return new Promise((resolve) => signal.addEventListener('abort', resolve));
+      };
+      const circuitBreaker = { failures: 3, cooldown: 40 };
+      const { send, subscription, events, runs } = await consuming(
+        work,
+        { ...route, circuitBreaker, retry: { attempts: 2 } },
+        { topology: { queueType } },
+      );
+      await send('x bad', 'y bad', 'z bad');
+      await until(() => events.filter(({ type }) => type === 'circuitOpened').length >= 2);
+
+      await send('a1', 'a2', 'b1');
+
+      await counted(subscription, { acked: 3 });
+      expect(runs.filter((run) => run[0] === 'a')).toEqual(['a1#1', 'a2#1']);
+    },
+  );
+
+  it('probes the breaker with the same message again if there is no other', async () => {
+    let failures = 4;
+    const work = () => {
+      if (failures-- > 0) throw new Error('Away');
+    };
+    const { send, subscription } = await consuming(work, { circuitBreaker: { failures: 1, cooldown: 10 } });
+    await send('a1', 'a2');
+    await counted(subscription, { acked: 2, parked: 0 });
+  });
+
+  it('says so when a message whose key is unknown holds up a full prefetch', async () => {
+    const orderBy = ({ body }) => body.account.id;
+    const { send, broker } = await consuming(() => {}, { orderBy, prefetch: 3, retry: { delay: 60_000 } });
+
+    await send({}, ...range(5).map((id) => ({ account: { id } })));
+
+    await until(() => broker.health().subscriptions[0].reason?.includes('before its key was read'));
+    expect(broker.health().status).toBe('down');
+  });
 });

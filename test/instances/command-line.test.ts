@@ -43,4 +43,16 @@ describeRabbit.anyRelease('The command line and the instances', () => {
     const queue = (await apps.peer()).queueName();
     expect(await cli('pause', queue)).toMatchObject({ code: 1, stderr: expect.stringContaining(queue) });
   });
+
+  it('pauses a queue whose own name ends like that of a router', async () => {
+    const witness = await apps.peer();
+    const queue = `${witness.queueName()}.router`;
+    witness.trackQueues(queue);
+    const { broker } = await apps.boot({ announce: true });
+    const subscription = await broker.subscribe(queue, () => {});
+    await until(async () => (await cli('instances')).stdout.includes(queue));
+
+    expect(jsonLines(await cli('pause', queue, '--json'))).toEqual([{ queue, paused: true, instances: 1 }]);
+    await until(() => subscription.state === 'paused');
+  });
 });

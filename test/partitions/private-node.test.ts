@@ -54,28 +54,28 @@ describePrivateRabbit.anyRelease('Partitions on a node that an operator runs', (
     },
   );
 
-  it('all fall to an instance that loses the right to announce', async () => {
+  it('all fall to an instance that loses the right to announce, until it has that right again', async () => {
     const { instance, shared } = await useFleet(apps);
     const rights = { configure: '.*', write: '.*', read: '.*' };
     const url = await vhost.user('', rights);
     const one = await instance({ options: { url } });
-    await shared(one, await instance());
+    const other = await instance();
+    await shared(one, other);
     const { username, pathname } = new URL(url);
 
-    await node.ctl(
-      'set_permissions',
-      '-p',
-      decodeURIComponent(pathname.slice(1)),
-      username,
-      '.*',
-      '^(?!nest-instances$)',
-      '.*',
-    );
+    const mayWrite = (pattern) =>
+      node.ctl('set_permissions', '-p', decodeURIComponent(pathname.slice(1)), username, '.*', pattern, '.*');
+
+    await mayWrite('^(?!nest-instances$)');
     await one.broker.runtime.pool.copies.host.link.connection.close();
 
     await until(() => one.subscription.partitions.length === 4);
     expect(one.broker.instances()).toHaveLength(1);
-  });
+
+    await mayWrite('.*');
+    await until(() => one.broker.instances().length === 2, 'its return', { timeout: 90_000 });
+    await shared(one, other);
+  }, 150_000);
 
   it('lose nothing when a policy limits their length, and name the full one in health', async () => {
     const { instance, send, ledger, queue } = await useFleet(apps, { type: 'classic', partitions: 1 });
@@ -90,5 +90,36 @@ describePrivateRabbit.anyRelease('Partitions on a node that an operator runs', (
     await until(() => ledger.count === 20 && broker.health().status === 'up');
     const hasWarned = logs.some((line) => line.includes('may run out of order'));
     expect(hasWarned ? [] : ledger.violations).toEqual([]);
+  });
+});
+
+describePrivateRabbit('A partition that does not answer', () => {
+  let node;
+  beforeAll(async () => {
+    node = await startRabbit();
+  });
+  afterAll(() => node?.close());
+  const apps = useApps(() => node.url);
+
+  it('is not taken for empty, and so not deleted, by an app that asks for fewer', async () => {
+    const { instance, witness, queue } = await useFleet(apps, { partitions: 2 });
+    await (await instance()).app.close();
+    const partition = `${queue}.partition.1`;
+    await witness.send(partition, { key: 0, n: 0 });
+    const leader = (action) => node.ctl('eval', `sys:${action}('%2F_${partition}').`);
+
+    await leader('suspend');
+    const { broker, logs } = await apps.boot();
+    const starting = broker
+      .subscribe(queue, () => {}, { orderBy: () => 0, partitions: 1 })
+      .catch((error) => error);
+    try {
+      await until(() => logs.some((line) => line.includes(`whether the partition "${partition}" is empty`)));
+    } finally {
+      await leader('resume');
+    }
+
+    expect((await starting).message).toContain('2 partitions that hold messages');
+    expect(await witness.depth(partition)).toBe(1);
   });
 });

@@ -87,6 +87,42 @@ describeBrokers('The router', (apps) => {
     await finished(1);
   });
 
+  it('parks what its schema has turned away, although the schema of the partition takes it', async () => {
+    const { instance, send, ledger } = await useFleet(apps);
+    let refusals = 1;
+    const schema = schemaOf((value) => (refusals-- > 0 ? { issues: [{ message: 'Too new' }] } : { value }));
+    const { events } = await instance({ schema });
+    await send(1, 1);
+
+    const { error, message } = await until(() => events.find(({ type }) => type === 'parked'));
+    expect(error.code).toBe('NO_ORDER_KEY');
+    expect(message.headers).not.toHaveProperty('retry-unrouted');
+    expect(ledger.count).toBe(0);
+  });
+
+  it("parks an invalid body with its schema's own error", async () => {
+    const { instance, send } = await useFleet(apps);
+    const { events } = await instance({ schema: schemaOf(() => ({ issues: [{ message: 'Invalid' }] })) });
+    await send(1, 1);
+
+    const { error } = await until(() => events.find(({ type }) => type === 'parked'));
+    expect(error.name).toBe('ValidationError');
+  });
+
+  it('parks a message at once when orderBy throws, and holds up no other', async () => {
+    const { instance, send, finished, witness, queue } = await useFleet(apps, { partitions: 1 });
+    const { events } = await instance({
+      orderBy: ({ body }) => body.key.toFixed(),
+      retry: { delay: 60_000, factor: 1 },
+    });
+    await witness.send(queue, {}, JSON_TYPE);
+    await send(2, 2);
+
+    await finished(4);
+    const { error } = await until(() => events.find(({ type }) => type === 'parked'));
+    expect(error).toMatchObject({ code: 'NO_ORDER_KEY', message: expect.stringContaining('toFixed') });
+  });
+
   it('keeps what a plug has thrown out of the log, and does not outwait the consumer timeout', async () => {
     const { instance, send } = await useFleet(apps);
     const schema = schemaOf(() => Promise.reject({ card: '4111-secret' }));
@@ -217,6 +253,45 @@ describe('The router, in memory,', () => {
     expect(old.broker.health().status).toBe('down');
     await witness.channel.purgeQueue(`${queue}.partition.7`);
     await until(() => old.broker.health().status === 'up');
+  });
+
+  it('waits for an instance with another number until that has finished its handlers', async () => {
+    const { instance, send, finished, witness, queue } = await useFleet(apps);
+    const proxy = await proxyTo(broker.url);
+    const old = await instance({ options: { url: proxy.url } });
+    const reason = () => old.broker.health().subscriptions[0].reason;
+    proxy.refuse();
+    proxy.cut();
+    for (const n of range(4))
+      await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+    const gate = apps.gate();
+    const wrong = await instance({ partitions: 3, work: () => gate.promise });
+    await send(8, 1);
+    await until(() => wrong.subscription.counts.pending === 8);
+    proxy.accept();
+    await until(() => reason()?.includes('another instance'));
+
+    const stopping = wrong.app.close();
+
+    await until(() =>
+      old.broker.instances().some(({ subscriptions }) => subscriptions[0].state === 'stopped'),
+    );
+    expect(reason()).toContain('another instance');
+    await send(8, 1);
+    gate.resolve();
+    await stopping;
+    await finished(16);
+  });
+
+  it('is named in health while it is paused', async () => {
+    const { instance, queue } = await useFleet(apps);
+    const { broker: app } = await instance();
+
+    await app.runtime.fleet.setPaused(`${queue}.router`, true);
+
+    expect(app.health().subscriptions[0].reason).toBe(
+      `its router "${queue}.router" is paused for all instances`,
+    );
   });
 
   it('names a partition that does not confirm, and starts again on a new channel', async () => {

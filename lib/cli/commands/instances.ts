@@ -43,8 +43,9 @@ function steering(name: 'pause' | 'resume', summary: string): Command {
     examples: [`${name} orders`, `${name} entries.router`],
 
     async run([target], _, context) {
-      const queue = target.replace(ROUTER_SUFFIX, '');
       const fleet = await context.fleet();
+      const isAnnounced = consumersIn(fleet.all, target).length > 0;
+      const queue = isAnnounced ? target : target.replace(ROUTER_SUFFIX, '');
       const reached = consumersIn(fleet.all, queue).length;
       // A misspelt name would pause nothing, and look like a success.
       if (reached === 0 && name === 'pause') await (await context.queue(queue)).size();

@@ -17,8 +17,8 @@ import { Answers } from './answers.js';
 import type { Departure } from './return-policy.js';
 
 export interface SessionHooks {
-  /** With a `refusal`, the message is parked without running. */
-  onDelivery(received: Received, refusal?: Error): void;
+  /** With a `refusal`, the message is parked without running. With a `keyRefusal`, it is parked at `orderBy`. */
+  onDelivery(received: Received, refusal?: Error, keyRefusal?: Error): void;
   /** It starts nothing any more. */
   onRetired(): void;
   /** The broker has taken back all that is unsettled, which is about to be void. */

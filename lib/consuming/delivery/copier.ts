@@ -16,7 +16,7 @@ import { originOf } from '../../pipeline/origin.js';
 import { delayAfter } from '../../pipeline/retry-policy.js';
 import { dueExchangeName, LIFETIME_HEADER } from '../../pipeline/stored-format.js';
 import { declareDueExchange } from '../../publishing/due-exchange.js';
-import { isQueueQuota } from '../../rabbitmq/replies.js';
+import { isQueueQuota, isUnavailableQueue } from '../../rabbitmq/replies.js';
 import type { ConsumedQueue } from '../consumer/consumed-queue.js';
 import type { ConsumerSession } from '../consumer/session.js';
 import { failedWith, foundNoWay, type CopySender } from './copy-sender.js';
@@ -200,7 +200,10 @@ export class Copier {
       } catch (error) {
         const now = performance.now();
         deadline ??= now + ELECTION_TIME;
-        const mayPass = failedWith(error, 'PUBLISH_NACKED', 'PUBLISH_TIMEOUT') || wentUnanswered(error);
+        const mayPass =
+          failedWith(error, 'PUBLISH_NACKED', 'PUBLISH_TIMEOUT') ||
+          wentUnanswered(error) ||
+          isUnavailableQueue(error);
         if (!mayPass || now >= deadline) throw error;
         await sleep(Math.min(backoff.next(), deadline - now), session.voided);
       }

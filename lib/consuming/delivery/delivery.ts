@@ -51,6 +51,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   metTwin = false;
   /** Why it is to be parked without running. */
   refusal: Error | undefined = undefined;
+  /** Why it may not take a turn for its key: it is in a partition that its key has not chosen. */
+  keyRefusal: Error | undefined = undefined;
   /** The delivery's handler, or a plug of `pipeThrough`, threw or ran out of time. */
   handlerThrew = false;
   /** A guard has turned it away. A request then has its answer, and is not kept with its credentials. */
@@ -64,6 +66,8 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   /** On a route that keeps turns until a delivery is settled: its `orderBy` key once that is known, and its turn. */
   key: unknown = undefined;
   turn: Turn | undefined = undefined;
+  /** Its turn is still the one among the deliveries whose key is not known yet. */
+  isKeyUnread = false;
   /** What has become of its earlier runs in this process. */
   inPlace: { attempts: number; requeues: number } | undefined = undefined;
   /** The delivery's place among the unsettled deliveries of its session. */

@@ -52,15 +52,19 @@ export class InPlaceWaits {
     const own = [...this.waiting.keys()].filter((delivery) => delivery.session === session);
     if (own.length === 0 || session.running > 0) return false;
     const keys = new Set(own.map(({ key }) => key));
-    return this.decodedOf(session).every(
-      (one) => this.waiting.has(one) || (one.key !== undefined && keys.has(one.key)),
-    );
+    // A delivery that has failed before its key was read may have any key.
+    const holdsAllKeys = own.some(({ isKeyUnread }) => isKeyUnread);
+    const isBehind = ({ key, isKeyUnread }: TrackedDelivery): boolean =>
+      key === undefined ? isKeyUnread && holdsAllKeys : keys.has(key);
+    return this.decodedOf(session).every((one) => this.waiting.has(one) || isBehind(one));
   }
 
   /** Names the key that keeps all others of the session from running while it waits for a retry, if one does. */
   blockageOf(session: ConsumerSession): string | undefined {
     const isCrowded = this.flow.isCrowded(session);
     if ((session.unsettled.size < session.prefetch && !isCrowded) || !this.holdsUp(session)) return undefined;
+    if (this.decodedOf(session).some((one) => one.isKeyUnread && this.waiting.has(one)))
+      return 'a message that has failed before its key was read waits for a retry in place, so no key can run. Mend orderBy, or the schema or plug before it';
     const counts = new Map<unknown, number>();
     for (const { key } of this.decodedOf(session)) counts.set(key, (counts.get(key) ?? 0) + 1);
     const [key, count] = [...counts].reduce((most, entry) => (entry[1] > most[1] ? entry : most));

@@ -128,8 +128,10 @@ export class FlowControl extends Emitter<{ change: [] }> {
       this.prepared(deliveryOf(message));
       return next(message);
     };
-    if (!orderBy) return [prepared];
-    return [...(this.keys.untilSettled ? [] : [this.arrival.exit]), prepared, this.keys.layer(orderBy)];
+    const rotation = this.breaker ? [this.breaker.rotation.layer] : [];
+    if (!orderBy) return [prepared, ...rotation];
+    const exit = this.keys.untilSettled ? [] : [this.arrival.exit];
+    return [...exit, prepared, this.keys.layer(orderBy), ...rotation];
   }
 
   /** Go around a handler call. The breaker is inside, so that it has opened before a failed call's place is free. */

@@ -42,6 +42,7 @@ export class KeyOrder {
   /** With `untilSettled`: a delivery that fails before its key is known may have any key, so all later ones wait for it. */
   readonly entrance: Layer = (next) => (message) => {
     const delivery = deliveryOf(message);
+    delivery.isKeyUnread ||= delivery.turn === undefined;
     delivery.turn ??= this.arrivals.take(delivery.session);
     return next(message);
   };
@@ -51,7 +52,8 @@ export class KeyOrder {
       const byKey: Step = (message) => this.takeKey(comparableKey(orderBy(message)), message, next);
       if (!this.untilSettled) return byKey;
       return (message) => {
-        const { key, turn } = deliveryOf(message);
+        const { key, turn, keyRefusal } = deliveryOf(message);
+        if (keyRefusal) throw keyRefusal;
         return key === undefined ? this.inTurn(turn!, message, byKey) : next(message);
       };
     };
@@ -65,6 +67,7 @@ export class KeyOrder {
   private takeKey(key: unknown, message: Message, next: Step): void | Promise<void> {
     const delivery = deliveryOf(message);
     delivery.turn?.release();
+    delivery.isKeyUnread = false;
     if (key === undefined) return next(message);
     if (!delivery.session.live) return delivery.withdraw();
     const turn = this.keys.take(key);

@@ -7,7 +7,7 @@ import { ignore } from '../common/thrown.js';
 import { within } from '../common/waiting.js';
 import type { ReconnectOptions } from '../pool/reconnecting-connection.js';
 import { ReplyCode } from '../protocol/frames.js';
-import { probeQueueType } from '../topology/probe.js';
+import { probeQueueType } from './probe.js';
 
 /** Without a majority, a queue keeps its answer back for over a minute. */
 const ANSWER_TIME = 5000;
@@ -70,8 +70,11 @@ async function countByGet(connection: Connection, queue: string): Promise<number
       return delivery.messageCount! + 1;
     });
   } catch (error) {
-    // With a single active consumer it refuses every get, which is an answer too.
-    if (hasReplyCode(error, ReplyCode.resourceLocked)) return 0;
-    throw error;
+    if (!hasReplyCode(error, ReplyCode.resourceLocked)) throw error;
   }
+  // A queue with a single active consumer refuses every get. That shows that it answers now, so its count is true.
+  const { messageCount } = await withChannel(connection, (channel) =>
+    channel.declareQueue(queue, { passive: true }),
+  );
+  return messageCount;
 }

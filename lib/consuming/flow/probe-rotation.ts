@@ -1,0 +1,67 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import { deferred } from '../../common/waiting.js';
+import type { Layer } from '../../pipeline/plug.js';
+import { fingerprintOf } from '../consumer/fingerprint.js';
+import { deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
+
+/**
+ * A message that is retried in place stays first in its queue, so a bad message would be every probe of the breaker.
+ * The keys that have failed a probe therefore stand back, until no other key is left to try.
+ */
+export class ProbeRotation {
+  private readonly failedKeys = new Set<unknown>();
+  /** Each ends the wait of one delivery that stands back. */
+  private readonly waiting = new Set<() => void>();
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    /** How long the other keys have to begin a probe. */
+    private readonly headStart: number,
+  ) {}
+
+  /** Goes where a delivery has its key's turn, and has no place in a call yet. */
+  readonly layer: Layer = (next) => (message) => {
+    const delivery = deliveryOf(message);
+    if (this.failedKeys.size === 0 || !this.failedKeys.has(keyOf(delivery))) return next(message);
+    return this.standBack(delivery).then(() => (delivery.session.live ? next(message) : delivery.withdraw()));
+  };
+
+  probeFailed(deliveries: readonly TrackedDelivery[]): void {
+    for (const delivery of deliveries) {
+      if (delivery.pipeline.context.retry.inPlace) this.failedKeys.add(keyOf(delivery));
+    }
+  }
+
+  /** To be called whenever the breaker needs a probe, and none is running. */
+  awaitProbe(): void {
+    clearTimeout(this.timer);
+    if (this.failedKeys.size > 0) this.timer = setTimeout(() => this.reset(), this.headStart);
+  }
+
+  probeBegan(): void {
+    clearTimeout(this.timer);
+  }
+
+  /** Lets every key run again. */
+  reset(): void {
+    clearTimeout(this.timer);
+    this.failedKeys.clear();
+    for (const end of this.waiting) end();
+  }
+
+  private async standBack({ session }: TrackedDelivery): Promise<void> {
+    if (!session.live) return;
+    const ended = deferred();
+    const end = (): void => ended.resolve();
+    this.waiting.add(end);
+    session.retired.addEventListener('abort', end);
+    await ended.promise;
+    this.waiting.delete(end);
+    session.retired.removeEventListener('abort', end);
+  }
+}
+
+/** A message that has no key stands back by itself. */
+function keyOf({ key, received }: TrackedDelivery): unknown {
+  return key ?? fingerprintOf(received);
+}
