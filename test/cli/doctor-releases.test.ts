@@ -44,6 +44,18 @@ describe("doctor follows each release's rules", () => {
   });
 
   it.each([
+    ['3.13.7', true],
+    ['4.0.9', false],
+  ])('for a policy with queue-leader-locator on %s', async (version, isPassedOver) => {
+    const findings = await findingsOn(version, [
+      { name: 'leaders', priority: 5, definition: { 'queue-leader-locator': 'balanced' } },
+      { name: 'tidy', definition: { expires: 60_000 } },
+    ]);
+
+    expect(findings.some(({ policy }) => policy === 'tidy')).toBe(isPassedOver);
+  });
+
+  it.each([
     ['3.13.7', false],
     ['4.1.0', true],
   ])('for a mirroring policy on %s', async (version, isOnOneNode) => {

@@ -88,6 +88,15 @@ describeTransport('when a message fails', ({ server, client, peer, url, gate, lo
     expect(runs).toEqual([1]);
   });
 
+  it("logs an event's RpcException itself, and Nest does not log it again", async () => {
+    const { emit, parked } = await serve(() => throwError(() => new RpcException('out of paper')));
+    await emit('job', 1);
+    await parked();
+
+    expect(logged(/failed in AmqpServer.*out of paper/)).toHaveLength(1);
+    expect(logged(/out of paper/).filter((line) => !line.includes('Attempt'))).toEqual([]);
+  });
+
   it('warns once if Nest hides the error, and still parks the message', async () => {
     const { emit, parked } = await serve(outOfInk);
     const wrapped = RpcExceptionsHandler.prototype.handle;
