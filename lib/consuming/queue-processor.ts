@@ -19,6 +19,7 @@ import { CopySender } from './delivery/copy-sender.js';
 import { TrackedDelivery } from './delivery/delivery.js';
 import { Dispatcher } from './delivery/dispatcher.js';
 import { HandlerRouter } from './delivery/handler-router.js';
+import { InPlaceHistory } from './delivery/in-place-history.js';
 import { InPlaceWaits } from './delivery/in-place.js';
 import type { IncomingPipeline } from './delivery/incoming-pipeline.js';
 import { Renewer } from './delivery/renewer.js';
@@ -47,6 +48,7 @@ export class QueueProcessor {
   readonly sideQueues: SideQueues;
   readonly waits: InPlaceWaits;
   private readonly history = new ReturnHistory();
+  private readonly inPlaceHistory = new InPlaceHistory();
   private readonly gate = new CancelGate();
   private readonly firstPipeline: IncomingPipeline;
   private readonly intakeParts: IntakeParts;
@@ -71,7 +73,7 @@ export class QueueProcessor {
     }: ProcessorParts,
   ) {
     const { plan } = queue;
-    const { history, gate } = this;
+    const { history, inPlaceHistory, gate } = this;
     const flow = new FlowControl(plan, breaker, asyncContext, eventLoop);
     const policy = new ReturnPolicy(traits);
     const sideQueues = new SideQueues(queue, neighbours, log);
@@ -84,6 +86,7 @@ export class QueueProcessor {
       copier,
       renewer,
       waits,
+      inPlaceHistory,
       rerun,
       policy,
       history,
@@ -122,6 +125,7 @@ export class QueueProcessor {
         );
         delivery.refusal = refusal;
         delivery.keyRefusal = keyRefusal;
+        delivery.inPlace = this.inPlaceHistory.take(delivery.received);
         session.unsettled.add(delivery);
         this.settler.counts.received++;
         // A stream ignores `expiration`.

@@ -62,7 +62,8 @@ export class QueueSubscription implements Subscription {
     this.source = source;
     this.link = source.declared?.exclusive ? pool.owner : pool.nextConsumerLink();
     if (circuitBreaker && source.type !== 'stream') {
-      this.breaker = new Breaker(circuitBreaker === true ? {} : circuitBreaker, (error) =>
+      const batchWait = Math.max(...plan.handlers.map(({ options }) => options.batch?.wait ?? 0));
+      this.breaker = new Breaker(circuitBreaker === true ? {} : circuitBreaker, batchWait, (error) =>
         this.tripped(error),
       );
     }

@@ -1,6 +1,7 @@
 import { sleep } from '../common/waiting.js';
 import type { Pool } from '../pool/pool.js';
 import type { TopologyKeeper } from './keeper.js';
+import { isLasting } from './topology.js';
 
 /** Publishes can fail by the thousand, and for reasons that no declaration mends. */
 const PAUSE_BETWEEN_RUNS = 1000;
@@ -23,9 +24,11 @@ export function restoreWhenUnroutable(keeper: TopologyKeeper, pool: Pool, closed
         // Without a connection there is nothing to do: the next one gets the whole topology.
         const { connection } = pool.publishers[0]!;
         if (!connection) continue;
-        const isRestored = await keeper.restore(connection, pool.owner.connection, target).catch(() => false);
+        const failures = await keeper
+          .restore(connection, pool.owner.connection, target)
+          .catch((error: unknown) => [error]);
         // With one of its bindings back, no further publish would show that another is missing.
-        if (!isRestored) due.set(key, target);
+        if (!failures.every(isLasting)) due.set(key, target);
       }
       await sleep(PAUSE_BETWEEN_RUNS, closed);
     }

@@ -94,6 +94,22 @@ describe('A fault of the broker that passes', () => {
     expect(await fate(broker.publish('q', 1, { timeout: 10_000 }))).toBe('ok');
   });
 
+  it('keeps other queues online beside an exclusive queue that is refused for good, with no spare connection', async () => {
+    const server = await scripted();
+    const topology = { queues: [{ name: 'own', exclusive: true }] };
+    const { broker, events } = await boot({ ...QUICK, url: server.url, topology });
+    await broker.subscribe('jobs', () => {});
+    const isSpare = ({ clientProperties }) => !/consumer/.test(clientProperties.connection_name);
+    server.script['connection.start-ok'] = (call) =>
+      isSpare(call.fields) ? call.link.cut() : call.proceed();
+    server.script['queue.declare'] = (call) => (call.fields.queue === 'own' ? crash(call) : call.proceed());
+
+    server.received('basic.consume')[0].link.cut();
+
+    await until(() => ofType(events, 'topologyFailed').length > 3 && broker.health().status === 'up');
+    expect(ofType(events, 'topologyFailed').at(-1).error.message).toContain('on a spare connection');
+  });
+
   it('does not end the repair of the topology when it takes a spare connection', async () => {
     const server = await scripted();
     await boot({ ...QUICK, url: server.url, topology: FANOUT });

@@ -158,6 +158,84 @@ describeBrokers('A retry in place', ({ boot, peer, gate }) => {
     },
   );
 
+  it.each(['classic', 'quorum'])(
+    'parks bad messages that trip the breaker again and again, on %s',
+    async (queueType) => {
+      const work = (body) => {
+        if (body.includes('bad')) throw new Error('It is bad');
+      };
+      const route = {
+        concurrency: 1,
+        circuitBreaker: { failures: 1, cooldown: 30 },
+        retry: { attempts: 3, delay: 0 },
+      };
+      const { send, subscription } = await consuming(work, route, { topology: { queueType } });
+      await send('x bad');
+
+      await until(
+        async () => {
+          await send('a1');
+          return subscription.counts.parked === 1;
+        },
+        'the parking',
+        { interval: 100 },
+      );
+    },
+  );
+
+  it('keeps its count of attempts through a pause', async () => {
+    const { send, subscription, runs } = await consuming(failing('a1', 1), { retry: { delay: 60_000 } });
+    await send('a1');
+    await counted(subscription, { retried: 1 });
+
+    await subscription.pause();
+    await counted(subscription, { requeued: 1 });
+    await subscription.resume();
+
+    await counted(subscription, { acked: 1 });
+    expect(runs).toEqual(['a1#1', 'a1#2']);
+  });
+
+  it('lets a batch of other keys probe the breaker, although it has to wait for more members', async () => {
+    const work = (batch) => {
+      if (batch.includes('x bad')) throw new Error('It is bad');
+    };
+    const route = { batch: { size: 10, wait: 150 }, circuitBreaker: { failures: 1, cooldown: 50 } };
+    const { broker, witness } = await consuming(() => {});
+    const queue = witness.queueName();
+    const subscription = await broker.subscribe(queue, work, {
+      ...route,
+      orderBy: ({ body }) => body[0],
+      retry: { inPlace: true, delay: 5 },
+    });
+    await broker.publish(queue, 'x bad');
+    await until(() => subscription.counts.retried >= 2);
+
+    // A message that comes late joins the batch of the bad one, and then stands back with it.
+    for (const key of 'abcdefgh') {
+      const { retried, acked } = subscription.counts;
+      if (acked > 0) break;
+      await broker.publish(queue, key);
+      await until(() => subscription.counts.acked > 0 || subscription.counts.retried > retried);
+    }
+
+    expect(subscription.counts.acked).toBeGreaterThan(0);
+  });
+
+  it('keeps the order of a serial route through an outage', async () => {
+    let failures = 4;
+    const work = () => {
+      if (failures-- > 0) throw new Error('Away');
+    };
+    const route = { orderBy: undefined, concurrency: 1, circuitBreaker: { failures: 1, cooldown: 20 } };
+    const { send, subscription, runs } = await consuming(work, route);
+
+    await send('a', 'b', 'c');
+
+    await counted(subscription, { acked: 3 });
+    expect(runs.map((run) => run[0]).join('')).toBe('aaaaabc');
+  });
+
   it('probes the breaker with the same message again if there is no other', async () => {
     let failures = 4;
     const work = () => {

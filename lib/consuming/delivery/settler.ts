@@ -16,6 +16,7 @@ import { DEFAULT_MAX_DELIVERIES, type ReturnPolicy } from '../consumer/return-po
 import { consumerTimeoutOf } from '../plan.js';
 import type { Copier } from './copier.js';
 import type { TrackedDelivery } from './delivery.js';
+import type { InPlaceHistory } from './in-place-history.js';
 import type { InPlaceWaits } from './in-place.js';
 import type { Renewer } from './renewer.js';
 
@@ -61,6 +62,7 @@ export interface SettlerParts {
   history: ReturnHistory;
   renewer: Renewer;
   waits: InPlaceWaits;
+  inPlaceHistory: InPlaceHistory;
   /** Takes a delivery through its pipeline once more. */
   rerun(delivery: TrackedDelivery): void;
   events: EventSink<MessageEvent | FailedEvent>;
@@ -277,9 +279,10 @@ export class Settler {
   }
 
   private answer(delivery: TrackedDelivery, outcome: Outcome, answer: Answer): void {
-    const { queue, events, history } = this.parts;
+    const { queue, events, history, inPlaceHistory } = this.parts;
     const { session, received, message } = delivery;
     if (outcome === 'void' || answer === 'none' || delivery.facts.voided) return delivery.end();
+    if (outcome === 'give-back') inPlaceHistory.remember(delivery, answer === 'ack');
     if (answer === 'ack') queue.position.finished(received);
     if (answer === 'ack' && outcome === 'give-back') history.renewed(received);
     else if (answer === 'ack') history.forget(received);

@@ -23,10 +23,12 @@ export class Breaker {
 
   constructor(
     private readonly options: CircuitBreakerOptions,
+    /** The longest that a message can wait for its batch. */
+    batchWait: number,
     private readonly onChange: (error?: unknown) => void,
   ) {
     this.cooldown = options.cooldown ?? DEFAULT_COOLDOWN;
-    this.rotation = new ProbeRotation(Math.min(this.cooldown, LONGEST_HEAD_START));
+    this.rotation = new ProbeRotation(Math.min(this.cooldown, LONGEST_HEAD_START) + batchWait);
   }
 
   readonly layer: Layer = (next) => async (message) => {

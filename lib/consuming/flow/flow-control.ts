@@ -33,6 +33,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
   /** The deliveries that are in their first plugs, such as an asynchronous schema. */
   private readonly preparing = new Set<TrackedDelivery>();
   private readonly mostPreparing: number;
+  private readonly isSerial: boolean;
 
   constructor(
     { options, handlers }: QueuePlan,
@@ -44,6 +45,7 @@ export class FlowControl extends Emitter<{ change: [] }> {
     const untilSettled = Boolean(options.partitions) || handlers.some(({ retry }) => retry.inPlace);
     this.keys = new KeyOrder(untilSettled, () => this.emit('change'));
     this.throttle = new Throttle(options.rateLimit, eventLoop, () => this.emit('change'));
+    this.isSerial = options.concurrency === 1;
     this.mostPreparing = Math.max(
       options.concurrency,
       ...handlers.map((one) => one.options.batch?.size ?? 1),
@@ -129,7 +131,8 @@ export class FlowControl extends Emitter<{ change: [] }> {
       return next(message);
     };
     const rotation = this.breaker ? [this.breaker.rotation.layer] : [];
-    if (!orderBy) return [prepared, ...rotation];
+    // With no key to go by, a serial route would lose its order in the rotation.
+    if (!orderBy) return this.isSerial ? [prepared] : [prepared, ...rotation];
     const exit = this.keys.untilSettled ? [] : [this.arrival.exit];
     return [...exit, prepared, this.keys.layer(orderBy), ...rotation];
   }
