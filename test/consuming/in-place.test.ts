@@ -196,7 +196,7 @@ describeBrokers('A retry in place', ({ boot, peer, gate }) => {
     expect(runs).toEqual(['a1#1', 'a1#2']);
   });
 
-  it('lets a batch of other keys probe the breaker, although it has to wait for more members', async () => {
+  it('lets other keys probe the breaker without the bad message that has failed their batch', async () => {
     const work = (batch) => {
       if (batch.includes('x bad')) throw new Error('It is bad');
     };
@@ -208,18 +208,10 @@ describeBrokers('A retry in place', ({ boot, peer, gate }) => {
       orderBy: ({ body }) => body[0],
       retry: { inPlace: true, delay: 5 },
     });
-    await broker.publish(queue, 'x bad');
-    await until(() => subscription.counts.retried >= 2);
 
-    // A message that comes late joins the batch of the bad one, and then stands back with it.
-    for (const key of 'abcdefgh') {
-      const { retried, acked } = subscription.counts;
-      if (acked > 0) break;
-      await broker.publish(queue, key);
-      await until(() => subscription.counts.acked > 0 || subscription.counts.retried > retried);
-    }
+    await Promise.all(['x bad', 'a1', 'b1'].map((body) => broker.publish(queue, body)));
 
-    expect(subscription.counts.acked).toBeGreaterThan(0);
+    await until(() => subscription.counts.acked > 0);
   });
 
   it('keeps the order of a serial route through an outage', async () => {

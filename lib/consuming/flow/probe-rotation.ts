@@ -6,12 +6,14 @@ import { deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
 
 /**
  * A message that is retried in place stays first in its queue, so a bad message would be every probe of the breaker.
- * The keys that have failed a probe therefore stand back, until no other key is left to try.
+ * The keys that have failed a probe therefore stand back, until no other key is left to try. They then take turns, one
+ * key at a time, so that a bad message does not spoil every batch.
  */
 export class ProbeRotation {
+  /** In the order of their last failure. */
   private readonly failedKeys = new Set<unknown>();
-  /** Each ends the wait of one delivery that stands back. */
-  private readonly waiting = new Set<() => void>();
+  /** For each delivery that stands back, the function that ends its wait, and its key. */
+  private readonly waiting = new Map<() => void, unknown>();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -35,7 +37,7 @@ export class ProbeRotation {
   /** To be called whenever the breaker needs a probe, and none is running. */
   awaitProbe(): void {
     clearTimeout(this.timer);
-    if (this.failedKeys.size > 0) this.timer = setTimeout(() => this.reset(), this.headStart);
+    if (this.failedKeys.size > 0) this.timer = setTimeout(() => this.releaseNext(), this.headStart);
   }
 
   probeBegan(): void {
@@ -46,14 +48,23 @@ export class ProbeRotation {
   reset(): void {
     clearTimeout(this.timer);
     this.failedKeys.clear();
-    for (const end of this.waiting) end();
+    for (const end of this.waiting.keys()) end();
   }
 
-  private async standBack({ session }: TrackedDelivery): Promise<void> {
+  private releaseNext(): void {
+    const waitingKeys = new Set(this.waiting.values());
+    const next = [...this.failedKeys].find((key) => waitingKeys.has(key));
+    this.failedKeys.delete(next);
+    for (const [end, key] of this.waiting) if (key === next) end();
+    this.awaitProbe();
+  }
+
+  private async standBack(delivery: TrackedDelivery): Promise<void> {
+    const { session } = delivery;
     if (!session.live) return;
     const ended = deferred();
     const end = (): void => ended.resolve();
-    this.waiting.add(end);
+    this.waiting.set(end, keyOf(delivery));
     session.retired.addEventListener('abort', end);
     await ended.promise;
     this.waiting.delete(end);
