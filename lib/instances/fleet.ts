@@ -41,7 +41,7 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
   readonly sketches = new Sketches((id) => this.tellOne(id, { kind: 'ask', id: this.id }));
   /** Whether this instance announces itself, or tries to. */
   announcing = false;
-  /** The broker has refused its last try. */
+  /** The broker has refused this instance's last try to announce. */
   refused = false;
   /** An alarm keeps every instance from announcing, so the list may be out of date. */
   isBlocked = false;
@@ -128,12 +128,12 @@ export class Fleet extends Emitter<{ change: []; resume: [queue: string]; cancel
 
   /** The other instances that take a share of `queue`, by their ids. */
   sharersOf(queue: string): Map<string, AnnouncedQueue> {
-    return new Map([...this.roster.consumersOf(queue)].filter(([, { takesShare }]) => takesShare));
+    return new Map([...this.consumersOf(queue)].filter(([, { takesShare }]) => takesShare));
   }
 
   /** The numbers of partitions with which other instances run `queue`, also while they are paused. */
   partitionCountsOf(queue: string): number[] {
-    const running = [...this.roster.consumersOf(queue).values()].filter(
+    const running = [...this.consumersOf(queue).values()].filter(
       ({ state }) => state !== 'starting' && state !== 'stopped',
     );
     return running.flatMap(({ partitionCount }) => partitionCount ?? []);

@@ -118,7 +118,7 @@ export class KeyReader {
         const key = comparableKey(orderBy?.(message));
         reading.key = key === undefined ? undefined : String(key as string);
       } catch (error) {
-        // All other keys would wait for its retries, here or in its partition.
+        // All other keys would wait for this message's retries, in the router or in its partition.
         reading.refusal = `Its key is unknown, since orderBy has thrown. ${loggableReason(error)}`;
       }
     };

@@ -158,7 +158,7 @@ class PartitionFeed implements Feed {
     this.context.onPartitionsChanged();
   }
 
-  /** Such an instance counts until it has gone. While it stops or is paused, it can still hold messages. */
+  /** An instance with another number counts until it has gone, since it can hold messages while it stops or is paused. */
   private findOtherCount(): number | undefined {
     const dissenters = [...this.parts.fleet.consumersOf(this.context.source.name)].filter(
       ([id, { takesShare, partitionCount = this.layout.count }]) =>

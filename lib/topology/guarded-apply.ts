@@ -7,12 +7,13 @@ type Connect = () => Promise<Connection>;
 type Apply = (connect: Connect, topology: Topology, options: ApplyOptions) => Promise<void>;
 
 /**
- * RabbitMQ refuses some declarations by closing the whole connection. Once it has, they are tried on a spare connection,
- * and not on one that carries messages. None is given up, since a node that stops can close a connection in the same way.
+ * RabbitMQ refuses some declarations by closing the whole connection. After such a close, declarations are tried on a
+ * spare connection, and not on one that carries messages. No declaration is given up, since a node that stops can close
+ * a connection in the same way.
  */
 export class GuardedApply {
-  private isSharedSuspect = false;
-  private readonly suspectQueues = new Set<string>();
+  private wasSharedRefused = false;
+  private readonly refusedQueues = new Set<string>();
 
   constructor(
     private readonly apply: Apply,
@@ -20,16 +21,16 @@ export class GuardedApply {
   ) {}
 
   /** To be called when the whole shared topology has been applied without a failure. */
-  clearSuspicion(): void {
-    this.isSharedSuspect = false;
+  forgetRefusal(): void {
+    this.wasSharedRefused = false;
   }
 
   shared(connection: Connection, topology: Topology, options: ApplyOptions): Promise<void> {
     const own = (): Promise<Connection> => Promise.resolve(connection);
     // A login that may open no further connection has to risk the one that it has.
-    if (this.isSharedSuspect) return this.onSpare(topology, options, own);
+    if (this.wasSharedRefused) return this.onSpare(topology, options, own);
     const onFatal = (): void => {
-      this.isSharedSuspect = true;
+      this.wasSharedRefused = true;
     };
     return this.apply(own, topology, { ...options, onFatal });
   }
@@ -39,9 +40,9 @@ export class GuardedApply {
     for (const queue of topology.queues) {
       const bindings = topology.bindings.filter(({ destination }) => destination === queue.name);
       const part = { exchanges: [], queues: [queue], bindings };
-      if (this.suspectQueues.has(queue.name) && !(await this.passesOnSpare(part, options))) continue;
-      this.suspectQueues.delete(queue.name);
-      const onFatal = (): void => void this.suspectQueues.add(queue.name);
+      if (this.refusedQueues.has(queue.name) && !(await this.passesOnSpare(part, options))) continue;
+      this.refusedQueues.delete(queue.name);
+      const onFatal = (): void => void this.refusedQueues.add(queue.name);
       await this.apply(() => Promise.resolve(connection), part, { ...options, onFatal });
     }
   }

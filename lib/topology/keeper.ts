@@ -46,7 +46,7 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
         throw error;
       });
     await this.firstApply;
-    this.guarded.clearSuspicion();
+    this.guarded.forgetRefusal();
     if (ownsExclusive) await this.guarded.exclusive(connection, exclusive, {});
   }
 
@@ -56,7 +56,7 @@ export class TopologyKeeper extends Emitter<{ restored: [exchange: string] }> {
       const { shared, exclusive } = split(this.topology.whole);
       const { failures, onFailure } = this.failureList();
       await this.guarded.shared(connection, shared, { steps: this.topology.steps, onFailure });
-      if (failures.length === 0) this.guarded.clearSuspicion();
+      if (failures.length === 0) this.guarded.forgetRefusal();
       if (ownsExclusive) await this.guarded.exclusive(connection, exclusive, { onFailure });
       return failures.length === 0;
     };

@@ -27,7 +27,7 @@ export function restoreWhenUnroutable(keeper: TopologyKeeper, pool: Pool, closed
         const failures = await keeper
           .restore(connection, pool.owner.connection, target)
           .catch((error: unknown) => [error]);
-        // With one of its bindings back, no further publish would show that another is missing.
+        // Once one binding of an exchange is back, no further publish would show that another is missing.
         if (!failures.every(isLasting)) due.set(key, target);
       }
       await sleep(PAUSE_BETWEEN_RUNS, closed);

@@ -17,6 +17,14 @@ async function giveBack({ connection }, queue, count, times) {
   }
 }
 
+/** Keeps the instance behind `proxy` away, and waits until the broker has dropped its four partitions' consumers. */
+async function cutOff(proxy, witness, queue) {
+  proxy.refuse();
+  proxy.cut();
+  for (const n of range(4))
+    await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+}
+
 describeBrokers('The router', (apps) => {
   it('loses no message and no key, however often routers have given them back', async () => {
     const { instance, send, finished, witness, queue } = await useFleet(apps);
@@ -187,10 +195,7 @@ describeBrokers('The router', (apps) => {
     const { instance, send, finished, witness, queue } = await useFleet(apps);
     const proxy = await proxyTo(await apps.url());
     const old = await instance({ options: { url: proxy.url } });
-    proxy.refuse();
-    proxy.cut();
-    for (const n of range(4))
-      await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+    await cutOff(proxy, witness, queue);
     const wrong = await instance({ partitions: 2 });
 
     proxy.accept();
@@ -233,10 +238,7 @@ describe('The router, in memory,', () => {
     const proxy = await proxyTo(broker.url);
     const old = await instance({ options: { url: proxy.url } });
     const reason = () => old.broker.health().subscriptions[0].reason;
-    proxy.refuse();
-    proxy.cut();
-    for (const n of range(4))
-      await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+    await cutOff(proxy, witness, queue);
     const wrong = await instance({ partitions: 8 });
     proxy.accept();
     await until(
@@ -260,10 +262,7 @@ describe('The router, in memory,', () => {
     const proxy = await proxyTo(broker.url);
     const old = await instance({ options: { url: proxy.url } });
     const reason = () => old.broker.health().subscriptions[0].reason;
-    proxy.refuse();
-    proxy.cut();
-    for (const n of range(4))
-      await until(async () => (await witness.consumerCount(`${queue}.partition.${n}`)) === 0);
+    await cutOff(proxy, witness, queue);
     const gate = apps.gate();
     const wrong = await instance({ partitions: 3, work: () => gate.promise });
     await send(8, 1);

@@ -51,7 +51,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   metTwin = false;
   /** Why it is to be parked without running. */
   refusal: Error | undefined = undefined;
-  /** Why it may not take a turn for its key: it is in a partition that its key has not chosen. */
+  /** Why the delivery is to be parked at `orderBy`: its key has not chosen the partition that it is in. */
   keyRefusal: Error | undefined = undefined;
   /** The delivery's handler, or a plug of `pipeThrough`, threw or ran out of time. */
   handlerThrew = false;
@@ -66,7 +66,7 @@ export class TrackedDelivery extends DeliveryOwner implements Linked<TrackedDeli
   /** On a route that keeps turns until a delivery is settled: its `orderBy` key once that is known, and its turn. */
   key: unknown = undefined;
   turn: Turn | undefined = undefined;
-  /** Its turn is still the one among the deliveries whose key is not known yet. */
+  /** The delivery has not passed `orderBy`, so `turn` is its place among the deliveries whose key is unknown. */
   isKeyUnread = false;
   /** What has become of its earlier runs in this process. */
   inPlace: { attempts: number; requeues: number } | undefined = undefined;

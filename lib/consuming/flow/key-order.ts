@@ -42,8 +42,10 @@ export class KeyOrder {
   /** With `untilSettled`: a delivery that fails before its key is known may have any key, so all later ones wait for it. */
   readonly entrance: Layer = (next) => (message) => {
     const delivery = deliveryOf(message);
-    delivery.isKeyUnread ||= delivery.turn === undefined;
-    delivery.turn ??= this.arrivals.take(delivery.session);
+    if (!delivery.turn) {
+      delivery.turn = this.arrivals.take(delivery.session);
+      delivery.isKeyUnread = true;
+    }
     return next(message);
   };
 

@@ -6,11 +6,11 @@ import { deliveryOf, type TrackedDelivery } from '../delivery/delivery.js';
 
 /**
  * A message that is retried in place stays first in its queue, so a bad message would be every probe of the breaker.
- * The keys that have failed a probe therefore stand back, until no other key is left to try. They then take turns, one
- * key at a time, so that a bad message does not spoil every batch.
+ * The keys that have failed a probe therefore stand back, until no other key is left to try. Those keys then probe
+ * one at a time, so that a bad message does not spoil every batch.
  */
 export class ProbeRotation {
-  /** In the order of their last failure. */
+  /** The keys that have failed a probe, in the order of their last failure. */
   private readonly failedKeys = new Set<unknown>();
   /** For each delivery that stands back, the function that ends its wait, and its key. */
   private readonly waiting = new Map<() => void, unknown>();
